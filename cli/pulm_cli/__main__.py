@@ -1,0 +1,3 @@
+from pulm_cli.main import main
+
+main()
