@@ -5,16 +5,55 @@ from pathlib import Path
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm.data.sources import read_table
+from pulm.data.table import Table
 from pulm.errors import InputError
+from pulm.experiment.task import TaskSettings
+
+MAX_ROUND = 10_000_000
+COLUMNS = {
+    "round": ("round",),
+    "sender": ("sender", "source", "src", "from"),
+    "receiver": ("receiver", "destination", "dst", "to"),
+}
 
 
 def read_trace(path: Path, nodes: int) -> Vector:
     """Rows of (round, sender, receiver)."""
     try:
-        header = path.read_text().lstrip()[:1].isalpha()
-        rows = np.loadtxt(path, np.int64, delimiter=",", skiprows=int(header), ndmin=2)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
-    if rows.shape[1] != 3 or rows.min() < 0 or rows[:, 1:].max() >= nodes:
-        raise InputError(f"{path} needs round, sender and receiver, with nodes below {nodes}.")
+        table = read_table(path, TaskSettings.model_validate({}))
+    except InputError as error:
+        # The settings of the task's table do not apply to a trace.
+        raise InputError(str(error).partition(" Or set task.")[0]) from None
+    rows = np.empty((len(table), 3), np.int64)
+    for place, (name, index) in enumerate(zip(COLUMNS, _positions(table), strict=True)):
+        values, _ = table.numbers(index)
+        end = MAX_ROUND if name == "round" else nodes
+        wrong = ~((values >= 0) & (values < end) & (values == np.floor(values)))
+        if wrong.any():
+            remedy = "Count rounds from 0." if name == "round" else "Count from 0, or raise nodes."
+            complaint = f"is not a {name}, a whole number from 0 to {end - 1:,}. {remedy}"
+            raise table.fault(int(wrong.argmax()), index, complaint)
+        rows[:, place] = values
     return rows
+
+
+def _positions(table: Table) -> list[int]:
+    if table.names is None:
+        if table.width != 3:
+            raise InputError(
+                f"{table.path}, line {table.lines[0]} has {table.width} cells. A trace has three, "
+                "or else a header that names round, sender and receiver."
+            )
+        return [0, 1, 2]
+    names = [name.casefold() for name in table.names]
+    positions = []
+    for name, synonyms in COLUMNS.items():
+        found = next((word for word in synonyms if names.count(word) == 1), None)
+        if found is None:
+            raise InputError(
+                f'{table.path} needs one column named "{name}". '
+                "Give it the header round,sender,receiver."
+            )
+        positions.append(names.index(found))
+    return positions

@@ -1,7 +1,9 @@
 """Tasks: a model with the nodes' data."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 
+from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.tasks.base import Evaluation, Task
 
@@ -9,8 +11,28 @@ __all__ = ["Evaluation", "Task", "build_task"]
 
 
 def build_task(experiment: Experiment, nodes: Sequence[int] | None = None) -> Task:
-    """The experiment's task, with the shards of `nodes`, or of all nodes."""
-    from pulm.tasks.first import Average, Logistic
+    """The experiment's task, with the shards of `nodes`, or of all nodes.
 
+    Everything that can be wrong with the model or the data raises `InputError` here.
+    """
+    # Each kind imports only what it needs, which keeps a node without torch small.
+    task = experiment.task
     held = range(experiment.nodes) if nodes is None else nodes
-    return (Average if experiment.task.model == "average" else Logistic)(experiment, held)
+    if task.model in ("average", "logistic") and task.device != "cpu":
+        raise InputError(f"the model {task.model} runs on the CPU only. Remove task.device.")
+    if task.model == "average":
+        from pulm.tasks.average import Average
+
+        return Average(experiment, held)
+    if task.model == "logistic":
+        from pulm.tasks.logistic import Logistic
+
+        return Logistic(experiment, held)
+    if find_spec("torch") is None:
+        raise InputError(
+            f"the model {task.model} needs torch, which is not installed. "
+            "Install pulm with its extra: pip install '.[torch]'"
+        )
+    from pulm.tasks.neural import Neural
+
+    return Neural(experiment, held)

@@ -1,8 +1,12 @@
 """What the simulator and a node need from a model and its data."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment import Experiment
@@ -44,9 +48,26 @@ class Task(ABC):
     def evaluate(self, x: Vector) -> Evaluation:
         """f, ‖∇f‖ and the test accuracy. It needs the shards of all nodes."""
 
+    def samples(self, node: int) -> int:
+        """How many training samples the node holds. A step uses at most `batch_size` of them."""
+        return 0
+
     def accuracy(self, node: int, x: Vector) -> float | None:
         """A quick accuracy for watching a run, on a bounded sample of the node's test data."""
         return None
 
     def export(self, x: Vector, folder: Path) -> None:  # noqa: B027
         """Write the model with parameters `x` in the form that its users load."""
+
+
+def decided(experiment: Experiment, settings: dict[str, Any]) -> Experiment:
+    """The experiment with these settings of its task."""
+    return experiment.model_copy(update={"task": experiment.task.model_copy(update=settings)})
+
+
+def checksum(*arrays: Vector) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(f"{array.shape}{array.dtype}".encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:16]

@@ -1,0 +1,134 @@
+"""Telling titles and the header from the first row of data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pulm.data.cells import is_number, is_word, tidy
+from pulm.data.rows import Row, usual_width
+from pulm.errors import InputError
+
+JUDGED_COLUMNS = 100
+MOST_TITLES = 50
+
+
+@dataclass(frozen=True)
+class Layout:
+    width: int
+    start: int
+    """How many rows stand above the data."""
+    header: Row | None
+
+
+class _Body:
+    """What the later rows of a sample look like, to hold the first rows against."""
+
+    def __init__(self, head: list[Row]) -> None:
+        later = [row for _, row in head[len(head) // 2 :]]
+        self.width, _ = usual_width(later)
+        rows = [row[:JUDGED_COLUMNS] for row in later if len(row) == self.width]
+        columns = list(zip(*rows, strict=True))
+        self.used = sum(bool("".join(column).strip()) for column in columns)
+        self.numeric = [
+            index
+            for index, column in enumerate(columns)
+            if sum(map(is_number, column)) > sum(map(is_word, column))
+        ]
+        self.whole = all(rows[-1][index].strip().isdigit() for index in self.numeric)
+
+    def is_full(self, row: list[str]) -> bool:
+        filled = sum(bool(cell.strip()) for cell in row[:JUDGED_COLUMNS])
+        return filled >= max(self.used - 1, min(self.used, 2))
+
+    def numbers_over_words(self, row: list[str]) -> int:
+        cells = [row[index] for index in self.numeric if index < len(row)]
+        return sum(map(is_number, cells)) - sum(map(is_word, cells))
+
+    def is_wordy(self, row: list[str]) -> bool:
+        return self.numbers_over_words(row) < 0
+
+
+def find_layout(head: list[Row], path: Path, has_header: bool | None) -> Layout:
+    """The layout of a table that begins with the rows `head`."""
+    body = _Body(head)
+    rows = [row for _, row in head]
+    # The table begins at its first full row of the right width, or at any sign of data before it.
+    candidates = range(min(len(rows), MOST_TITLES))
+    fitting = (i for i in candidates if body.is_full(rows[i]) and _fits(rows[i], body.width))
+    top = next(fitting, 0)
+    if not body.is_wordy(rows[top]):
+        top = next((i for i in range(top) if _is_data(rows[i], body)), top)
+        if top and has_header is not False and (names := _misfit(head, top, body, path)):
+            return Layout(body.width, top, names)
+    if has_header is None:
+        has_header = _is_header(head[top:], body, path)
+    if not has_header:
+        return Layout(body.width, top, None)
+    # Rows of units or of group names may stand by the header, which has the most distinct names.
+    end = top + 1
+    while end < min(len(rows), top + 3) and body.is_wordy(rows[end]):
+        end += 1
+    line, names_found = max(head[top:end], key=lambda row: len({*row[1]} - {""}))
+    return Layout(body.width, end, (line, _names(names_found, body.width)))
+
+
+def _fits(row: list[str], width: int) -> bool:
+    return len(row) >= width and not "".join(row[width:]).strip()
+
+
+def _is_data(row: list[str], body: _Body) -> bool:
+    cells = [cell for cell in row[:JUDGED_COLUMNS] if cell.strip()]
+    if not any(map(is_word, cells)):
+        return True
+    if len(cells) < 2 or body.is_wordy(row):
+        return False
+    # "Rows: 344" is a title. A row of data has text only where the other rows have it too.
+    texts = [i for i, cell in enumerate(row[:JUDGED_COLUMNS]) if is_word(cell)]
+    in_place = not set(texts) & set(body.numeric)
+    return in_place and (len(row) == body.width or len(row) > max(2, body.width / 2))
+
+
+def _names(row: list[str], width: int) -> list[str]:
+    names = [tidy(cell) for cell in row[:width]]
+    names[0] = names[0].removeprefix("# ")  # As numpy.savetxt writes a header.
+    return names + [""] * (width - len(names))
+
+
+def _misfit(head: list[Row], top: int, body: _Body, path: Path) -> Row | None:
+    """The row just above the data, if it is a header with gaps or with the wrong width."""
+    line, row = head[top - 1]
+    row = row[1:] if row[0] == "#" else row
+    words = sum(map(is_word, row[:JUDGED_COLUMNS]))
+    if line + 1 != head[top][0] or words < 2 or words <= body.used / 2 or row[0].startswith("#"):
+        return None
+    data = [cells for _, cells in head[top:]]
+    if len(row) == body.width or not any("".join(cells[len(row) :]).strip() for cells in data):
+        if len(row) <= body.width:
+            return line, _names(row, body.width)
+    elif len(row) == body.width - 1 and [cells[0] for cells in data[:2]] == ["1", "2"]:
+        return line, _names(["", *row], body.width)  # R writes no name over its row numbers.
+    raise InputError(
+        f"{path}, line {line} has {len(row)} names, but line {head[top][0]} has {body.width} "
+        "cells. Mend or remove that line, and put quotes around cells that hold the separator."
+    )
+
+
+def _is_header(head: list[Row], body: _Body, path: Path) -> bool:
+    (line, first), rest = head[0], [row for _, row in head[1:] if len(row) == body.width]
+    if body.is_wordy(first):
+        return True
+    counting = [cell.strip() for cell in first if cell.strip()]
+    if counting == [str(i) for i in range(len(counting))] and len(rest) > 1:
+        # So pandas names columns by default, but a few whole numbers may be data by chance.
+        return len(counting) > (4 if body.whole else 2)
+    texts = [i for i, cell in enumerate(first[: min(body.width, JUDGED_COLUMNS)]) if is_word(cell)]
+    if any(row[i] == first[i] for i in texts for row in rest):
+        return False
+    if not body.numeric:
+        return True
+    columns = [[row[i] for row in rest] for i in texts]
+    if len(rest) >= 20 and any(min(map(column.count, column)) >= 5 for column in columns):
+        raise InputError(
+            f"{path}, line {line} could be a header or data: it has numbers, but its text occurs "
+            "nowhere below. Give the columns names in words. Or set task.header to true or false."
+        )
+    return False

@@ -1,0 +1,79 @@
+"""Image files in a folder for each class, with or without `train` and `test` folders above."""
+
+import io
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from pulm.arrays import Vector
+from pulm.data.cells import tidy
+from pulm.data.files import reading
+from pulm.data.folders import Folder
+from pulm.data.samples import Samples, Source, check_size, counted
+from pulm.errors import InputError
+
+SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+TRAIN = ("train", "training")
+TEST = ("test", "testing", "val", "valid", "validation")
+
+
+def read_images(folder: Folder, size: int | None) -> Source:
+    files = [file for file in folder.files if file.suffix.lower() in SUFFIXES]
+    train, test = _by_class(folder, files)
+    chosen = train | test
+    first = _pixels(folder, next(iter(chosen)), size)
+    check_size(len(chosen) * first.size, folder.path, "Set task.image_size, or use fewer images.")
+    images = []
+    for file in chosen:
+        images.append(_pixels(folder, file, size))
+        if images[-1].shape[1:] != first.shape[1:]:
+            raise InputError(
+                f"{folder.path / file} has {images[-1].shape[2]}×{images[-1].shape[1]} pixels, but "
+                f"others have {first.shape[2]}×{first.shape[1]}. Set task.image_size."
+            )
+    features = np.empty((len(images), max(map(len, images)), *first.shape[1:]), np.uint8)
+    for row, image in enumerate(images):
+        features[row] = image
+    notes = [f"{folder.path.name}: {counted(len(chosen), 'image')}, in a folder for each class."]
+    if others := len(folder.files) - len(chosen):
+        notes.append(f"Skipped {counted(others, 'file')}: no images, or outside train and test.")
+    labels = np.array(list(chosen.values()), object)
+    return Source(folder.path, Samples(features, labels), len(test), notes=notes)
+
+
+Labelled = dict[PurePosixPath, str]
+
+
+def _by_class(folder: Folder, files: list[PurePosixPath]) -> tuple[Labelled, Labelled]:
+    depth = 0  # Of the folders that an archive wraps around everything.
+    while all(len(f.parts) > depth + 2 and f.parts[depth] == files[0].parts[depth] for f in files):
+        depth += 1
+
+    def labelled(files: list[PurePosixPath], depth: int) -> Labelled:
+        for file in files:
+            if len(file.parts) < depth + 2:
+                raise InputError(f"{folder.path / file} is in no class's folder. Move it into one.")
+        return {file: tidy(file.parts[depth]) for file in files}
+
+    def under(names: tuple[str, ...]) -> list[PurePosixPath]:
+        parts = ([file for file in files if file.parts[depth].lower() == name] for name in names)
+        return next(filter(None, parts), [])
+
+    # A class may be called "train" too, and then its images lie directly in it.
+    if not any(len(file.parts) > depth + 2 for file in under(TRAIN)):
+        return labelled(files, depth), {}
+    return labelled(under(TRAIN), depth + 1), labelled(under(TEST), depth + 1)
+
+
+def _pixels(folder: Folder, file: PurePosixPath, size: int | None) -> Vector:
+    """Bytes in the order channel, row, column, with one channel or three."""
+    from PIL import Image, ImageOps
+
+    with reading(folder.path / file, "an image"):
+        image = ImageOps.exif_transpose(Image.open(io.BytesIO(folder.read(file))))
+        if image.mode.startswith("I"):  # Pillow would clip 16 bits instead of scaling them.
+            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+        image = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
+        if size is not None:
+            image = ImageOps.fit(image, (size, size))
+        return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)

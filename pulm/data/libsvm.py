@@ -1,0 +1,92 @@
+"""LIBSVM's format: on each line a label, then index:value for the features that are not zero."""
+
+import math
+import re
+from array import array
+from pathlib import Path
+
+import numpy as np
+
+from pulm.data.cells import number
+from pulm.data.files import lines_of
+from pulm.data.samples import Samples, Source, check_size, counted
+from pulm.errors import InputError
+
+FIRST_ROWS = re.compile(r"(?m)^[ \t]*[-+]?[\d.,]+([ \t]+qid:\d+)?([ \t]+\d+:[^\s:]+)+[ \t]*(#.*)?$")
+
+
+def is_libsvm(start: str) -> bool:
+    return FIRST_ROWS.search(start) is not None
+
+
+def parse_libsvm(text: str, path: Path) -> Source:
+    """Column j of the features is index j, so column 0 is unused unless the file counts from 0."""
+    labels, values, indices, counts, lines = (array(kind) for kind in "ddqqq")
+    for line, content in enumerate(lines_of(text), 1):
+        words = content.partition("#")[0].split()
+        if not words or words[0].startswith("```"):
+            continue
+        word = words[0]
+        try:
+            labels.append(_finite(word))
+            row: dict[int, float] = {}
+            for word in words[1 + (len(words) > 1 and words[1].startswith("qid:")) :]:
+                index, _, value = word.partition(":")
+                if not 0 <= int(index) < 2**40 or int(index) in row:
+                    raise ValueError(word)
+                row[int(index)] = _finite(value)
+        except ValueError:
+            raise InputError(
+                f"{path}, line {line}: cannot read {word[:40]!r}. A line of a LIBSVM file has a "
+                "label and finite numbers, each index once, as in: +1 1:0.5 7:-2"
+            ) from None
+        indices.extend(row)
+        values.extend(row.values())
+        counts.append(len(row))
+        lines.append(line)
+    columns = np.asarray(indices)
+    width = int(columns.max(initial=0)) + 1
+    check_size(len(labels) * width, f"{path}, with its zeros filled in,")
+    features = np.zeros((len(labels), width))
+    features[np.repeat(np.arange(len(labels)), counts), columns] = values
+    note = f"{path.name}: LIBSVM format, {counted(len(labels), 'row')}."
+    samples = Samples(features, np.asarray(labels))
+    return Source(path, samples, lines=np.asarray(lines), sparse=True, notes=[note])
+
+
+def _finite(word: str) -> float:
+    try:
+        value: float | None = float(word)
+    except ValueError:
+        value = None if "," in word else number(word)
+    if value is None or not math.isfinite(value):
+        raise ValueError(word)
+    return value
+
+
+def widen(sources: list[Source], dimension: int | None) -> int:
+    """Give all sources the features 1 to `dimension`, by default the highest index found.
+
+    An index 0 takes the last place. So files that count from 0 and from 1 need no telling apart,
+    which a node could not do from its own file.
+    """
+
+    def needs(source: Source) -> int:
+        features = source.samples.features
+        return int(features.shape[1] - 1)
+
+    from_zero = any(source.samples.features[:, :1].any() for source in sources)
+    widest = max(sources, key=needs)
+    least = max(needs(widest), 0) + from_zero
+    if dimension is not None and dimension < least:
+        raise InputError(f"{widest.path} has {least} features. Raise task.dimension to that.")
+    dimension = dimension or least
+    check_size(sum(len(source.samples) for source in sources) * dimension, widest.path)
+    for source in sources:
+        found = source.samples.features
+        features = np.zeros((len(found), dimension))
+        if found.size:
+            features[:, -1] = found[:, 0]
+            features[:, : needs(source)] = found[:, 1:]
+        source.samples = Samples(features, source.samples.labels)
+    return dimension

@@ -1,0 +1,66 @@
+"""Labelled samples, as a reader finds them and as a node holds them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NoReturn
+
+from pulm.arrays import Vector
+from pulm.errors import InputError
+
+MAX_NUMBERS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Samples:
+    features: Vector
+    labels: Vector
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, rows: Vector | slice) -> "Samples":
+        return Samples(self.features[rows], self.labels[rows])
+
+
+@dataclass
+class Source:
+    """The content of one file or folder. A missing feature is NaN."""
+
+    path: Path
+    samples: Samples
+    test_size: int = 0
+    """How many of the samples, at the end, are the data's own test set."""
+    lines: Vector | None = None
+    """The line that each sample came from."""
+    sparse: bool = False
+    """Whether features that are zero in every sample may be missing from the end."""
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        if self.lines is None:
+            return f"{self.path}, sample {row}"
+        return f"{self.path}, line {self.lines[row]}"
+
+
+def check_size(count: int, what: object, remedy: str = "Use a part of the data.") -> None:
+    if count > MAX_NUMBERS:
+        raise InputError(
+            f"{what} would take {count:,} numbers, and the limit is {MAX_NUMBERS:,}. {remedy}"
+        )
+
+
+def cannot_agree(path: Path, subject: str, remedy: str) -> NoReturn:
+    raise InputError(
+        f"{path} is the only node's file here, so this node cannot know {subject}. "
+        f"In the experiment of every node, set {remedy}."
+    )
+
+
+def listed(values: Sequence[object], most: int = 10) -> str:
+    shown = ", ".join(str(value)[:40] for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"

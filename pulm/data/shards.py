@@ -1,0 +1,206 @@
+"""The nodes' shards: labelled, split and ready to be scaled."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pulm.arrays import Vector
+from pulm.data.samples import Samples, Source, cannot_agree, check_size, counted, listed
+from pulm.data.scaling import Scaling, choose_scaling, fill_gaps, is_image
+from pulm.data.split import deal, hold_out
+from pulm.data.synthetic import FEATURES, synthetic_samples
+from pulm.errors import InputError
+from pulm.experiment import Experiment
+
+WATCHED = 500
+
+
+@dataclass
+class Shards:
+    train: dict[int, Samples]
+    test: dict[int | None, Samples]
+    """By node, or under None if all share it. A lone node keeps only `WATCHED` of those."""
+    total: int | None
+    """The training samples of all nodes, where that is known."""
+    classes: list[int | float | str]
+    """Empty where the labels are not classes, or are for the user's own code to interpret."""
+    scaling: Scaling | None = None
+    names: list[str] | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The task's settings that the data decided."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(next(iter(self.train.values())).features.shape[1:])
+
+
+def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
+    task = experiment.task
+    if task.data == "synthetic":
+        return _synthetic(experiment, nodes)
+    from pulm.data.pool import read_pool
+    from pulm.data.sources import locate
+
+    read = _nodes_to_read(experiment, nodes) if task.per_node else []
+    partial = task.per_node and len(read) < experiment.nodes
+    pool = read_pool([task.file_of(node) for node in read] or [locate(task)], task, partial)
+    classes = _number_labels(pool.sources, experiment, partial)
+    shards = from_sources(
+        pool.sources, read, experiment, nodes, _standardizes(pool.sources, experiment)
+    )
+    shards.classes, shards.names = classes, pool.names
+    if task.positive is not None:
+        shards.classes = ["rest", task.positive]
+    elif classes:
+        shards.settings["classes"] = classes
+    if task.per_node:
+        shards.settings |= pool.settings
+    # One file's description stands for all, but nothing that was skipped in any goes unsaid.
+    first, *others = [source.notes for source in pool.sources if source.notes] or [[]]
+    skipped = [note for notes in others for note in notes if "lack of a label" in note]
+    shards.notes[:0] = first + skipped + pool.notes
+    return shards
+
+
+def _nodes_to_read(experiment: Experiment, nodes: Sequence[int]) -> Sequence[int]:
+    """All nodes if there is something to agree on and their files are here, or else `nodes`."""
+    task, everyone = experiment.task, range(experiment.nodes)
+    settled = (
+        (task.shape is not None or (task.features is not None and task.categories is not None))
+        and all((task.categories or {}).values())
+        and (task.classes is not None or task.positive is not None or task.regression)
+        and (task.mean is not None or not task.standardize)
+        and (task.total_samples is not None or task.weighting == "equal")
+    )
+    if not settled and all(os.path.exists(task.file_of(node)) for node in everyone):
+        return everyone
+    return sorted(nodes)
+
+
+def _standardizes(sources: list[Source], experiment: Experiment) -> bool:
+    task, features = experiment.task, sources[0].samples.features
+    # The user's own model may take whole numbers as indices.
+    indices = ":" in task.model and features.dtype.kind != "f" and not is_image(features)
+    return not task.per_node and not indices
+
+
+def _number_labels(sources: list[Source], experiment: Experiment, partial: bool) -> list[Any]:
+    """Turn the labels into class numbers, and return the classes."""
+    from pulm.data.classes import against_the_rest, class_numbers, find_classes
+
+    task = experiment.task
+    classes = [] if task.regression else find_classes(sources, task, partial)
+    for source in sources:
+        labels = source.samples.labels
+        if not task.regression:
+            labels = class_numbers(source, classes)
+        elif labels.dtype.kind in "biuf":
+            labels = labels.astype(np.float64)[:, None]
+        else:
+            raise InputError(f"{source.path} has labels that are text. Remove task.regression.")
+        if task.positive is not None:
+            labels = against_the_rest(labels, classes, task.positive)
+        source.samples = Samples(source.samples.features, labels)
+    return classes
+
+
+def from_sources(
+    sources: list[Source],
+    owners: Sequence[int],
+    experiment: Experiment,
+    nodes: Sequence[int],
+    standardize: bool,
+) -> Shards:
+    """Shards from one source for each of `owners`, or with no owners from one to deal out.
+
+    `standardize` is the default for this kind of data.
+    """
+    task = experiment.task
+    partial = 0 < len(owners) < experiment.nodes
+    standardize = standardize or task.mean is not None
+    standardize = standardize if task.standardize is None else task.standardize
+    if partial and standardize and task.mean is None:
+        cannot_agree(sources[0].path, "the mean of all data", "task.mean and task.scale")
+    if partial and task.weighting == "samples" and task.total_samples is None:
+        cannot_agree(sources[0].path, "the samples of all nodes", "task.total_samples")
+    rows = [
+        hold_out(len(source.samples), source.test_size, task.test_fraction, experiment.seed, owner)
+        for source, owner in zip(sources, owners or [0], strict=True)
+    ]
+    parts = [(s.samples.features, train) for s, (train, _) in zip(sources, rows, strict=True)]
+    scaling = choose_scaling(parts, task, standardize)
+    gaps = sum(fill_gaps(part, scaling) for part in parts)
+    total = task.total_samples or (None if partial else sum(len(train) for train, _ in rows))
+    if total == 0:
+        raise InputError(f"{sources[0].path} has no samples to train on. Check the data.")
+    shards = Shards({}, {}, total, [], scaling, settings={"standardize": standardize})
+    if gaps:
+        shards.notes.append(f"Filled {counted(gaps, 'missing number')} with the column's mean.")
+    if not owners:
+        _deal_out(shards, sources[0].samples, *rows[0], experiment, nodes)
+        return shards
+    for owner, source, (train, test) in zip(owners, sources, rows, strict=True):
+        if owner in nodes:
+            shards.train[owner], shards.test[owner] = source.samples[train], source.samples[test]
+    if scaling and standardize:
+        shards.settings |= {"mean": scaling.mean.tolist(), "scale": scaling.scale.tolist()}
+    if task.weighting == "samples":
+        shards.settings["total_samples"] = total
+    return shards
+
+
+def _deal_out(
+    shards: Shards,
+    samples: Samples,
+    train: Vector,
+    test: Vector,
+    experiment: Experiment,
+    nodes: Sequence[int],
+) -> None:
+    labels = samples.labels
+    if experiment.task.split != "random" and (labels.ndim > 1 or (labels % 1).any()):
+        raise InputError(f"the split {experiment.task.split} needs classes. Remove task.split.")
+    dealt = deal(labels[train], experiment)
+    shards.train = {node: samples[train[dealt[node]]] for node in nodes}
+    shards.test = {None: samples[test if len(nodes) == experiment.nodes else test[:WATCHED]]}
+
+
+def _synthetic(experiment: Experiment, nodes: Sequence[int]) -> Shards:
+    task = experiment.task
+    if task.classes not in (None, [-1, 1]) or task.positive is not None or task.regression:
+        raise InputError(
+            "synthetic data has the classes -1 and 1. Set task.data, or remove task.classes, "
+            "task.positive and task.regression."
+        )
+    dimension = task.dimension or FEATURES
+    drawn = nodes if task.split == "random" else range(experiment.nodes)
+    remedy = "Lower task.samples, task.dimension or nodes."
+    check_size(len(drawn) * task.samples * dimension, "the synthetic data", remedy)
+    train = {node: synthetic_samples(experiment, node) for node in drawn}
+    # The features are drawn with mean 0 and variance 1, so standardizing has nothing to do.
+    settings = {"classes": [-1, 1], "dimension": dimension, "standardize": bool(task.standardize)}
+    shards = Shards(train, {}, experiment.nodes * task.samples, [-1, 1], settings=settings)
+    if task.split != "random":
+        features = np.concatenate([samples.features for samples in train.values()])
+        labels = np.concatenate([samples.labels for samples in train.values()])
+        rows = np.arange(len(labels))
+        _deal_out(shards, Samples(features, labels), rows, rows[:0], experiment, nodes)
+    return shards
+
+
+def describe(shards: Shards) -> list[str]:
+    """What the nodes hold, in a line or two."""
+    sizes = [len(samples) for samples in shards.train.values()]
+    each = f"{min(sizes):,}" + (f" to {max(sizes):,}" if max(sizes) > min(sizes) else "")
+    tests = sum(map(len, shards.test.values()))
+    what = f"{'×'.join(map(str, shards.shape)) or 1} features"
+    if shards.classes:
+        what += f", classes {listed(shards.classes)}"
+    notes = [f"{sum(sizes):,} samples to train ({each} a node) and {tests:,} to test; {what}."]
+    if idle := [node for node, samples in shards.train.items() if not len(samples)]:
+        notes.append(f"With no samples, and so only relaying: node {listed(idle)}.")
+    return notes

@@ -1,0 +1,197 @@
+"""A table as people save it, read into a grid of cells."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pulm.arrays import Vector
+from pulm.data.cells import TEXT, number, numbers, tidy
+from pulm.data.files import ZIP, decode
+from pulm.data.header import find_layout
+from pulm.data.rows import SEPARATORS, Row, check_cells, sheet_rows, text_rows
+from pulm.data.samples import counted, listed
+from pulm.errors import InputError
+from pulm.experiment.task import TaskSettings
+
+Column = str | int
+TOTAL = re.compile(r"(?i)((grand |sub)?totals?|summ?e?|mean|average):?")
+
+
+@dataclass
+class Table:
+    path: Path
+    names: list[str] | None
+    cells: Vector
+    lines: Vector
+    decimal: str = "."
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def width(self) -> int:
+        return int(self.cells.shape[1])
+
+    def columns(self) -> list[Column]:
+        """Each column by its name, or by its position if it has no name of its own."""
+        names = self.names or [""] * self.width
+        last = {name: index for index, name in enumerate(names)}
+        repeated = {name for index, name in enumerate(names) if last[name] != index}
+        return [name if name and name not in repeated else i for i, name in enumerate(names)]
+
+    def find(self, column: Column) -> int:
+        names = self.names or []
+        if isinstance(column, str):
+            if names.count(column) == 1:
+                return names.index(column)
+            alike = [i for i, name in enumerate(names) if _bare(name) == _bare(column)]
+            if len(alike) == 1:
+                return alike[0]
+        if re.fullmatch(r"-?\d{1,9}", str(column)) and -self.width <= int(column) < self.width:
+            return int(column) % self.width
+        if names.count(str(column)) == 1:
+            return names.index(str(column))
+        remedy = f"Give a position from 0 to {self.width - 1}"
+        if names:
+            nearest = difflib.get_close_matches(str(column), names, 1, cutoff=0)[0]
+            remedy = f'Did you mean "{nearest}"? {remedy}, or one of {listed(names)}'
+        raise InputError(f"{self.path} has no single column {column!r}. {remedy}.")
+
+    def title(self, index: int) -> str:
+        named = self.names and self.names[index]
+        return f'column "{named}"' if named else f"column {index}"
+
+    def fault(self, row: int, index: int, complaint: str) -> InputError:
+        place = f"{self.path}, line {self.lines[row]}, {self.title(index)}"
+        return InputError(f"{place}: {self.cells[row, index][:40]!r} {complaint}")
+
+    def numbers(self, index: int) -> tuple[Vector, Vector]:
+        return numbers(self.cells[:, index], self.decimal)
+
+    def is_blank(self, index: int) -> bool:
+        return not any(cell.strip() for cell in self.cells[:, index])
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\s_-]", "", tidy(name).casefold())
+
+
+def parse_table(data: bytes, path: Path, task: TaskSettings) -> Table:
+    """The table in a file's content. It has no rows if the file is empty or only a header."""
+    if data.startswith(ZIP):
+        rows, sheet = sheet_rows(data, path, task.sheet)
+        separator, form, notes = "", f'sheet "{sheet}"', list[str]()
+    else:
+        text, notes = decode(data, path, task.encoding)
+        rows, separator = text_rows(text, path, task.separator, task.decimal)
+        form = f"separated by {SEPARATORS[separator]}"
+    head = _head(rows)
+    if not head:
+        return Table(path, None, np.empty((0, 0), TEXT), np.empty(0, np.int64))
+    layout = find_layout(head, path, task.header)
+    cells, lines = _grid(itertools.chain(head[layout.start :], rows), layout.width, path)
+    header_line, names = layout.header or (0, None)
+    table = Table(path, names, cells, lines)
+    skipped = [line for line, _ in head[: layout.start] if line != header_line]
+    skipped += _trim(table)
+    table.decimal = task.decimal or _decimal_mark(table, separator)
+    facts = [counted(len(table), "row"), counted(table.width, "column")]
+    facts += [form] * (table.width > 1) + ["decimal commas"] * (table.decimal == ",")
+    facts += [f"header on line {header_line}" if names else "no header"]
+    table.notes = [f"{path.name}: {', '.join(facts)}.", *notes]
+    if skipped:
+        table.notes.append(f"Skipped as titles, units or totals: line {listed(skipped)}.")
+    return table
+
+
+def _head(rows: Iterator[Row]) -> list[Row]:
+    head, cells = [], 0
+    for row in rows:
+        head.append(row)
+        cells += len(row[1])
+        if len(head) >= 200 or (cells > 50_000 and len(head) >= 8):
+            break
+    return head
+
+
+def _grid(rows: Iterable[Row], width: int, path: Path) -> tuple[Vector, Vector]:
+    """All cells, packed block by block, since Python's strings take four times the memory."""
+    blocks, line_blocks = [np.empty((0, width), TEXT)], [np.empty(0, np.int64)]
+    even, count = _even(rows, width, path), 0
+    while block := list(itertools.islice(even, max(1, 4096 // width))):
+        lines, cells = zip(*block, strict=True)
+        blocks.append(np.array(cells, TEXT))
+        line_blocks.append(np.array(lines))
+        count += len(block) * width
+        check_cells(count, path)
+    return np.concatenate(blocks), np.concatenate(line_blocks)
+
+
+def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
+    for line, row in rows:
+        if len(row) == width:
+            yield line, row
+        elif len(row) > width and not "".join(row[width:]).strip():
+            yield line, row[:width]
+        elif not row[0].startswith("# ") and row[0] != "#":
+            raise InputError(
+                f"{path}, line {line} has {counted(len(row), 'cell')}, but other rows have "
+                f"{width}. Mend that line, and put quotes around cells that hold the separator. "
+                "Or set task.separator, if it was detected wrongly."
+            )
+
+
+def _trim(table: Table) -> list[int]:
+    """Remove the empty column of a final separator, and a row of totals. Return its line."""
+    if not len(table):
+        return []
+    while table.width > 1 and not (table.names and table.names[-1]) and table.is_blank(-1):
+        table.cells, table.names = table.cells[:, :-1], table.names and table.names[:-1]
+    first = table.cells[:, 0]
+    if len(table) < 3 or not TOTAL.fullmatch(tidy(first[-1])) or (first == first[-1]).sum() > 1:
+        return []
+    line = int(table.lines[-1])
+    table.cells, table.lines = table.cells[:-1], table.lines[:-1]
+    return [line]
+
+
+def _decimal_mark(table: Table, separator: str) -> str:
+    """The mark that the cells prove. `1,5` proves a comma, whereas `1,500` proves nothing."""
+    commas = np.strings.find(table.cells, ",") >= 0
+    if not commas.any() and separator != ";":
+        return "."
+    points = np.strings.find(table.cells, ".") >= 0
+    (comma, unsure), (point, unsure_point) = _proof(table, commas), _proof(table, points)
+    proved = comma | point
+    if len(proved) == 1:
+        return next(iter(proved))
+    remedy = 'Write all numbers like 1234.5. Or set task.decimal to "." or ",".'
+    if proved:
+        complaint = f"has a decimal comma, but line {table.lines[proved['.'][0]]} has a point."
+        raise table.fault(*proved[","], f"{complaint} {remedy}")
+    if doubt := unsure or (unsure_point if separator == ";" else None):
+        raise table.fault(*doubt, f"could have a decimal mark or a thousands mark. {remedy}")
+    return "."
+
+
+Place = tuple[int, int]
+
+
+def _proof(table: Table, marked: Vector) -> tuple[dict[str, Place], Place | None]:
+    """The first of the marked cells to prove a decimal mark, and one that could have either."""
+    unsure = None
+    for row in np.flatnonzero(marked.any(axis=1)):
+        for index in np.flatnonzero(marked[row]):
+            cell, place = table.cells[row, index], (int(row), int(index))
+            with_point, with_comma = number(cell, "."), number(cell, ",")
+            if (with_point is None) != (with_comma is None):
+                return {"," if with_point is None else ".": place}, unsure
+            if with_point is not None and not np.isnan(with_point):
+                unsure = unsure or place
+    return {}, unsure

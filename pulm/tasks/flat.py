@@ -1,0 +1,146 @@
+"""A torch module's changing state as one flat vector: trainable weights, then statistics."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pulm.arrays import Vector
+from pulm.errors import InputError
+
+LOG_LIMIT = 60.0
+
+
+@dataclass
+class _Buffer:
+    name: str
+    owner: nn.Module
+    tensor: Tensor
+    first: Tensor
+
+    @property
+    def attribute(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    @property
+    def is_variance(self) -> bool:
+        return self.attribute == "running_var"
+
+    def now(self) -> Tensor:
+        # A module may replace a buffer instead of changing it in place.
+        tensor: Tensor = getattr(self.owner, self.attribute)
+        return tensor.detach()
+
+    def set(self, value: Tensor) -> None:
+        self.tensor.copy_(value)
+        if getattr(self.owner, self.attribute) is not self.tensor:
+            setattr(self.owner, self.attribute, self.tensor)
+
+    def carried(self) -> Tensor:
+        """A variance travels as its logarithm, so that no mixing can make it negative."""
+        value = self.now().flatten()
+        return value.log().clamp(-LOG_LIMIT, LOG_LIMIT) if self.is_variance else value
+
+    def receive(self, part: Tensor) -> None:
+        # The clamp's fresh result also keeps the last bits of exp from depending on x's address.
+        value = part.clamp(-LOG_LIMIT, LOG_LIMIT).exp() if self.is_variance else part
+        self.set(value.view_as(self.tensor))
+
+
+class FlatModule:
+    """Tied weights are in the vector once. Frozen weights, constants and counters are not."""
+
+    def __init__(self, module: nn.Module, rehearse: Callable[[], object]) -> None:
+        """`rehearse` runs the module in training mode, to show which buffers are statistics."""
+        weights = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        if not weights:
+            raise InputError("the model has no trainable weights. Unfreeze some of them.")
+        buffers = [
+            _Buffer(name, module.get_submodule(name.rpartition(".")[0]), tensor, tensor.clone())
+            for name, tensor in module.named_buffers()
+        ]
+        _check_types(weights)
+        if any(buffer.tensor.is_floating_point() for buffer in buffers):
+            rehearse()
+        self._weights = list(weights.values())
+        self._statistics = [buffer for buffer in buffers if _is_statistic(buffer)]
+        moving = {buffer.name: buffer.tensor for buffer in self._statistics}
+        self._fixed = [buffer for buffer in buffers if buffer.name not in moving]
+        _check_types(moving)
+        with torch.no_grad():
+            for buffer in buffers:
+                buffer.set(buffer.first)
+        tensors = weights | moving
+        wide = any(tensor.dtype == torch.float64 for tensor in tensors.values())
+        self.dtype = np.dtype(np.float64 if wide else np.float32)
+        self._sizes = [tensor.numel() for tensor in tensors.values()]
+        self.size, self.trainable = sum(self._sizes), sum(self._sizes[: len(weights)])
+        layout = str([(name, tuple(tensor.shape)) for name, tensor in tensors.items()])
+        digest = hashlib.sha256(layout.encode()).hexdigest()[:8]
+        self.signature = f"{self.size} {self.dtype} in layout {digest}"
+
+    def _parts(self, x: Vector) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+        """Views of x for the weights and for the statistics."""
+        parts = torch.from_numpy(np.require(x, requirements="CAW")).split(self._sizes)
+        return parts[: len(self._weights)], parts[len(self._weights) :]
+
+    @torch.no_grad()
+    def read(self) -> Vector:
+        x = np.empty(self.size, self.dtype)
+        weights, statistics = self._parts(x)
+        for part, weight in zip(weights, self._weights, strict=True):
+            part.copy_(weight.flatten())
+        for part, buffer in zip(statistics, self._statistics, strict=True):
+            part.copy_(buffer.carried())
+        return x
+
+    @torch.no_grad()
+    def load(self, x: Vector, step: int = 0) -> None:
+        """Leave nothing in the module that an earlier call put there."""
+        weights, statistics = self._parts(x)
+        for part, weight in zip(weights, self._weights, strict=True):
+            weight.copy_(part.view_as(weight))
+            weight.grad = None
+        for part, buffer in zip(statistics, self._statistics, strict=True):
+            buffer.receive(part)
+        for buffer in self._fixed:
+            counts_steps = buffer.attribute == "num_batches_tracked"
+            buffer.set(buffer.first + step if counts_steps else buffer.first)
+
+    @torch.no_grad()
+    def gradient(self, x: Vector, step_size: float) -> Vector:
+        """The weights' gradient. For statistics, what takes a step from x to their new value."""
+        gradient = np.empty(self.size, self.dtype)
+        weights, statistics = self._parts(gradient)
+        for part, weight in zip(weights, self._weights, strict=True):
+            if weight.grad is None:
+                part.zero_()
+            else:
+                part.view_as(weight).copy_(weight.grad.to_dense())
+                weight.grad = None
+        for part, buffer in zip(statistics, self._statistics, strict=True):
+            part.copy_(buffer.carried())
+        moved = gradient[self.trainable :]
+        moved[:] = (x[self.trainable :] - moved) / step_size
+        return gradient
+
+
+def _is_statistic(buffer: _Buffer) -> bool:
+    if not buffer.tensor.is_floating_point():
+        return False
+    if buffer.now().shape != buffer.first.shape:
+        raise InputError(f"the buffer {buffer.name} changes its shape. Give it a fixed one.")
+    tracked = buffer.owner.training and getattr(buffer.owner, "track_running_stats", False)
+    return tracked or not torch.allclose(buffer.now(), buffer.first, 0, 0, equal_nan=True)
+
+
+def _check_types(tensors: dict[str, Tensor]) -> None:
+    for name, tensor in tensors.items():
+        if tensor.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"the model's {name} has the type {tensor.dtype}, and only float32 and float64 can "
+                "be averaged. Call .float() on it; torch.autocast still computes in half precision."
+            )

@@ -1,0 +1,185 @@
+"""The user's own model, `file.py:function`, with its loss and data if it gives them."""
+
+import difflib
+import functools
+import importlib.util
+import inspect
+import math
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from pulm.arrays import Vector
+from pulm.data.arrays import joined
+from pulm.data.samples import Samples, Source, check_size, listed
+from pulm.data.shards import Shards, from_sources, load_shards
+from pulm.errors import InputError, PulmError
+from pulm.experiment import Experiment
+from pulm.tasks.chance import seeded
+
+Loss = Callable[[Any, torch.Tensor], torch.Tensor]
+PARTS = ("model", "loss", "data", "test")
+ARGUMENTS = ("shape", "features", "classes")
+LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parent.parent),
+    "<",
+)
+
+
+@contextmanager
+def blamed(what: str, kind: type[PulmError] = InputError) -> Iterator[None]:
+    """Report what the model raises with the user's own lines of the traceback, and no others."""
+    try:
+        yield
+    except PulmError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [frame for frame in frames if not frame.filename.startswith(LIBRARIES)]
+        lines = traceback.format_list(own[-10:]) + traceback.format_exception_only(error)
+        raise kind(f"{what}:\n{''.join(lines).rstrip()}") from None
+
+
+def load_own(experiment: Experiment, nodes: Sequence[int]) -> tuple[nn.Module, Loss | None, Shards]:
+    task = experiment.task
+    shards = functools.cache(lambda: load_shards(experiment, nodes))
+    # Standard output is for results, such as the summary in JSON.
+    with blamed(f"{task.model} failed"), redirect_stdout(sys.stderr):
+        function = _function(task.model)
+        arguments = _arguments(function, shards, task.model)
+        parts = _parts(function(**arguments), task.model)
+        if parts.get("data") is None:
+            return parts["model"], parts.get("loss"), shards()
+        if arguments or task.data != "synthetic":
+            raise InputError(
+                f"{task.model} gives its own data, so task.data and the arguments that describe it "
+                "do not apply. Remove them, or return no data."
+            )
+        return parts["model"], parts.get("loss"), _own_shards(parts, experiment, nodes)
+
+
+def _function(model: str) -> Callable[..., Any]:
+    file, _, name = model.rpartition(":")
+    spec = importlib.util.spec_from_file_location("pulm_own_model", file)
+    if spec is None or not Path(file).is_file():
+        raise InputError(f"there is no Python file {file}. Check task.model.")
+    if str(Path(file).parent) not in sys.path:
+        sys.path.append(str(Path(file).parent))  # For the files beside it.
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    # Compiled afresh, since cached byte code can miss an edit within the same second.
+    exec(compile(Path(file).read_bytes(), file, "exec"), vars(module))
+    function: Callable[..., Any] | None = getattr(module, name, None)
+    if not callable(function):
+        defined = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == spec.name]
+        nearest = difflib.get_close_matches(name, defined, 1, cutoff=0)
+        hint = f"Did you mean {nearest[0]}?" if nearest else "Define it there."
+        raise InputError(f"{file} has no function {name}. {hint}")
+    return function
+
+
+def _arguments(
+    function: Callable[..., Any], shards: Callable[[], Shards], model: str
+) -> dict[str, Any]:
+    wanted = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        gathers = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if name in ARGUMENTS and not gathers:
+            wanted.append(name)
+        elif parameter.default is parameter.empty and not gathers:
+            raise InputError(
+                f"{model} takes the argument {name}, and pulm can give only {listed(ARGUMENTS)}. "
+                "Rename it, or give it a default."
+            )
+    if not wanted:
+        return {}
+    shape, classes = shards().shape, len(shards().classes) or 1
+    known = {"shape": shape, "features": math.prod(shape), "classes": classes}
+    return {name: known[name] for name in wanted}
+
+
+def _parts(result: Any, model: str) -> dict[str, Any]:
+    if isinstance(result, tuple) and len(result) <= len(PARTS):
+        result = dict(zip(PARTS, result, strict=False))
+    parts = result if isinstance(result, dict) else {"model": result}
+    if (
+        not isinstance(parts.get("model"), nn.Module)
+        or not set(parts) <= set(PARTS)
+        or not (parts.get("loss") is None or callable(parts["loss"]))
+        or (parts.get("test") is not None and parts.get("data") is None)
+    ):
+        found = listed([f"{key}: {type(value).__name__}" for key, value in parts.items()])
+        raise InputError(
+            f'{model} gave {found}. Return a torch module, or a dict with one under "model" and, '
+            'if wanted, a "loss" function, "data", and beside the data a "test" set.'
+        )
+    return parts
+
+
+def _own_shards(parts: dict[str, Any], experiment: Experiment, nodes: Sequence[int]) -> Shards:
+    data, task = parts["data"], experiment.task
+    path = Path(task.model)
+    test = None if parts.get("test") is None else _samples(parts["test"], path)
+    if not callable(data):
+        source = joined(_samples(data, path), test, path, "its own data")
+        shards = from_sources([source], [], experiment, nodes, standardize=False)
+    elif task.split != "random":
+        raise InputError(f"{path} gives each node its data. Remove task.split.")
+    else:
+        sources = []
+        for node in nodes:
+            with seeded(experiment.seed, "own data", node):
+                sources.append(Source(path, _samples(data(node), path)))
+        if len(shapes := {source.samples.features.shape[1:] for source in sources}) > 1:
+            raise InputError(
+                f"{path} gives inputs of the shapes {shapes}. Give all nodes the same."
+            )
+        if test is not None:
+            whole = task.model_copy(update={"test_fraction": 0.0})
+            experiment = experiment.model_copy(update={"task": whole})
+        shards = from_sources(sources, nodes, experiment, nodes, standardize=False)
+        shards.test |= {} if test is None else {None: test}
+    shards.notes.insert(0, f"The data comes from {path.name}.")
+    return shards
+
+
+def _samples(data: Any, path: Path) -> Samples:
+    """From a pair of inputs and targets, or a data set that gives such pairs one by one."""
+    data = getattr(data, "tensors", data)
+    if isinstance(data, tuple | list) and len(data) == 2 and hasattr(data[0], "shape"):
+        inputs, targets = map(_array, data)
+    elif (
+        hasattr(data, "__getitem__")
+        and hasattr(data, "__len__")
+        and len(data)
+        and len(data[0]) == 2
+    ):
+        check_size(len(data) * _array(data[0][0]).size, path)
+        pairs = [data[index] for index in range(len(data))]
+        inputs, targets = (np.stack([_array(pair[i]) for pair in pairs]) for i in (0, 1))
+    else:
+        raise InputError(
+            f"{path} gives data of the type {type(data).__name__}. "
+            "Give a pair (inputs, targets), or a torch Dataset of such pairs."
+        )
+    numeric = inputs.dtype.kind in "biuf" and targets.dtype.kind in "biuf"
+    if not numeric or not inputs.ndim or inputs.shape[:1] != targets.shape[:1]:
+        raise InputError(
+            f"{path} gives inputs {inputs.shape} of {inputs.dtype} and targets {targets.shape} of "
+            f"{targets.dtype}. Both must be numbers, with one row for each sample."
+        )
+    if not (np.isfinite(inputs).all() and np.isfinite(targets).all()):
+        raise InputError(f"{path} gives data with NaN or infinity in it. Fill or drop those rows.")
+    return Samples(inputs, targets)
+
+
+def _array(values: Any) -> Vector:
+    return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)

@@ -1,0 +1,124 @@
+"""What all trained models share: batches, the weight of a node, and the measures."""
+
+import hashlib
+import json
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pulm.arrays import Vector
+from pulm.data.samples import Samples, listed
+from pulm.data.shards import WATCHED, Shards, describe
+from pulm.experiment import Experiment
+from pulm.seeds import stream
+from pulm.tasks.base import Evaluation, Task, checksum, decided
+
+
+class Training(Task):
+    """f is the mean of the nodes' weighted losses. That of a node with no samples is zero."""
+
+    def __init__(self, experiment: Experiment, shards: Shards, batch_size: int | str) -> None:
+        batch_size = experiment.task.batch_size or batch_size
+        self.experiment = decided(experiment, shards.settings | {"batch_size": batch_size})
+        self.notes = shards.notes + describe(shards)
+        self._shards = shards
+        self._batch_size = None if isinstance(batch_size, str) else batch_size
+        self._orders: dict[int, tuple[int, Vector]] = {}
+        inputs = hashlib.sha256(json.dumps(self._inputs()).encode()).hexdigest()[:8]
+        self.signature = (
+            f"features {listed(shards.names) if shards.names else shards.shape}; "
+            f"classes {listed(shards.classes)}; inputs {inputs}"
+        )
+
+    @abstractmethod
+    def _on_batch(self, x: Vector, batch: Samples, node: int, step: int) -> tuple[float, Vector]:
+        """The loss and a fresh gradient for a step of training."""
+
+    @abstractmethod
+    def _on_shard(self, x: Vector, shard: Samples) -> tuple[float, Vector]:
+        """The loss and a fresh gradient of the trainable weights, with nothing left to chance."""
+
+    @abstractmethod
+    def _correct(self, x: Vector, samples: Samples) -> int | None:
+        """How many samples get their own class, or None if the model does not classify."""
+
+    def samples(self, node: int) -> int:
+        return len(self._shards.train[node])
+
+    def _weight(self, node: int) -> float:
+        if self.experiment.task.weighting == "equal":
+            return 1.0
+        assert self._shards.total
+        return self.experiment.nodes * self.samples(node) / self._shards.total
+
+    def gradient(self, node: int, x: Vector, step: int) -> tuple[float, Vector]:
+        if not self.samples(node):
+            return 0.0, np.zeros_like(x)
+        loss, gradient = self._on_batch(x, self._batch(node, step), node, step)
+        if (weight := self._weight(node)) != 1:
+            gradient *= weight
+        return weight * loss, gradient
+
+    def _batch(self, node: int, step: int) -> Samples:
+        """The next stretch of shuffled epochs laid end to end, so that no batch is a small rest."""
+        shard, size = self._shards.train[node], self._batch_size
+        if size is None or size >= len(shard):
+            return shard
+        epoch, start = divmod(step * size, len(shard))
+        rows = self._order(node, epoch)[start : start + size]
+        if len(rows) < size:
+            rows = np.concatenate([rows, self._order(node, epoch + 1)[: size - len(rows)]])
+        return shard[rows]
+
+    def _order(self, node: int, epoch: int) -> Vector:
+        if node not in self._orders or self._orders[node][0] != epoch:
+            draw = stream(self.experiment.seed, "epoch", node, epoch)
+            self._orders[node] = epoch, draw.permutation(self.samples(node))
+        return self._orders[node][1]
+
+    def digest(self, node: int) -> str:
+        return checksum(self._shards.train[node].features, self._shards.train[node].labels)
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        loss, gradient = 0.0, None
+        for node in range(self.experiment.nodes):
+            if self.samples(node):
+                share = self._weight(node) / self.experiment.nodes
+                own_loss, own = self._on_shard(x, self._shards.train[node])
+                own *= share
+                loss += share * own_loss
+                gradient = own if gradient is None else np.add(gradient, own, out=gradient)
+        assert gradient is not None
+        test = list(filter(len, self._shards.test.values())) or list(self._shards.train.values())
+        return Evaluation(loss, float(np.linalg.norm(gradient)), self._accuracy(x, test))
+
+    def accuracy(self, node: int, x: Vector) -> float | None:
+        test = self._shards.test.get(node) or self._shards.test.get(None)
+        return self._accuracy(x, [(test or self._shards.train[node])[:WATCHED]])
+
+    def _accuracy(self, x: Vector, parts: list[Samples]) -> float | None:
+        counts = [self._correct(x, samples) for samples in parts if len(samples)]
+        if not counts or None in counts:
+            return None
+        return sum(filter(None, counts)) / sum(map(len, parts))
+
+    def _inputs(self) -> dict[str, Any]:
+        shards, scaling = self._shards, self._shards.scaling
+        standardized = scaling if self.experiment.task.standardize else None
+        return {
+            "shape": shards.shape,
+            "features": shards.names and [name.casefold() for name in shards.names],
+            "classes": shards.classes,
+            "mean": standardized and standardized.mean.tolist(),
+            "scale": standardized and standardized.scale.tolist(),
+        }
+
+    def export(self, x: Vector, folder: Path) -> None:
+        """Write model.json: how to prepare the model's inputs and to read its outputs."""
+        content = {"version": 1, "model": Path(self.experiment.task.model).name} | self._inputs()
+        content["features"] = self._shards.names
+        if scaling := self._shards.scaling:
+            content |= {"mean": scaling.mean.tolist(), "scale": scaling.scale.tolist()}
+        (folder / "model.json").write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
