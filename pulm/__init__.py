@@ -1,0 +1,37 @@
+"""Decentralized averaging and training over a network that drops messages.
+
+The public names are those in `__all__` here, in `pulm_node` and in `pulm_cli`. They are imported
+on first use, so that a process loads only what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pulm.errors import InputError, PulmError, RunError
+
+if TYPE_CHECKING:
+    from pulm.experiment import Experiment, load_experiment
+    from pulm.runs.summary import Result
+    from pulm.simulator import simulate
+
+__all__ = [
+    "Experiment",
+    "InputError",
+    "PulmError",
+    "Result",
+    "RunError",
+    "load_experiment",
+    "simulate",
+]
+_HOMES = {
+    "Experiment": "pulm.experiment",
+    "load_experiment": "pulm.experiment",
+    "Result": "pulm.runs.summary",
+    "simulate": "pulm.simulator",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pulm' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,49 @@
+"""What observers compute from all nodes' parameters, one node a row. No node can."""
+
+import numpy as np
+
+from pulm.arrays import Vector
+from pulm.rules.base import PIECE
+from pulm.seeds import stream
+
+PROJECTIONS = 32
+
+
+def consensus_error(parameters: Vector) -> float:
+    """The paper's: the root mean square, over parameters, of their variances across nodes."""
+    squares = sum(
+        np.square(parameters[:, at : at + PIECE].var(axis=0, dtype=float)).sum()
+        for at in range(0, parameters.shape[1], PIECE)
+    )
+    return float(np.sqrt(squares / parameters.shape[1]))
+
+
+def average_error(estimates: Vector, inputs: Vector) -> float:
+    """The paper's: ‖Z − x̄‖ / ‖X − x̄‖. With equal inputs, the numerator alone."""
+    true = inputs.mean(axis=0, dtype=float)
+    return float(np.linalg.norm(estimates - true) / (np.linalg.norm(inputs - true) or 1))
+
+
+def estimated_consensus_error(projections: Vector) -> float:
+    """The mean, over parameters, of their variances across nodes, from `Projector`'s numbers."""
+    return float(projections.var(axis=0).sum())
+
+
+class Projector:
+    """Folds a vector into 32 signed sums, the same way on every node (a count sketch).
+
+    The sums' squared norm estimates the vector's mean square without bias. Its relative standard
+    deviation is at most √(2/32) = 25%, and up to 32 parameters it is exact.
+    """
+
+    def __init__(self, seed: int, size: int) -> None:
+        self.signs = stream(seed, "projections").integers(0, 2, size, dtype=np.int8) * 2 - 1
+
+    def __call__(self, x: Vector) -> list[float]:
+        sums = np.zeros(PROJECTIONS)
+        for at in range(0, len(x), PIECE):
+            signed = x[at : at + PIECE] * self.signs[at : at + PIECE]
+            whole = len(signed) - len(signed) % PROJECTIONS
+            sums += signed[:whole].reshape(-1, PROJECTIONS).sum(axis=0, dtype=float)
+            sums[: len(signed) - whole] += signed[whole:]
+        return (sums / np.sqrt(len(x))).tolist()  # type: ignore[no-any-return]

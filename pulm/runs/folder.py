@@ -1,0 +1,116 @@
+"""Where a run's files lie."""
+
+import itertools
+import json
+import time
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pulm.arrays import Vector, is_finite
+from pulm.errors import InputError, RunError
+from pulm.experiment import Experiment, load_experiment
+from pulm.experiment.file import to_toml
+from pulm.runs.files import check_version, replacing, write_text
+from pulm.runs.history import Entry, read_history
+from pulm.runs.record import Stay, read_stays
+
+EXPERIMENT = "experiment.toml"
+PARAMETERS = "parameters.npy"
+SUMMARY = "summary.json"
+SUMMARY_VERSION = 1
+
+
+class RunFolder:
+    """A run as it is on the disk: finished, crashed or still going."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+
+    @classmethod
+    def create(cls, out: str | Path | None, experiment: Experiment) -> "RunFolder":
+        """A new folder at `out`, or under runs/ by the time of day. Never an earlier run's."""
+        try:
+            run = cls(_fresh_folder() if out is None else out)
+            run.path.mkdir(parents=True, exist_ok=True)
+            if any(run.path.iterdir()):
+                raise FileExistsError
+            # Exclusive, in case another run is starting here at this very moment.
+            with (run.path / EXPERIMENT).open("x", encoding="utf-8") as file:
+                file.write(to_toml(experiment))
+        except FileExistsError:
+            raise InputError(
+                f"{out} exists already and is never overwritten. Choose another --out, "
+                "or continue that run with `pulm run --resume`."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"cannot make {out or 'runs'}: {error.strerror}. Choose another --out."
+            ) from None
+        return run
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """From the top of the folder or, where it was gathered from many machines, from a node."""
+        for path in (self.path / EXPERIMENT, *sorted(self.path.glob(f"node-*/{EXPERIMENT}"))):
+            if path.is_file():
+                return load_experiment(path)
+        raise InputError(f"{self.path} is not a run folder: it has no {EXPERIMENT}. Check the path.")
+
+    def node(self, node: int) -> Path:
+        return self.path / f"node-{node}"
+
+    def stays(self, node: int) -> list[Stay]:
+        return read_stays(self.node(node))
+
+    def history(self, node: int) -> list[Entry]:
+        return read_history(self.node(node))
+
+    def parameters(self, node: int) -> Vector | None:
+        """The node's final parameters, if it was there at the end."""
+        path = self.node(node) / PARAMETERS
+        try:
+            return np.load(path) if path.exists() else None
+        except (OSError, ValueError, EOFError):
+            raise InputError(f"{path} is damaged. Restore it from a copy.") from None
+
+    def summary(self) -> dict[str, Any] | None:
+        """The stored summary, which only a run that ended has."""
+        path = self.path / SUMMARY
+        try:
+            summary: dict[str, Any] = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError):
+            raise InputError(f"{path} is damaged. Restore it, or delete it.") from None
+        check_version(path, summary, SUMMARY_VERSION)
+        return summary
+
+
+def save_experiment(folder: Path, experiment: Experiment) -> None:
+    write_text(folder / EXPERIMENT, to_toml(experiment))
+
+
+def save_parameters(folder: Path, node: int, step: int, x: Vector) -> None:
+    if not is_finite(x):
+        raise RunError(
+            f"node {node} has parameters that are not finite at step {step}. "
+            "Lower algorithm.step_size, or scale the data down."
+        )
+    with replacing(folder / PARAMETERS) as file:
+        np.save(file, x)
+
+
+def _fresh_folder() -> Path:
+    stamp = time.strftime("%Y-%m-%d-%H%M%S")
+    Path("runs").mkdir(exist_ok=True)
+    for attempt in itertools.count(1):
+        path = Path("runs", stamp if attempt == 1 else f"{stamp}-{attempt}")
+        try:
+            path.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return path
