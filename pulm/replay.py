@@ -73,7 +73,7 @@ class Replay:
         self.run, nodes = run, range(run.experiment.nodes)
         task = task or build_task(run.experiment)
         simulator_only = run.experiment.algorithm.name in NEED_OUT_DEGREE
-        self.agents = make_agents(task, channels(run.experiment, nodes if simulator_only else []))
+        self.agents = make_agents(task, channels(task.experiment, nodes if simulator_only else []))
         self.tracks = [_Track(run, agent) for agent in self.agents]
         self.stays = [stay for track in self.tracks for stay in track.stays.values()]
         self.rounds = max((stay.end for stay in self.stays), default=0)
@@ -114,7 +114,9 @@ class Replay:
             if senders is None:
                 continue
             if silent := [sender for sender in senders if sender not in messages]:
-                what = f"it heard node {silent[0]} in round {round}, whose record has no such message"
+                what = (
+                    f"it heard node {silent[0]} in round {round}, whose record has no such message"
+                )
                 raise Mismatch(track.agent.node, track.agent.step, what)
             track.hear([messages[sender] for sender in senders])
 

@@ -39,7 +39,9 @@ def build_experiment(
         if not dot:
             given[key] = value
         elif isinstance(given.setdefault(section, {}), dict):
-            given[section] = given[section] | {name: str(value) if isinstance(value, Path) else value}
+            given[section] = given[section] | {
+                name: str(value) if isinstance(value, Path) else value
+            }
         else:
             raise InputError(f"{key} is not a setting: {section} is not a table.")
     experiment = checked(Experiment, given, source)
@@ -105,3 +107,18 @@ def fingerprint(experiment: Experiment) -> bytes:
     shared = {key: value for key, value in essentials(experiment).items() if key not in LOCAL}
     shared["task.model"] = Path(experiment.task.model).name
     return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()[:8]
+
+
+def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:
+    """Refuse to continue the run in `folder` as another experiment."""
+    before = essentials(earlier)
+    for key, value in essentials(now).items():
+        if value != before[key]:
+            raise InputError(
+                f"{key} is {value!r}, but the run in {folder} has {before[key]!r}. Only `steps` "
+                "and [runtime] may change: put it back, or start a new run in another folder."
+            )
+    if now.last_step < earlier.last_step:
+        raise InputError(
+            f"steps is {now.steps}, but the run in {folder} has {earlier.steps}. It may only grow."
+        )

@@ -98,7 +98,9 @@ class RuntimeSettings(Section):
         "(1 on loopback), plus three round trips, plus a second for every 20 MB expected.",
     )
     death_timeout: float = Field(
-        2.5, ge=0.5, description="Seconds without a heartbeat until the others go on without a node."
+        2.5,
+        ge=0.5,
+        description="Seconds without a heartbeat until the others go on without a node.",
     )
     start_timeout: float = Field(
         300.0, gt=0, description="Seconds to wait at the start for a missing node or coordinator."

@@ -39,7 +39,9 @@ class Point:
     consensus_error: float  # estimated from projections
 
 
-def delivery(run: RunFolder, first: int = 0, end: int | None = None) -> dict[tuple[int, int], Delivery]:
+def delivery(
+    run: RunFolder, first: int = 0, end: int | None = None
+) -> dict[tuple[int, int], Delivery]:
     """Messages by (sender, receiver), over the rounds from `first` up to `end`."""
     links: dict[tuple[int, int], Delivery] = {}
     for node in range(run.experiment.nodes):
@@ -71,7 +73,7 @@ def round_times(run: RunFolder) -> np.ndarray:
 
 
 def rounds_per_second(run: RunFolder) -> float | None:
-    """From the first round to the last, on the node that ran the most. Pauses for --resume aside."""
+    """From the first round to the last, on the node that ran the most, while it ran."""
     by_node = [run.stays(node) for node in range(run.experiment.nodes)]
     fullest = max(by_node, key=lambda stays: sum(stay.end - stay.first for stay in stays))
     stays = [stay for stay in fullest if stay.end > stay.first]

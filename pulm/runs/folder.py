@@ -53,11 +53,16 @@ class RunFolder:
 
     @cached_property
     def experiment(self) -> Experiment:
-        """From the top of the folder or, where it was gathered from many machines, from a node."""
+        return load_experiment(self.experiment_file())
+
+    def experiment_file(self) -> Path:
+        """At the top of the folder or, where that was gathered from many machines, in a node's."""
         for path in (self.path / EXPERIMENT, *sorted(self.path.glob(f"node-*/{EXPERIMENT}"))):
             if path.is_file():
-                return load_experiment(path)
-        raise InputError(f"{self.path} is not a run folder: it has no {EXPERIMENT}. Check the path.")
+                return path
+        raise InputError(
+            f"{self.path} is not a run folder: it has no {EXPERIMENT}. Check the path."
+        )
 
     def node(self, node: int) -> Path:
         return self.path / f"node-{node}"
@@ -99,8 +104,8 @@ def save_parameters(folder: Path, node: int, step: int, x: Vector) -> None:
             f"node {node} has parameters that are not finite at step {step}. "
             "Lower algorithm.step_size, or scale the data down."
         )
-    with replacing(folder / PARAMETERS) as file:
-        np.save(file, x)
+    with replacing(folder / PARAMETERS) as partial:
+        np.save(partial, x)
 
 
 def _fresh_folder() -> Path:

@@ -39,7 +39,9 @@ def summarize(run: RunFolder, task: Task | None, seconds: float | None = None) -
     expected = sum(link.expected for link in links)
     ends = [history[-1] for node in range(experiment.nodes) if (history := run.history(node))]
     steps = max((entry["step"] for entry in ends), default=0)
-    certificates = [e["certificate"] or 0 for e in ends if e["step"] == steps and e["w_error"] is not None]
+    certificates = [
+        e["certificate"] or 0 for e in ends if e["step"] == steps and e["w_error"] is not None
+    ]
     evaluation, consensus_error, average_error = Evaluation(), None, None
     if len(parameters := final_parameters(run)) and not experiment.averages:
         consensus_error = measures.consensus_error(parameters)

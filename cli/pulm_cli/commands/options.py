@@ -1,0 +1,25 @@
+"""The arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+ExperimentFile = Annotated[
+    Path | None,
+    Argument(metavar="[EXPERIMENT.toml]", help="Without it, the defaults.", show_default=False),
+]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="Change a setting, as in network.loss=0.3. Repeatable."
+    ),
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: runs/DATE-TIME.")]
+Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+KeyFile = Annotated[
+    Path | None,
+    Option(
+        metavar="PATH", envvar="PULM_KEYS", help="Encrypt, with a folder or file of `pulm keys`."
+    ),
+]

@@ -1,0 +1,53 @@
+"""The `pulm` command, and the one place where errors become a line and a status."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from pulm.errors import PulmError
+from pulm_cli.commands import run, services
+from pulm_coordinator.lifetime import stop_on_signals
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    run.run,
+    run.simulate,
+    run.replay,
+    services.node,
+    services.coordinator,
+    services.keys,
+):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"pulm {version('pulm')}")
+        raise typer.Exit
+
+
+@app.callback()
+def pulm(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Train one model on many machines, with no server, over a network that drops messages."""
+
+
+def main() -> None:
+    stop_on_signals()
+    try:
+        app(prog_name="pulm")
+    except PulmError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.status)

@@ -1,0 +1,70 @@
+"""How a service process starts and ends."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from types import FrameType
+
+from pulm.errors import PulmError
+
+CRASHED = 70
+"""The status after an unforeseen error. Unlike 1 and 2, it makes the launcher try again."""
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+
+
+class Stopped(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number
+
+
+def stop_on_signals() -> None:
+    """The first Ctrl-C or SIGTERM raises Stopped. Later ones leave the clean-up in peace."""
+
+    def stop(number: int, _: FrameType | None) -> None:
+        for each in STOP_SIGNALS:
+            signal.signal(each, lambda *_: None)
+        raise Stopped(number)
+
+    for number in STOP_SIGNALS:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            signal.signal(number, stop)
+
+
+def start_logging() -> None:
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    logging.getLogger("pulm").setLevel(logging.INFO)
+
+
+def follow_launcher(lifeline: int) -> None:
+    """Stop when the pipe from the launcher closes, as it does however the launcher ends."""
+
+    def watch() -> None:
+        os.read(lifeline, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+        threading.Event().wait(20)
+        os._exit(CRASHED)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def run_as_child(serve: Callable[[], None]) -> None:
+    """The whole life of a process that the launcher started. Its standard input is the lifeline."""
+    status = 0
+    try:
+        stop_on_signals()
+        start_logging()
+        follow_launcher(0)
+        serve()
+    except Stopped as stop:
+        status = stop.status
+    except PulmError as error:
+        print(f"error: {error}", file=sys.stderr)
+        status = error.status
+    except Exception:
+        traceback.print_exc()
+        status = CRASHED
+    sys.exit(status)

@@ -1,0 +1,84 @@
+"""The coordinator: a ROUTER socket around the barrier."""
+
+import logging
+import socket
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+
+from pulm_coordinator import protocol
+from pulm_coordinator.addresses import Address
+from pulm_coordinator.barrier import Barrier
+from pulm_coordinator.keys import COORDINATOR, Keys, Socket
+from pulm_coordinator.sockets import SNDMORE, make_socket, serve_on
+
+log = logging.getLogger("pulm")
+TICK = 0.05
+REMINDER = 5.0
+
+
+@dataclass(frozen=True)
+class CoordinatorOptions:
+    """All that the coordinator knows of the experiment. The fingerprint is opaque to it."""
+
+    nodes: int
+    fingerprint: str
+    run: str
+    death_timeout: float
+    start_timeout: float
+    round_trip: float
+    keys: str | None = None
+    metrics: str | None = None
+
+
+def run_coordinator(options: CoordinatorOptions, listener: socket.socket) -> None:
+    """Serve until the process is stopped."""
+    keys = Keys.load(Path(options.keys), COORDINATOR, options.nodes) if options.keys else None
+    identity = protocol.Identity.of(bytes.fromhex(options.fingerprint), options.run)
+    with ExitStack() as stack:
+        context: zmq.Context[Socket] = stack.enter_context(zmq.Context())
+        patience = options.death_timeout + 5 * options.round_trip
+        router = stack.enter_context(make_socket(context, zmq.ROUTER, protocol.MAX_BYTES, patience))
+        router.rcvtimeo, router.backlog = round(TICK * 1000), socket.SOMAXCONN
+        if keys:
+            stack.callback(keys.guard(router).stop)
+        serve_on(router, listener, keys, "the coordinator")
+
+        def send(peer: bytes, frame: bytes) -> None:
+            router.send(peer, SNDMORE)
+            router.send(frame)
+
+        barrier = Barrier(
+            options.nodes, identity, options.death_timeout, options.start_timeout, send
+        )
+        if options.metrics:
+            from pulm_coordinator.metrics import BarrierCollector, serve_metrics
+
+            serve_metrics(Address.parse(options.metrics, 0), BarrierCollector(barrier))
+        _serve(router, barrier)
+
+
+def _serve(router: Socket, barrier: Barrier) -> None:
+    next_tick, next_reminder = 0.0, time.monotonic() + 1
+    while True:
+        try:
+            peer, frame, *more = router.recv_multipart()
+            now = time.monotonic()
+            barrier.receive(peer, b"" if more else frame, now)
+        except zmq.Again:
+            now = time.monotonic()
+        if now < next_tick:
+            continue
+        barrier.tick(now)
+        next_tick = now + TICK
+        if barrier.word == protocol.GATHERING and now > next_reminder:
+            log.info("waiting for %s", name_nodes(barrier.waiting_for()))
+            next_reminder = now + REMINDER
+
+
+def name_nodes(nodes: list[int]) -> str:
+    named = ", ".join(map(str, nodes[:10])) + (f" and {len(nodes) - 10} more" if nodes[10:] else "")
+    return f"nodes {named}" if len(nodes) > 1 else f"node {named}"

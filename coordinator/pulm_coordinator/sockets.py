@@ -1,0 +1,136 @@
+"""ZeroMQ sockets that stay useful on a lossy network, and connections that heal."""
+
+import contextlib
+import logging
+import socket
+import struct
+import sys
+import time
+from collections.abc import Iterable, Mapping
+
+import zmq
+
+from pulm_coordinator.addresses import Address, Lookup, is_loopback
+from pulm_coordinator.keys import Keys, Socket
+
+log = logging.getLogger("pulm")
+# Plain integers: arithmetic on pyzmq's enums costs more than a send.
+DONTWAIT, SNDMORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
+# Linux's TCP options, which accepted connections inherit. Default TCP backs off so far after a
+# few lost packets that nearly every message misses its round.
+QUICK_RECOVERY: dict[int, int | bytes] = {
+    13: b"bbr",  # TCP_CONGESTION
+    16: 1,  # TCP_THIN_LINEAR_TIMEOUTS
+    25: 16384,  # TCP_NOTSENT_LOWAT
+    44: 1000,  # TCP_RTO_MAX_MS
+    45: 5000,  # TCP_RTO_MIN_US
+}
+_REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+
+
+def make_socket(context: zmq.Context[Socket], kind: int, limit: int, patience: float) -> Socket:
+    """A socket that takes frames of up to `limit` bytes, and drops a connection that is stuck
+    for `patience` seconds so that a fresh one can take its place."""
+    made = context.socket(kind)
+    milliseconds = round(patience * 1000)
+    made.linger, made.maxmsgsize = 0, limit
+    # Without keep-alives, the side that only listens never notices a cut. ZMTP's own heartbeats
+    # would kill a connection that is slowly carrying a large message.
+    made.tcp_keepalive = made.tcp_keepalive_cnt = 1
+    made.tcp_keepalive_idle = made.tcp_keepalive_intvl = max(1, round(patience))
+    made.tcp_maxrt, made.handshake_ivl = milliseconds, 2 * milliseconds
+    made.connect_timeout, made.reconnect_ivl = milliseconds // 2, 100
+    return made
+
+
+def serve_on(served: Socket, listener: socket.socket, keys: Keys | None, what: str) -> None:
+    """Bind a ZeroMQ socket to a listening socket of our own, on which TCP options can be set."""
+    address = Address(*listener.getsockname()[:2])
+    if not is_loopback(address.host):
+        if keys is None:
+            log.warning(
+                "%s listens on %s without keys: anyone who reaches it can take part. "
+                "See `pulm keys --help`.",
+                *(what, address),
+            )
+        for option, value in QUICK_RECOVERY.items() if sys.platform == "linux" else ():
+            with contextlib.suppress(OSError):
+                listener.setsockopt(socket.IPPROTO_TCP, option, value)
+    listener.setblocking(False)
+    served.ipv6 = ":" in address.host
+    served.use_fd = listener.detach()
+    served.bind(f"tcp://{address}")
+
+
+class Dialer:
+    """Keeps a socket connected to named peers, wherever their names point.
+
+    It connects by address, because a name that libzmq looks up can stall all its other links.
+    """
+
+    def __init__(self, dialing: Socket, peers: Mapping[str, Address], keys: Keys | None) -> None:
+        self.socket, self.peers, self.keys = dialing, peers, keys
+        self.lookups = {name: Lookup(address.host) for name, address in peers.items()}
+        self._dialed: dict[str, str] = {}  # endpoint: name
+        self._dropped: dict[str, float] = {}  # endpoint: when
+        self._refusing: set[str] = set()
+        self._events = dialing.context.socket(zmq.PAIR)
+        self._events.rcvhwm = 0  # A full queue of events would block libzmq.
+        inproc = f"inproc://events-{id(self)}"
+        dialing.monitor(inproc, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | _REFUSED)
+        self._events.connect(inproc)
+        self.mend(peers)
+
+    def mend(self, silent: Iterable[str]) -> int:
+        """Look for the silent peers again. Returns how many sent a frame over the size limit."""
+        for name in silent:
+            self.lookups[name].refresh()
+        oversized = self._hang_up_abandoned()
+        wanted: dict[str, str] = {}
+        # A dead peer's last address may be a live one's now: the later answer wins.
+        for name, lookup in sorted(self.lookups.items(), key=lambda item: item[1].found):
+            if lookup.ip:
+                wanted[f"tcp://{Address(lookup.ip, self.peers[name].port)}"] = name
+        for endpoint, name in list(self._dialed.items()):
+            if wanted.get(endpoint) != name:
+                self._hang_up(endpoint)
+        for endpoint, name in wanted.items():
+            if endpoint not in self._dialed:
+                if self.keys:
+                    self.keys.present(self.socket, to=name)
+                self.socket.ipv6 = "[" in endpoint
+                self.socket.connect(endpoint)
+                self._dialed[endpoint] = name
+        return oversized
+
+    def _hang_up_abandoned(self) -> int:
+        """After a refused key or an oversized frame, libzmq disconnects and does not try again."""
+        now = time.monotonic()
+        while self._events.poll(0):
+            head, tail = self._events.recv_multipart()
+            event, endpoint = struct.unpack_from("=H", head)[0], tail.decode()
+            if event == zmq.EVENT_DISCONNECTED:
+                self._dropped[endpoint] = now
+            elif event == zmq.EVENT_CONNECT_RETRIED:
+                self._dropped.pop(endpoint, None)
+            elif endpoint in self._dialed and endpoint not in self._refusing:
+                self._refusing.add(endpoint)
+                log.error(
+                    "%s at %s refused the connection. Give both sides keys from one `pulm keys`.",
+                    *(self._dialed[endpoint], endpoint),
+                )
+        abandoned = [endpoint for endpoint, when in self._dropped.items() if now - when > 0.3]
+        for endpoint in abandoned:
+            self._hang_up(endpoint)
+        return len(set(abandoned) - self._refusing)
+
+    def _hang_up(self, endpoint: str) -> None:
+        self._dropped.pop(endpoint, None)
+        if self._dialed.pop(endpoint, None):
+            with contextlib.suppress(zmq.ZMQError):
+                self.socket.disconnect(endpoint)
+
+    def close(self) -> None:
+        self.socket.disable_monitor()
+        self._events.close(linger=0)
+        self.socket.close()
