@@ -1,0 +1,26 @@
+"""Self-contained HTML pages, from the templates beside this file. Text is always escaped."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pulm.errors import InputError
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("pulm_cli"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def write_page(path: Path, template: str, title: str, **values: object) -> None:
+    """Fill a template that extends base.html."""
+    page = _TEMPLATES.get_template(template).render(title=title, version=version("pulm"), **values)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another --out.") from None
