@@ -33,11 +33,17 @@ def spelling(text: str) -> str:
 
 def number(cell: str, decimal: str = ".") -> float | None:
     """The cell's value: NaN for a gap, and None for a text."""
+    if (value := _plain_number(cell, decimal)) is not None:
+        return value
     cell = tidy(cell)
     if cell.lower() in NO_NUMBER:
         return math.nan
     if GROUPED[decimal].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{decimal}]", "", cell)
+    return _plain_number(cell, decimal)
+
+
+def _plain_number(cell: str, decimal: str) -> float | None:
     if "_" in cell or (decimal == "," and "." in cell):
         return None
     try:

@@ -1,5 +1,6 @@
 """Telling titles and the header from the first row of data."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from pulm.errors import InputError
 
 JUDGED_COLUMNS = 100
 MOST_TITLES = 50
+WHOLE = re.compile(r"\s*[-+]?\d*(\.0*)?\s*")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class _Body:
             for index, column in enumerate(columns)
             if sum(map(is_number, column)) > sum(map(is_word, column))
         ]
-        self.whole = all(rows[-1][index].strip().isdigit() for index in self.numeric)
+        self.whole = all(WHOLE.fullmatch(row[i]) for row in rows for i in self.numeric)
 
     def is_full(self, row: list[str]) -> bool:
         filled = sum(bool(cell.strip()) for cell in row[:JUDGED_COLUMNS])
@@ -118,8 +120,10 @@ def _is_header(head: list[Row], body: _Body, path: Path) -> bool:
         return True
     counting = [cell.strip() for cell in first if cell.strip()]
     if counting == [str(i) for i in range(len(counting))] and len(rest) > 1:
-        # So pandas names columns by default, but a few whole numbers may be data by chance.
-        return len(counting) > (4 if body.whole else 2)
+        # So pandas names columns by default, but among whole numbers it may well be data.
+        if body.whole and len(counting) > 3:
+            raise _doubt(path, line, "it counts from 0")
+        return len(counting) > 2 and not body.whole
     texts = [i for i, cell in enumerate(first[: min(body.width, JUDGED_COLUMNS)]) if is_word(cell)]
     if any(row[i] == first[i] for i in texts for row in rest):
         return False
@@ -127,8 +131,12 @@ def _is_header(head: list[Row], body: _Body, path: Path) -> bool:
         return True
     columns = [[row[i] for row in rest] for i in texts]
     if len(rest) >= 20 and any(min(map(column.count, column)) >= 5 for column in columns):
-        raise InputError(
-            f"{path}, line {line} could be a header or data: it has numbers, but its text occurs "
-            "nowhere below. Give the columns names in words. Or set task.header to true or false."
-        )
+        raise _doubt(path, line, "it has numbers, but its text occurs nowhere below")
     return False
+
+
+def _doubt(path: Path, line: int, reason: str) -> InputError:
+    return InputError(
+        f"{path}, line {line} could be a header or data: {reason}. "
+        "Give the columns names in words. Or set task.header to true or false."
+    )

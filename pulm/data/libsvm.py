@@ -21,7 +21,8 @@ def is_libsvm(start: str) -> bool:
 
 def parse_libsvm(text: str, path: Path) -> Source:
     """Column j of the features is index j, so column 0 is unused unless the file counts from 0."""
-    labels, values, indices, counts, lines = (array(kind) for kind in "ddqqq")
+    labels, values = array("d"), array("d")
+    indices, counts, lines = array("q"), array("q"), array("q")
     for line, content in enumerate(lines_of(text), 1):
         words = content.partition("#")[0].split()
         if not words or words[0].startswith("```"):

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from pulm.data.cells import is_number
 from pulm.data.files import lines_of, reading
@@ -74,7 +75,7 @@ def _quote(sample: str) -> str:
     return max("\"'", key=cells_in)
 
 
-def _split(lines: Iterable[str], separator: str, quote: str) -> "csv.Reader":
+def _split(lines: Iterable[str], separator: str, quote: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, quotechar=quote, skipinitialspace=True)
@@ -122,11 +123,8 @@ def _rows(text: str, path: Path, separator: str, quote: str) -> Iterator[Row]:
 
 def _swallowed_rows(row: list[str], separator: str) -> bool:
     """Whether a cell of several lines is really the table's next rows."""
-    for cell in row:
-        later = cell.rstrip("\n").split("\n")[1:]
-        if later and all(line.count(separator) >= max(1, len(row) - 1) for line in later[:1]):
-            return True
-    return False
+    second_lines = (line for cell in row for line in cell.split("\n")[1:2])
+    return any(line.count(separator) >= max(1, len(row) - 1) for line in second_lines)
 
 
 def sheet_rows(data: bytes, path: Path, sheet: str | int | None) -> tuple[Iterator[Row], str]:
@@ -137,7 +135,7 @@ def sheet_rows(data: bytes, path: Path, sheet: str | int | None) -> tuple[Iterat
     with reading(path, "a workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
-            page.reset_dimensions()  # type: ignore[attr-defined]  # Some programs write them wrong.
+            page.reset_dimensions()  # Some programs write them wrong.
             sheets[page.title] = _rectangle(page.iter_rows(values_only=True), path)
     sizes = {name: sum(len(row) for _, row in rows) for name, rows in sheets.items()}
     name = max(sizes, key=sizes.__getitem__, default="") if sheet is None else str(sheet)

@@ -62,8 +62,18 @@ def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
     # One file's description stands for all, but nothing that was skipped in any goes unsaid.
     first, *others = [source.notes for source in pool.sources if source.notes] or [[]]
     skipped = [note for notes in others for note in notes if "lack of a label" in note]
-    shards.notes[:0] = first + skipped + pool.notes
+    shards.notes[:0] = first + skipped + pool.notes + _lone_classes(pool.sources, shards.classes)
     return shards
+
+
+def _lone_classes(sources: list[Source], classes: list[Any]) -> list[str]:
+    if not classes:
+        return []
+    counts = sum(np.bincount(s.samples.labels, minlength=len(classes)) for s in sources)
+    lone = [repr(classes[place]) for place in np.flatnonzero(counts == 1)]
+    if not lone or np.sum(counts) < 20 * len(classes):
+        return []
+    return [f"Only one sample has the label {listed(lone)}. Is it a slip?"]
 
 
 def _nodes_to_read(experiment: Experiment, nodes: Sequence[int]) -> Sequence[int]:

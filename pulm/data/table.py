@@ -3,8 +3,10 @@
 import difflib
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +32,7 @@ class Table:
     lines: Vector
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    _numbers: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -38,25 +41,28 @@ class Table:
     def width(self) -> int:
         return int(self.cells.shape[1])
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        counts = Counter(self.names)
+        return {name: i for i, name in enumerate(self.names or []) if name and counts[name] == 1}
+
     def columns(self) -> list[Column]:
         """Each column by its name, or by its position if it has no name of its own."""
         names = self.names or [""] * self.width
-        last = {name: index for index, name in enumerate(names)}
-        repeated = {name for index, name in enumerate(names) if last[name] != index}
-        return [name if name and name not in repeated else i for i, name in enumerate(names)]
+        return [name if name in self._places else i for i, name in enumerate(names)]
 
     def find(self, column: Column) -> int:
         names = self.names or []
         if isinstance(column, str):
-            if names.count(column) == 1:
-                return names.index(column)
+            if column in self._places:
+                return self._places[column]
             alike = [i for i, name in enumerate(names) if _bare(name) == _bare(column)]
             if len(alike) == 1:
                 return alike[0]
         if re.fullmatch(r"-?\d{1,9}", str(column)) and -self.width <= int(column) < self.width:
             return int(column) % self.width
-        if names.count(str(column)) == 1:
-            return names.index(str(column))
+        if str(column) in self._places:
+            return self._places[str(column)]
         remedy = f"Give a position from 0 to {self.width - 1}"
         if names:
             nearest = difflib.get_close_matches(str(column), names, 1, cutoff=0)[0]
@@ -72,7 +78,9 @@ class Table:
         return InputError(f"{place}: {self.cells[row, index][:40]!r} {complaint}")
 
     def numbers(self, index: int) -> tuple[Vector, Vector]:
-        return numbers(self.cells[:, index], self.decimal)
+        if index not in self._numbers:
+            self._numbers[index] = numbers(self.cells[:, index], self.decimal)
+        return self._numbers[index]
 
     def is_blank(self, index: int) -> bool:
         return not any(cell.strip() for cell in self.cells[:, index])
@@ -122,7 +130,8 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 def _grid(rows: Iterable[Row], width: int, path: Path) -> tuple[Vector, Vector]:
     """All cells, packed block by block, since Python's strings take four times the memory."""
-    blocks, line_blocks = [np.empty((0, width), TEXT)], [np.empty(0, np.int64)]
+    blocks: list[Vector] = [np.empty((0, width), TEXT)]
+    line_blocks = [np.empty(0, np.int64)]
     even, count = _even(rows, width, path), 0
     while block := list(itertools.islice(even, max(1, 4096 // width))):
         lines, cells = zip(*block, strict=True)

@@ -1,7 +1,7 @@
 """A torch module's changing state as one flat vector: trainable weights, then statistics."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,7 +84,7 @@ class FlatModule:
 
     def _parts(self, x: Vector) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         """Views of x for the weights and for the statistics."""
-        parts = torch.from_numpy(np.require(x, requirements="CAW")).split(self._sizes)
+        parts = torch.from_numpy(np.require(x, requirements=["C", "A", "W"])).split(self._sizes)
         return parts[: len(self._weights)], parts[len(self._weights) :]
 
     @torch.no_grad()
@@ -137,7 +137,7 @@ def _is_statistic(buffer: _Buffer) -> bool:
     return tracked or not torch.allclose(buffer.now(), buffer.first, 0, 0, equal_nan=True)
 
 
-def _check_types(tensors: dict[str, Tensor]) -> None:
+def _check_types(tensors: Mapping[str, Tensor]) -> None:
     for name, tensor in tensors.items():
         if tensor.dtype not in (torch.float32, torch.float64):
             raise InputError(

@@ -21,6 +21,7 @@ from pulm.tasks.flat import FlatModule
 from pulm.tasks.models import BUILT_IN
 from pulm.tasks.own import blamed, load_own
 from pulm.tasks.training import Training
+from pulm.threads import using_threads
 
 TRIAL = 4
 CHUNK = 100
@@ -30,7 +31,8 @@ class Neural(Training):
     def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
         task = experiment.task
         self._device, self._name = _device(task.device), Path(task.model).name
-        with seeded(experiment.seed, "model"):
+        # On one thread, so that weights and data come out the same wherever they are made.
+        with using_threads(1), seeded(experiment.seed, "model"):
             if task.model in BUILT_IN:
                 shards, loss = load_shards(experiment, nodes), None
                 check_size(64 * math.prod(shards.shape), "the model", "Use smaller samples.")
@@ -42,7 +44,7 @@ class Neural(Training):
         floats = (p.dtype for p in module.parameters() if p.dtype in (torch.float32, torch.float64))
         self._input_type = np.float64 if next(floats, None) == torch.float64 else np.float32
         misfit = f"{self._name} failed on samples of shape {shards.shape}"
-        with blamed(misfit), seeded(experiment.seed, "rehearsal"):
+        with blamed(misfit), using_threads(1), seeded(experiment.seed, "rehearsal"):
             if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
                 self._rehearse(training=False, device=torch.device("cpu"))
             module.to(self._device)

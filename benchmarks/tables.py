@@ -1,0 +1,86 @@
+"""Reading a table takes time and memory in step with its rows, and a huge one is refused quickly.
+
+python -m benchmarks.tables
+"""
+
+import gzip
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+from pulm.data.files import MAX_BYTES
+from pulm.errors import InputError
+from pulm.experiment import load_experiment
+from pulm.tasks import build_task
+
+ROWS = (100_000, 1_000_000)
+MOST_GROWTH = 1.5
+
+
+def write_table(path: Path, rows: int, untidy: bool) -> None:
+    """Ten numbers and a label. Untidy adds semicolons, decimal commas, gaps, ids and text."""
+    draw = np.random.default_rng(0)
+    with path.open("w") as file:
+        for row in range(rows):
+            cells = [f"{value:.4f}" for value in draw.normal(size=10)] + ["ab"[row % 2]]
+            if untidy:
+                cells[row % 10] = cells[row % 10] if row % 13 else "NA"
+                line = ";".join([f"S{row}", f"site {row % 3}", *cells]).replace(".", ",")
+            else:
+                line = ",".join(cells)
+            file.write(line + "\n")
+
+
+def peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def load(path: Path) -> tuple[float, float, bool]:
+    """Seconds of processor time, megabytes added at the peak, and whether it was refused."""
+    experiment = load_experiment(None, {"task.data": path})
+    before, start, refused = peak_megabytes(), time.process_time(), False
+    try:
+        build_task(experiment)
+    except InputError as error:
+        if "limit" not in str(error):
+            raise
+        refused = True
+    return time.process_time() - start, peak_megabytes() - before, refused
+
+
+def measure(path: Path) -> tuple[float, float, bool]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(load, path).result()
+
+
+def main() -> int:
+    holds = True
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        for kind in ("plain", "untidy"):
+            costs = []
+            for rows in ROWS:
+                write_table(path, rows, kind == "untidy")
+                seconds, megabytes, refused = measure(path)
+                holds &= not refused
+                costs.append(np.array([seconds, megabytes]) / rows)
+                size = path.stat().st_size / 1e6
+                print(f"{kind}: {rows:,} rows, {size:.0f} MB: {seconds:.1f} s, {megabytes:.0f} MB")
+            growth = costs[1] / costs[0]
+            holds &= bool(growth.max() <= MOST_GROWTH)
+            print(f"{kind}: a row takes {growth[0]:.2f}× the time and {growth[1]:.2f}× the memory")
+        path.write_bytes(gzip.compress(b"1,2\n" * 2**18) * (2 * MAX_BYTES // 2**20))
+        seconds, _, refused = measure(path)
+        print(f"a gzip of twice the limit: {'refused' if refused else 'read'} in {seconds:.1f} s")
+    return 0 if holds and refused else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
