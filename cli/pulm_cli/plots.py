@@ -95,12 +95,12 @@ def _render(figure: Figure, kind: str) -> bytes:
     return file.getvalue()
 
 
-def _power(value: float, position: int | None) -> str:
+def _power(value: float, position: object) -> str:
     if not 0 < value < math.inf:
         return ""
     exponent = round(math.log10(value))
     return "10" + str(exponent).translate(SUPERSCRIPTS) if exponent else "1"
 
 
-def _plain(value: float, position: int | None) -> str:
+def _plain(value: float, position: object) -> str:
     return f"{value:.6g}"

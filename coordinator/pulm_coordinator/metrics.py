@@ -1,25 +1,73 @@
-"""The coordinator's metrics, read from the barrier at scrape time."""
+"""Serving metrics, and the coordinator's own, which are read from the barrier at scrape time."""
 
+import atexit
+import sys
+import threading
+import time
 from collections.abc import Iterator, Mapping
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from pulm_coordinator.addresses import Address, cannot_listen
+from pulm_coordinator.addresses import Address, listen
 from pulm_coordinator.barrier import Barrier
 
-MOST_AWAITED = 100
+LAST_SCRAPE_SECONDS = 2.0
+
+
+class _Scrape(BaseHTTPRequestHandler):
+    """One connection. A scrape holds up the round, so it is kept open and nothing is zipped."""
+
+    protocol_version = "HTTP/1.1"
+    timeout = 120
+    disable_nagle_algorithm = True
+    wbufsize = 2**16
+    server: "_Server"
+
+    def do_GET(self) -> None:
+        began, body = time.monotonic(), generate_latest(self.server.registry)
+        self.send_response_only(200)
+        self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+        self.wfile.flush()
+        self.server.scraped = began
+
+    def log_message(self, format: str, *args: object) -> None:
+        pass
+
+
+class _Server(ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, address: Address, collector: Collector) -> None:
+        super().__init__(address, _Scrape, bind_and_activate=False)
+        self.socket.close()
+        self.socket = listen(address)
+        self.registry = CollectorRegistry()
+        self.registry.register(collector)
+        self.scraped = float("-inf")
+
+    def handle_error(self, request: object, client_address: object) -> None:
+        if not isinstance(sys.exception(), OSError):  # A scraper may hang up.
+            super().handle_error(request, client_address)  # type: ignore[arg-type]
+
+    def await_last_scrape(self) -> None:
+        """Let a scraper that comes every second see how we ended: finished, or with a NaN."""
+        ended = time.monotonic()
+        while self.scraped < ended and time.monotonic() < self.scraped + LAST_SCRAPE_SECONDS:
+            time.sleep(0.02)
 
 
 def serve_metrics(address: Address, collector: Collector) -> None:
     """Answer scrapes from a thread, for as long as the process lives."""
-    registry = CollectorRegistry()
-    registry.register(collector)
-    try:
-        start_http_server(address.port, address.host, registry)
-    except OSError as error:
-        raise cannot_listen(address, error) from None
+    server = _Server(address, collector)
+    threading.Thread(target=server.serve_forever, args=[60], daemon=True).start()
+    atexit.register(server.await_last_scrape)
 
 
 def by_reason(name: str, help: str, counts: Mapping[str, int]) -> Metric:
@@ -36,18 +84,14 @@ class BarrierCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         barrier = self.barrier
         yield GaugeMetricFamily("pulm_coordinator_round", "The round that is open.", barrier.round)
-        yield GaugeMetricFamily("pulm_coordinator_nodes", "Nodes in the experiment.", barrier.nodes)
-        yield GaugeMetricFamily(
-            "pulm_coordinator_live_nodes", "Nodes whose heartbeats arrive.", len(barrier.members)
-        )
-        awaited = GaugeMetricFamily(
-            "pulm_coordinator_waiting_for",
-            "1 for each node that holds up the round.",
-            labels=["node"],
-        )
-        for node in barrier.waiting_for()[:MOST_AWAITED]:
-            awaited.add_metric([str(node)], 1)
-        yield awaited
+        for name, help, nodes in (
+            ("live", "1 while a node's heartbeats arrive, else 0.", set(barrier.members)),
+            ("waiting_for", "1 while a node holds up the round, else 0.", barrier.waiting_for()),
+        ):
+            family, ones = GaugeMetricFamily(f"pulm_coordinator_{name}", help), set(nodes)
+            for node in range(barrier.nodes):
+                family.add_sample(family.name, {"node": str(node)}, float(node in ones))
+            yield family
         yield by_reason(
             "pulm_coordinator_rejected_messages", "Bad frames on the barrier.", barrier.rejected
         )

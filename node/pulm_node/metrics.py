@@ -1,6 +1,6 @@
 """A node's metrics, read from its parts at scrape time. Nothing flows back."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import accumulate
 
@@ -19,25 +19,36 @@ from pulm_node.rounds import Histogram, Rounds
 
 # Further senders are summed as sender="other", so that series grow with n and not with n².
 MOST_SENDERS = 16
-STARTING, LISTENING, RUNNING = 1, 2, 3
+STARTING, LISTENING, RUNNING, FINISHED = 1, 2, 3, 4
 
 
 class NodeCollector(Collector):
     def __init__(self, rounds: Rounds, journal: FolderJournal) -> None:
         self.rounds, self.journal, self.agent = rounds, journal, journal.agent
+        # Each node names the senders that follow it, so that no sender is left out by all.
+        node, nodes = self.agent.node, self.agent.rule.n
+        self._named = sorted(rounds.inbox.senders, key=lambda j: (j - node) % nodes)[:MOST_SENDERS]
 
     def collect(self) -> Iterator[Metric]:
+        node = str(self.agent.node)
         for family in (*self._gauges(), *self._latches(), *self._traffic(), *self._times()):
             for sample in family.samples:
-                sample.labels["node"] = str(self.agent.node)
+                sample.labels["node"] = node
             yield family
+
+    def _state(self) -> int:
+        agent = self.agent
+        # Once an average is exact enough, the barrier skips to the last round.
+        if agent.finished or (agent.satisfied and self.rounds.open >= agent.last_step):
+            return FINISHED
+        if self.rounds.report.state != protocol.ARRIVED:
+            return STARTING
+        return LISTENING if agent.listening else RUNNING
 
     def _gauges(self) -> Iterator[Metric]:
         agent = self.agent
-        begun = self.rounds.report.state == protocol.ARRIVED
-        state = (LISTENING if agent.listening else RUNNING) if begun else STARTING
         for name, help, value in (
-            ("state", "1 while starting, 2 while catching up, 3 while taking part.", state),
+            ("state", "1 starting, 2 catching up, 3 taking part, 4 finished.", self._state()),
             ("step", "Steps done.", agent.step),
             ("round", "Rounds done.", agent.round),
             ("loss", "The node's own loss on its last batch.", agent.loss),
@@ -46,7 +57,9 @@ class NodeCollector(Collector):
             ("certificate", "The 1-norm of w - 1/n.", agent.rule.certificate()),
         ):
             yield GaugeMetricFamily(f"pulm_{name}", help, value)
-        yield CounterMetricFamily("pulm_restarts", "Earlier processes.", self.journal.restarts)
+        yield CounterMetricFamily(
+            "pulm_restarts", "Earlier processes of this node in the run.", self.journal.restarts
+        )
 
     def _latches(self) -> Iterator[Metric]:
         steps = GaugeMetricFamily("pulm_latch_step", "The step of each latch.", labels=["slot"])
@@ -66,18 +79,22 @@ class NodeCollector(Collector):
 
     def _traffic(self) -> Iterator[Metric]:
         inbox = self.rounds.inbox
-        counts: Counter[tuple[str, str]] = Counter()
-        for rank, (node, sender) in enumerate(inbox.senders.items()):
-            for fate in ("heard", "missed", "late"):
-                counts[str(node) if rank < MOST_SENDERS else "other", fate] += getattr(sender, fate)
         messages = CounterMetricFamily(
             "pulm_messages",
-            "Expected messages: heard in time or missed. Missed ones that came after all are late.",
+            "Messages that the channel model let through: heard in time, or missed.",
             labels=["sender", "fate"],
         )
-        for labels, count in counts.items():
-            messages.add_metric(labels, count)
-        yield messages
+        late = CounterMetricFamily(
+            "pulm_late_messages", "Missed messages that came after all.", labels=["sender"]
+        )
+        groups = defaultdict(list)
+        for node, sender in inbox.senders.items():
+            groups[str(node) if node in self._named else "other"].append(sender)
+        for name, senders in groups.items():
+            messages.add_metric([name, "heard"], sum(sender.heard for sender in senders))
+            messages.add_metric([name, "missed"], sum(sender.missed for sender in senders))
+            late.add_metric([name], sum(sender.late for sender in senders))
+        yield from (messages, late)
         yield by_reason("pulm_rejected_messages", "Bad frames, treated as lost.", inbox.rejected)
         yield CounterMetricFamily("pulm_sent_bytes", "Bytes broadcast.", self.rounds.bytes_sent)
         yield CounterMetricFamily("pulm_received_bytes", "Bytes from all senders.", inbox.bytes)

@@ -1,0 +1,88 @@
+# For one run at a time, scraped every second. See docs/monitoring.md.
+groups:
+  - name: pulm
+    interval: 1s
+    rules:
+      # Nodes are scraped at different instants, so each holds its last four latches. Of the steps
+      # that most nodes hold, take the newest. Without a majority, a spread would say too little.
+      - record: pulm:latch_step:common
+        expr: |
+          max(
+            count_values by (instance, slot) ("step", pulm_latch_step)
+              * on (instance, slot) group_left pulm_latch_step
+            and on (step) (
+              count_values("step", pulm_latch_step)
+                == scalar(max(count_values("step", pulm_latch_step)))
+                > scalar(count(pulm_latch_step{slot="0"})) / 2
+            )
+          )
+
+      # A scrape may land between two rules and shift the slots, so each rule finds them anew.
+      - record: pulm:latch_nodes:count
+        expr: count(pulm_latch_step == scalar(pulm:latch_step:common))
+
+      - record: pulm:consensus_error:estimate
+        expr: |
+          sum(stdvar by (k) (
+            pulm_projection
+            and on (instance, slot) pulm_latch_step == scalar(pulm:latch_step:common)
+          ))
+
+      - record: pulm:w_error:norm
+        expr: |
+          sqrt(sum(
+            pulm_w_error_squared
+            and on (instance, slot) pulm_latch_step == scalar(pulm:latch_step:common)
+          ))
+
+      # pulm_state for every node of the experiment. A dead container leaves the DNS and has no
+      # `up`, so the coordinator speaks for it: 0 is down. A node that finished stays finished.
+      - record: pulm:node_state:known
+        expr: |
+          max by (node) (pulm_state)
+          or max by (node) (last_over_time(pulm_state[5s]) == 4)
+          or pulm:node_state:known == 4 and on (node) pulm_coordinator_live == 0
+          or 3 * max by (node) (pulm_coordinator_live)
+
+      - alert: NodeDown
+        expr: pulm:node_state:known == 0 and on () pulm_coordinator_round > 0
+        for: 5s
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} is down. See its log.
+
+      - alert: RoundsStalled
+        expr: max(changes(pulm_round[10s])) == 0
+        for: 50s
+        labels: {severity: critical}
+        annotations:
+          summary: No round has ended for a minute. See the coordinator's log.
+
+      - alert: NodeHearsNobody
+        expr: |
+          sum by (node) (increase(pulm_messages_total{fate="heard"}[15s])) == 0
+          and sum by (node) (increase(pulm_messages_total{fate="missed"}[15s])) >= 5
+          and on (node) pulm_state
+        for: 5s
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} misses every message. Check the links into it.
+
+      # Medians, since one unlucky step can be a hundred times its neighbours.
+      - alert: ConsensusDiverging
+        expr: |
+          quantile_over_time(0.5, pulm:consensus_error:estimate[20s]) > 1e-12
+          > 100 * quantile_over_time(0.5, pulm:consensus_error:estimate[10m])
+        for: 10s
+        labels: {severity: warning}
+        annotations:
+          summary: The nodes are drifting apart. Look for a partition, or lower the step size.
+
+      # Zero times anything finite is zero. The window outlasts a node that stops on the error.
+      - alert: LossNotFinite
+        expr: |
+          sum by (node) (sum_over_time(pulm_loss[1m]) + sum_over_time(pulm_gradient_norm[1m]))
+            * 0 != 0
+        labels: {severity: critical}
+        annotations:
+          summary: Node {{ $labels.node }} has a loss or gradient that is not finite.
