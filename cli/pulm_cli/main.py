@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pulm.errors import PulmError
-from pulm_cli.commands import run, services
+from pulm_cli.commands import paper, run, services
 from pulm_coordinator.lifetime import stop_on_signals
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ for command in (
     services.node,
     services.coordinator,
     services.keys,
+    paper.paper,
 ):
     app.command()(command)
 

@@ -1,0 +1,180 @@
+"""From a study to the trials behind each of its figures, all checked before any starts."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib.metadata import version
+from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from pulm.errors import InputError
+from pulm.experiment import Experiment
+from pulm.experiment.file import build_experiment
+from pulm.experiment.settings import NEED_OUT_DEGREE
+from pulm.experiment.task import NAMED_DATA
+from pulm_cli.paper.datasets import PUBLISHED, Datasets, stamp, why_missing
+from pulm_cli.paper.study import TOPOLOGIES, Figure, Study, Value, dotted, read_study
+
+NARROW = "narrow-resnet18"
+NARROW_MODEL = f"{Path(__file__).with_name('narrow.py')}:build"
+RELEASE = version("pulm")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the command line decides."""
+
+    full: bool = False
+    sockets: bool = False
+    seeds: int | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    datasets: Datasets = field(default_factory=Datasets)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run, and how it is watched. It gives one curve."""
+
+    experiment: Experiment
+    points: int
+    exact: bool
+    """Whether the model is evaluated on all data at every point, or only at the last."""
+    sockets: bool = False
+
+    @cached_property
+    def key(self) -> str:
+        """The name of its stored curve. Studies that ask for the same trial share it."""
+        task = self.experiment.task
+        settings = self.experiment.model_dump(exclude_defaults=True)
+        files = [self.experiment.network.trace]
+        if task.data not in NAMED_DATA:
+            files += [str(task.file_of(node)) for node in range(self.experiment.nodes)]
+        if task.model == NARROW_MODEL:
+            settings["task"]["model"] = NARROW
+        else:
+            files.append(task.model.rpartition(":")[0])
+        stamps = sorted({stamp(file) for file in files if file})
+        facts = [RELEASE, settings, stamps, self.points, self.exact, self.sockets]
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
+
+    @property
+    def simulated(self) -> "Trial":
+        return replace(self, sockets=False)
+
+
+@dataclass(frozen=True)
+class FigurePlan:
+    figure: Figure
+    settings: dict[str, Any]
+    """What all its trials have in common."""
+    scaled_down: list[str]
+    trials: dict[tuple[Value, ...], list[Trial]]
+    """For each point of the sweep, one trial a seed."""
+    skipped: str | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    study: Study
+    figures: list[FigurePlan]
+
+    @property
+    def trials(self) -> list[Trial]:
+        """With the simulated twin of each trial on sockets, to which it is compared."""
+        lines = [line for plan in self.figures if not plan.skipped for line in plan.trials.values()]
+        return [each for line in lines for trial in line for each in (trial.simulated, trial)]
+
+
+def make_plan(path: Path, options: Options) -> Plan:
+    study = read_study(path)
+    figures = [_plan_figure(study, figure, path, options) for figure in study.figure]
+    return Plan(path.stem.strip(".") or "own", study, figures)
+
+
+def _plan_figure(study: Study, figure: Figure, path: Path, options: Options) -> FigurePlan:
+    source = f"{path}, figure {figure.name}"
+    full = dotted(study.settings) | dotted(figure.settings)
+    quick = {} if options.full else dotted(figure.quick)
+    common = full | quick | dict(options.settings)
+    scaled_down = [
+        f"{key} = {value} in place of {full.get(key, 'the default')}"
+        for key, value in quick.items()
+        if key not in options.settings
+    ]
+    # A setting from the command line narrows a sweep over it to that one value.
+    sweep = {k: [common[k]] if k in options.settings else v for k, v in figure.sweep.items()}
+    trials: dict[tuple[Value, ...], list[Trial]] = {}
+    skipped = None
+    for values in product(*sweep.values()):
+        settings = common | dict(zip(sweep, values, strict=True))
+        experiment = _experiment(settings, path.parent, options.settings, source)
+        _check_measures(figure, experiment, source)
+        if (name := experiment.task.data) in PUBLISHED:
+            place = options.datasets.locate(name)
+            skipped = skipped if place else why_missing(name)
+            task = experiment.task.model_copy(update={"data": place or name})
+            experiment = experiment.model_copy(update={"task": task})
+        if uses_torch(experiment) and find_spec("torch") is None:
+            skipped = "torch is not installed. Install pulm with its extra: pip install '.[torch]'"
+        trials[values] = _trials(experiment, figure, options)
+    common = {key: value for key, value in common.items() if key not in sweep}
+    return FigurePlan(
+        figure.model_copy(update={"sweep": sweep}), common, scaled_down, trials, skipped
+    )
+
+
+def _trials(experiment: Experiment, figure: Figure, options: Options) -> list[Trial]:
+    exact = options.full or not uses_torch(experiment) or "gradient_norm" in figure.measures
+    sockets = options.sockets and experiment.algorithm.name not in NEED_OUT_DEGREE
+    seeds = range(experiment.seed, experiment.seed + (options.seeds or figure.seeds))
+    return [
+        Trial(experiment.model_copy(update={"seed": seed}), figure.points, exact, sockets)
+        for seed in seeds
+    ]
+
+
+def _experiment(
+    settings: dict[str, Any], folder: Path, own: Mapping[str, Any], source: str
+) -> Experiment:
+    """`own` came from the command line, so its paths are relative to the working directory."""
+    # One thread a trial: the cores go to other trials, and sockets give the simulator's bits.
+    settings = {"runtime.threads": 1} | settings
+    if (number := settings.pop("topology", None)) is not None:
+        if type(number) is not int or number not in TOPOLOGIES:
+            raise InputError(f"{source}: topology = {number!r} should be a number from 1 to 7.")
+        settings = dotted({"network": TOPOLOGIES[number]}) | settings
+    if settings.get("task.model") == NARROW:
+        settings["task.model"] = NARROW_MODEL
+    tables: dict[str, Any] = {}
+    for key, value in settings.items():
+        section, dot, name = key.partition(".")
+        if not dot:
+            tables[key] = value
+        elif isinstance(tables.setdefault(section, {}), dict):
+            tables[section] = tables[section] | {name: value}
+    given = {key: settings[key] for key in own if key in settings}
+    experiment = build_experiment(tables, folder, given, source)
+    if experiment.steps == "forever" or experiment.algorithm.tolerance is not None:
+        raise InputError(f"{source}: a curve needs a fixed length. Set steps, and no tolerance.")
+    return experiment
+
+
+def _check_measures(figure: Figure, experiment: Experiment, source: str) -> None:
+    has = ["consensus_error"]
+    has += ["average_error"] if experiment.averages else ["loss", "gradient_norm", "accuracy"]
+    has += ["w_error"] if experiment.algorithm.name == "pulm" else []
+    for measure in figure.measures:
+        if measure not in has:
+            raise InputError(
+                f"{source}: {experiment.algorithm.name} has no {measure}. "
+                f"Choose measures from {', '.join(has)}."
+            )
+
+
+def uses_torch(experiment: Experiment) -> bool:
+    return experiment.task.model not in ("average", "logistic")

@@ -1,0 +1,134 @@
+"""Computing the trials that have no stored curve yet, on all cores."""
+
+import json
+import selectors
+import socket
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from pulm.data.download import fetch
+from pulm.errors import InputError, RunError
+from pulm_cli.children import Child, Children, thread_environment
+from pulm_cli.paper.curves import curve_path, read_curve
+from pulm_cli.paper.datasets import PUBLISHED
+from pulm_cli.paper.plan import Trial, uses_torch
+
+PLAIN_SECONDS = 15.0
+
+
+class _Worker:
+    def __init__(self, children: Children, stack: ExitStack) -> None:
+        self.link, theirs = socket.socketpair()
+        stack.enter_context(self.link)
+        command = [sys.executable, "-P", "-m", "pulm_cli.paper.worker", str(theirs.fileno())]
+        with theirs:
+            self.child = children.start(
+                Child("a worker", command, theirs, None, thread_environment(1))
+            )
+        self._unread = b""
+
+    def begin(self, trial: Trial, store: Path) -> None:
+        self.trial, self.step, self.busy = trial, 0, True
+        order = {
+            "experiment": trial.experiment.model_dump(exclude_none=True),
+            "points": trial.points,
+            "exact": trial.exact,
+            "sockets": trial.sockets,
+            "path": str(curve_path(store, trial.key)),
+        }
+        try:
+            self.link.sendall(json.dumps(order).encode() + b"\n")
+        except ConnectionError:
+            raise self._death() from None
+
+    def listen(self) -> None:
+        try:
+            news = self.link.recv(2**16)
+        except ConnectionError:
+            news = b""
+        if not news:
+            raise self._death()
+        *lines, self._unread = (self._unread + news).split(b"\n")
+        for answer in map(json.loads, lines):
+            if "error" in answer:
+                kind = InputError if answer["status"] == InputError.status else RunError
+                raise kind(answer["error"])
+            self.step, self.busy = answer.get("step", self.step), "done" not in answer
+
+    def _death(self) -> RunError:
+        self.child.process.wait()
+        return RunError(
+            f"a worker stopped: {self.child.last_words()}. If memory ran out, lower --jobs. "
+            "The same command goes on from here."
+        )
+
+    def __str__(self) -> str:
+        experiment = self.trial.experiment
+        return f"{Path(experiment.task.model).stem} {self.step}/{experiment.steps}"
+
+
+class _Meter:
+    """A bar on a terminal, and a line now and then elsewhere."""
+
+    def __init__(self, console: Console, done: int, total: int) -> None:
+        self.console, self.done, self.total, self._said = console, done, total, time.monotonic()
+        self.bar = Progress(
+            TextColumn("runs"),
+            MofNCompleteColumn(),
+            BarColumn(bar_width=None),
+            TextColumn("{task.description}", markup=False),
+            TimeElapsedColumn(),
+            console=console,
+            transient=True,
+        )
+        self._row = self.bar.add_task("", total=total, completed=done)
+
+    def show(self, workers: Sequence[_Worker]) -> None:
+        busy = ", ".join([str(worker) for worker in workers if worker.busy][:3])
+        self.bar.update(self._row, completed=self.done, description=busy)
+        if not self.console.is_terminal and time.monotonic() - self._said >= PLAIN_SECONDS:
+            self._said = time.monotonic()
+            self.console.print(f"runs {self.done}/{self.total}  {busy}")
+
+
+def compute(trials: Iterable[Trial], store: Path, jobs: int, console: Console, lock: int) -> None:
+    """Afterwards `store` has the curve of every trial. Workers inherit the folder's `lock`."""
+    wanted = {trial.key: trial for trial in trials}
+    missing = [trial for key, trial in wanted.items() if not read_curve(curve_path(store, key))]
+    if wanted:
+        console.print(f"{len(wanted)} runs, of which {len(wanted) - len(missing)} are stored.")
+    for name in {trial.experiment.task.data for trial in missing} & set(PUBLISHED):
+        fetch(name)
+    # The long ones go first, so that no core is left with one of them at the end.
+    missing.sort(key=lambda trial: not uses_torch(trial.experiment))
+    meter = _Meter(console, len(wanted) - len(missing), len(wanted))
+    with ExitStack() as stack:
+        if console.is_terminal:
+            stack.enter_context(meter.bar)
+        _work_off([trial for trial in missing if not trial.sockets], store, jobs, meter, lock)
+        # One cluster of processes is enough to fill the machine.
+        _work_off([trial for trial in missing if trial.sockets], store, 1, meter, lock)
+
+
+def _work_off(waiting: list[Trial], store: Path, jobs: int, meter: _Meter, lock: int) -> None:
+    with ExitStack() as stack, Children([lock]) as children:
+        selector = stack.enter_context(selectors.DefaultSelector())
+        workers = [_Worker(children, stack) for _ in waiting[:jobs]]
+        for worker in workers:
+            selector.register(worker.link, selectors.EVENT_READ, worker)
+            worker.begin(waiting.pop(0), store)
+        while any(worker.busy for worker in workers):
+            for ready, _ in selector.select(1):
+                worker = ready.data
+                worker.listen()
+                if not worker.busy:
+                    meter.done += 1
+                    if waiting:
+                        worker.begin(waiting.pop(0), store)
+            meter.show(workers)

@@ -1,0 +1,49 @@
+"""A process that computes trials. It reads one a line, and answers with its progress."""
+
+import json
+import socket
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import TextIO
+
+from pulm.errors import PulmError
+from pulm.experiment import Experiment
+from pulm.runs.files import cannot_write
+from pulm_cli.paper.observe import observe
+from pulm_cli.paper.plan import Trial
+from pulm_coordinator.lifetime import run_as_child
+
+
+def _compute(order: str, answers: TextIO) -> None:
+    fields, said = json.loads(order), time.monotonic()
+    path = Path(fields.pop("path"))
+    trial = Trial(**fields | {"experiment": Experiment.model_validate(fields["experiment"])})
+
+    def on_step(step: int) -> None:
+        nonlocal said
+        if time.monotonic() - said > 0.5:
+            said = time.monotonic()
+            print(json.dumps({"step": step}), file=answers, flush=True)
+
+    try:
+        try:
+            observe(trial, path.parent, on_step).save(path)
+        except OSError as error:
+            raise cannot_write(path, error) from None
+        answer: dict[str, object] = {"done": True}
+    except PulmError as error:
+        answer = {"error": str(error), "status": error.status}
+    print(json.dumps(answer), file=answers, flush=True)
+
+
+def _serve() -> None:
+    link = socket.socket(fileno=int(sys.argv[1]))
+    with suppress(ConnectionError), link, link.makefile("r") as orders, link.makefile("w") as out:
+        for order in orders:
+            _compute(order, out)
+
+
+if __name__ == "__main__":
+    run_as_child(_serve)
