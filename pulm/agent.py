@@ -74,9 +74,11 @@ class Agent:
     def _gradient(self) -> Vector:
         self.loss, g = self.task.gradient(self.node, self.rule.x, self.step)
         self.gradient_norm = float(np.vdot(g, g)) ** 0.5
-        if not (self.gradient_norm < np.inf or is_finite(g)):
+        finite_gradient = self.gradient_norm < np.inf or is_finite(g)
+        if not (finite_gradient and abs(self.loss) < np.inf):
+            what = "loss" if finite_gradient else "gradient"
             raise RunError(
-                f"node {self.node} has a gradient that is not finite at step {self.step}. "
+                f"node {self.node} has a {what} that is not finite at step {self.step}. "
                 "Lower algorithm.step_size, or check the node's data and model."
             )
         return g

@@ -26,7 +26,8 @@ def average_error(estimates: Vector, inputs: Vector) -> float:
 
 def estimated_consensus_error(projections: Vector) -> float:
     """The mean, over parameters, of their variances across nodes, from `Projector`'s numbers."""
-    return float(projections.var(axis=0).sum())
+    with np.errstate(all="ignore"):
+        return float(projections.var(axis=0).sum())
 
 
 class Projector:

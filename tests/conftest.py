@@ -15,6 +15,7 @@ NEEDS = {
     "netem": "root and a kernel with netem",
     "root": "root, for network namespaces",
     "browser": "Chromium",
+    "prometheus": "a folder with prometheus and promtool",
     "data": "real data",
 }
 

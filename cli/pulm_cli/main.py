@@ -46,9 +46,12 @@ def pulm(
 
 
 def main() -> None:
-    stop_on_signals()
+    stops = stop_on_signals()
     try:
         app(prog_name="pulm")
     except PulmError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.status)
+    finally:
+        if stops:  # typer would report SIGTERM as Ctrl-C.
+            sys.exit(stops[0].status)

@@ -71,6 +71,7 @@ class Barrier:
             # It was we who were frozen, so the silence says nothing about the nodes.
             for member in self.members.values():
                 member.seen = now
+            self._claimants.clear()
         self._ticked = now
         limit = now - self.death_timeout
         self._claimants = {i: c for i, c in self._claimants.items() if c.seen > limit}

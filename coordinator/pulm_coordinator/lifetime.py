@@ -21,17 +21,23 @@ class Stopped(KeyboardInterrupt):
         self.status = 128 + number
 
 
-def stop_on_signals() -> None:
-    """The first Ctrl-C or SIGTERM raises Stopped. Later ones leave the clean-up in peace."""
+def stop_on_signals() -> list[Stopped]:
+    """The first Ctrl-C or SIGTERM raises Stopped, and puts it in the list that is returned.
+
+    Later ones leave the clean-up in peace.
+    """
+    stops = []
 
     def stop(number: int, _: FrameType | None) -> None:
         for each in STOP_SIGNALS:
             signal.signal(each, lambda *_: None)
-        raise Stopped(number)
+        stops.append(Stopped(number))
+        raise stops[0]
 
     for number in STOP_SIGNALS:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
             signal.signal(number, stop)
+    return stops
 
 
 def start_logging() -> None:

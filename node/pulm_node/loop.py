@@ -26,9 +26,9 @@ def take_part(agent: Agent, channel: Channel, rounds: Rounds, journal: Journal) 
         message, expected = agent.speak(), channel.expected(round)
         # A satisfied node goes on relaying. The barrier skips to the end once all are satisfied.
         satisfied = can_end_early and agent.satisfied
-        until = agent.last_step if satisfied else round + 1
+        until = (agent.last_step if satisfied else round) + 1
         heard, inbox = yield from rounds.exchange(round, message, expected, size, until)
-        if satisfied and rounds.open >= until > round + 1:
+        if satisfied and rounds.open >= until:
             return
         ended_step = agent.hear(inbox)
         del message, inbox  # They may be large.

@@ -12,7 +12,13 @@ from pulm.experiment.settings import Experiment
 from pulm.experiment.toml import checked, read_toml
 
 # Where files lie and what computes may differ between the machines of one cluster.
-LOCAL = ("task.data", "task.device", "network.trace")
+LOCAL = (
+    "network.trace",
+    *(
+        f"task.{key}"
+        for key in ("data", "device", "encoding", "separator", "decimal", "header", "sheet")
+    ),
+)
 
 
 def load_experiment(

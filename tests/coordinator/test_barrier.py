@@ -1,0 +1,144 @@
+import contextlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pulm_coordinator import protocol
+from pulm_coordinator.barrier import Barrier
+from pulm_coordinator.protocol import (
+    ARRIVED,
+    GATHERING,
+    HOLD,
+    OPEN,
+    READY,
+    WARMING_UP,
+    Identity,
+    Report,
+)
+
+IDENTITY = Identity(b"e" * 8, b"r" * 8)
+
+
+class Stage:
+    def __init__(self, nodes=3):
+        self.now, self.last = 0.0, {}
+        self.barrier = Barrier(nodes, IDENTITY, 2.5, 60, self.note)
+
+    def note(self, peer, frame):
+        self.last[peer] = protocol.decode_answer(frame)
+
+    def say(self, node, state, round=0, until=None, process=0):
+        report = Report(state, node, process, round, until or round + 1)
+        self.barrier.receive((node, process), protocol.encode_report(IDENTITY, report), self.now)
+        return self.last.get((node, process))
+
+    def wait(self, seconds, *heartbeats):
+        for _ in range(round(seconds * 10)):
+            self.now += 0.1
+            for heartbeat in heartbeats:
+                self.say(*heartbeat)
+            self.barrier.tick(self.now)
+
+
+@pytest.fixture
+def stage():
+    """Three nodes in round 0."""
+    stage = Stage()
+    for node in range(3):
+        stage.say(node, READY)
+    assert set(stage.last.values()) == {(OPEN, 0)}
+    return stage
+
+
+def test_the_start_waits_until_all_are_up_and_warm():
+    stage = Stage(2)
+    assert stage.say(0, READY) == (GATHERING, 0)
+    assert stage.say(1, WARMING_UP) == (HOLD, 0)
+    assert stage.say(1, READY) == stage.last[0, 0] == (OPEN, 0)
+
+
+def test_the_start_goes_on_without_a_node_that_never_comes():
+    stage = Stage(2)
+    stage.wait(59, (0, READY))
+    assert stage.last[0, 0] == (GATHERING, 0)
+    stage.wait(2, (0, READY))
+    assert stage.last[0, 0] == (OPEN, 0)
+
+
+def test_a_slow_node_is_waited_for_and_a_silent_one_is_not(stage):
+    stage.wait(600, (0, ARRIVED), (1, ARRIVED), (2, READY))
+    stage.wait(2.3, (0, ARRIVED), (1, ARRIVED))
+    assert (stage.last[0, 0], stage.barrier.waiting_for()) == ((OPEN, 0), [2])
+    stage.wait(0.4, (0, ARRIVED), (1, ARRIVED))
+    assert stage.last[0, 0] == stage.say(2, ARRIVED) == (OPEN, 1)
+
+
+def test_a_restarted_barrier_learns_the_round_and_waits_for_the_node_still_in_it():
+    stage = Stage()
+    stage.say(0, ARRIVED, 41), stage.say(1, ARRIVED, 41)
+    assert stage.say(2, ARRIVED, 40) == (OPEN, 41)
+    assert stage.say(2, ARRIVED, 41) == (OPEN, 42)
+
+
+def test_a_barrier_that_was_frozen_takes_nobody_for_dead(stage):
+    stage.wait(0.1)
+    stage.now += 30
+    stage.wait(1, (0, ARRIVED))
+    assert stage.barrier.waiting_for() == [1, 2]
+
+
+def test_rounds_are_skipped_only_when_nobody_needs_them(stage):
+    stage.say(0, ARRIVED, 0, 100), stage.say(1, ARRIVED, 0, 100)
+    assert stage.say(2, ARRIVED, 0) == (OPEN, 1)
+    assert [stage.say(node, ARRIVED, 1, 100) for node in range(3)][-1] == (OPEN, 100)
+
+
+def test_a_successor_takes_over_and_a_double_is_refused(stage):
+    alive = (0, ARRIVED), (1, ARRIVED)
+    stage.wait(1, *alive, (1, READY, 0, None, 7), (2, READY, 0, None, 7))
+    assert stage.last[1, 7] == stage.last[2, 7] == (HOLD, 0)
+    stage.wait(2, *alive, (1, READY, 0, None, 7), (2, READY, 0, None, 7))
+    assert (stage.last[1, 7], stage.last[2, 7]) == ((protocol.REPEATED_INDEX, 0), (OPEN, 0))
+
+
+def report(identity=IDENTITY, node=1, round=0, state=ARRIVED):
+    return protocol.encode_report(identity, Report(state, node, 0, round, round + 1))
+
+
+@pytest.mark.parametrize(
+    ("reason", "frame"),
+    [
+        ("cut_short", report()[:-1]),
+        ("too_large", report() + b"x"),
+        ("malformed", b"x" * len(report())),
+        ("other_version", report()[:4] + b"\x02" + report()[5:]),
+        ("other_run", report(IDENTITY._replace(run=b"x" * 8))),
+        ("other_experiment", report(IDENTITY._replace(experiment=b"x" * 8))),
+        ("unknown_node", report(node=3)),
+        ("future", report(round=10**9)),
+        ("stale", report(state=WARMING_UP)),
+    ],
+)
+def test_a_bad_frame_is_counted_by_reason_and_moves_nothing(stage, reason, frame):
+    stage.barrier.receive(b"stranger", frame, 0)
+    assert +stage.barrier.rejected == {reason: 1}
+    assert (stage.barrier.round, stage.barrier.waiting_for()) == (0, [0, 1, 2])
+
+
+damaged = st.builds(
+    lambda at, junk, cut: report()[:at] + junk + report()[at + cut :],
+    *(st.integers(0, 48), st.binary(max_size=8), st.integers(0, 8)),
+)
+
+
+@given(st.lists(damaged | st.binary(), max_size=20))
+def test_no_frames_break_the_barrier_or_take_its_round_back(frames):
+    barrier = Stage(2).barrier
+    for now, frame in enumerate(frames):
+        before = barrier.round
+        barrier.receive(b"peer", frame, now)
+        barrier.tick(now)
+        assert barrier.round >= before
+        with contextlib.suppress(protocol.Rejected):
+            protocol.decode_answer(frame)
