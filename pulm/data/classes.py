@@ -43,7 +43,7 @@ def find_classes(sources: list[Source], task: TaskSettings, alone: bool) -> list
         found.setdefault(meaning, label if isinstance(meaning, str) else meaning)
     classes = sorted(found.values(), key=lambda label: (isinstance(label, str), label))
     path = sources[0].path if len(sources) == 1 else task.data
-    if task.per_node and task.positive is not None and len(sources) == 1:
+    if alone and task.positive is not None:
         return classes  # One class against the rest needs no agreement on the rest.
     if alone:
         example = json.dumps(classes[:20], ensure_ascii=False)

@@ -15,8 +15,11 @@ from pulm.errors import InputError
 FIRST_ROWS = re.compile(r"(?m)^[ \t]*[-+]?[\d.,]+([ \t]+qid:\d+)?([ \t]+\d+:[^\s:]+)+[ \t]*(#.*)?$")
 
 
-def is_libsvm(start: str) -> bool:
-    return FIRST_ROWS.search(start) is not None
+def is_libsvm(data: bytes) -> bool:
+    start = data if len(data) <= 2**16 else data[: 2**16].rpartition(b" ")[0] or data[: 2**16]
+    # Without its zero bytes, such a file reads the same in any Unicode encoding.
+    text = start.replace(b"\0", b"").replace(b"\r", b"\n").decode("ascii", "ignore")
+    return FIRST_ROWS.search(text) is not None
 
 
 def parse_libsvm(text: str, path: Path) -> Source:
@@ -73,12 +76,11 @@ def widen(sources: list[Source], dimension: int | None) -> int:
     """
 
     def needs(source: Source) -> int:
-        features = source.samples.features
-        return int(features.shape[1] - 1)
+        return int(source.samples.features.shape[1] - 1)
 
     from_zero = any(source.samples.features[:, :1].any() for source in sources)
     widest = max(sources, key=needs)
-    least = max(needs(widest), 0) + from_zero
+    least = needs(widest) + from_zero
     if dimension is not None and dimension < least:
         raise InputError(f"{widest.path} has {least} features. Raise task.dimension to that.")
     dimension = dimension or least

@@ -51,7 +51,7 @@ def _same_shape(
     for name in FOR_TABLES:
         if getattr(task, name) is not None:
             raise InputError(f"task.{name} is for tables, and {task.data} is none. Remove it.")
-    if any(source.sparse for source in others) and all(source.sparse for source in others):
+    if others and all(source.sparse for source in others):
         dimension = task.dimension or (task.shape[0] if task.shape else None)
         if partial and dimension is None:
             cannot_agree(others[0].path, "the number of features", "task.dimension")

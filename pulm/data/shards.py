@@ -59,11 +59,18 @@ def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
         shards.settings["classes"] = classes
     if task.per_node:
         shards.settings |= pool.settings
-    # One file's description stands for all, but nothing that was skipped in any goes unsaid.
-    first, *others = [source.notes for source in pool.sources if source.notes] or [[]]
-    skipped = [note for notes in others for note in notes if "lack of a label" in note]
-    shards.notes[:0] = first + skipped + pool.notes + _lone_classes(pool.sources, shards.classes)
+    notes = _file_notes(pool.sources) + pool.notes + _lone_classes(pool.sources, shards.classes)
+    shards.notes[:0] = notes
     return shards
+
+
+def _file_notes(sources: list[Source]) -> list[str]:
+    """The first file's description stands for all, apart from what was skipped in the others."""
+    first, *others = [source.notes for source in sources if source.notes] or [[]]
+    skipped = [note for notes in others for note in notes if note.startswith("Skipped")]
+    if len(skipped) > 5:
+        skipped[3:] = [f"Skipped more in {len(skipped) - 3:,} other places."]
+    return first + skipped
 
 
 def _lone_classes(sources: list[Source], classes: list[Any]) -> list[str]:

@@ -54,9 +54,7 @@ def read_source(path: Path, task: TaskSettings) -> Source | Table:
         return arrays.from_matrix(arrays.parse_npy(content, path), path, task.label)
     if arrays.IDX_IMAGES.fullmatch(path.name) or path.match("*_batch*.bin"):
         raise InputError(f"{path} is one file of a set. Set task.data to its folder.")
-    # Without its zero bytes, the start of a LIBSVM file reads the same in any Unicode encoding.
-    start = content[: 2**16].replace(b"\0", b"").replace(b"\r", b"\n").decode("ascii", "ignore")
-    if libsvm.is_libsvm(start) and not content.startswith(ZIP):
+    if libsvm.is_libsvm(content) and not content.startswith(ZIP):
         return libsvm.parse_libsvm(decode(content, path, task.encoding)[0], path)
     return parse_table(content, path, task)
 

@@ -114,7 +114,9 @@ def parse_table(data: bytes, path: Path, task: TaskSettings) -> Table:
     facts += [f"header on line {header_line}" if names else "no header"]
     table.notes = [f"{path.name}: {', '.join(facts)}.", *notes]
     if skipped:
-        table.notes.append(f"Skipped as titles, units or totals: line {listed(skipped)}.")
+        table.notes.append(
+            f"Skipped as titles, units or totals: {path.name}, line {listed(skipped)}."
+        )
     return table
 
 

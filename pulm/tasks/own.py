@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import inspect
 import math
+import os
 import sys
 import sysconfig
 import traceback
@@ -30,7 +31,7 @@ PARTS = ("model", "loss", "data", "test")
 ARGUMENTS = ("shape", "features", "classes")
 LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    str(Path(__file__).parent.parent),
+    f"{Path(__file__).parent.parent}{os.sep}",
     "<",
 )
 

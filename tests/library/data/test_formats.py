@@ -152,6 +152,13 @@ def test_libsvm_rows_are_filled_with_zeros(tmp_path, encoding):
     assert shards.train[0].labels.tolist() == [1, 0, 0]
 
 
+def test_libsvm_is_recognised_from_a_very_long_first_line(tmp_path):
+    row = " ".join(f"{index}:1" for index in range(10_000, 20_000))
+    for pad in range(8):
+        (tmp_path / "s").write_text(f"{' ' * pad}1 {row}\n2 1:1\n")
+        assert read(tmp_path / "s").shape == (19_999,)
+
+
 def test_libsvm_counted_from_zero_loses_no_feature(tmp_path):
     (tmp_path / "s").write_text("1 0:5 1:6\n2 1:7\n")
     assert read(tmp_path / "s").train[0].features.tolist() == [[6, 5], [7, 0]]
