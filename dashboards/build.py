@@ -45,22 +45,33 @@ def label(expr: str, name: str, value: str, source: str, pattern: str = "(.*)") 
 
 
 def headline() -> Panels:
-    red_above_zero = thresholds("text", (1, "red")).build()
     yield figure(
-        "Nodes",
-        "How many nodes are up, and how many are down.",
+        "Nodes up",
+        "Nodes that are starting, catching up or taking part.",
         "none",
-        {"up": f"sum({STATE} % 4 > bool 0)", "down": f"sum({STATE} == bool 0)"},
-    ).override_by_name("down", [dashboard.DynamicConfigValue("thresholds", red_above_zero)])
+        {"up": f"sum(({STATE} > bool 0) - ({STATE} == bool 4))"},
+    ).span(3)
+    yield (
+        figure(
+            "Nodes down",
+            "Nodes of the experiment that have not started, or have died.",
+            "none",
+            {"down": f"sum({STATE} == bool 0)"},
+        )
+        .span(3)
+        .thresholds(thresholds("green", (1, "red")))
+    )
     yield figure(
         "Rounds a second",
         "A round is one broadcast by every node.",
         "short",
         {"rounds": f"max({rate('pulm_compute_seconds_count')})"},
     ).thresholds(thresholds("red", (1e-9, "text")))
-    yield figure(
-        "Loss", "The mean of the nodes' own losses.", "none", {"loss": "avg(pulm_loss)"}
-    ).decimals(4)
+    yield (
+        figure("Loss", "The mean of the nodes' own losses.", "none", {"loss": "avg(pulm_loss)"})
+        .decimals(4)
+        .span(3)
+    )
     yield figure(
         "Consensus error",
         "The parameters' mean variance across nodes. Near zero, the nodes agree.",
@@ -77,12 +88,16 @@ def headline() -> Panels:
         .decimals(1)
         .thresholds(thresholds("red", (0.5, "orange"), (0.75, "green")))
     )
-    yield figure(
-        "Alerts",
-        "How many alerts are firing. The last panel names them.",
-        "none",
-        {"alerts": 'count(ALERTS{alertstate="firing"}) or vector(0)'},
-    ).thresholds(thresholds("green", (1, "red")))
+    yield (
+        figure(
+            "Alerts",
+            "How many alerts are firing. The last panel names them.",
+            "none",
+            {"alerts": 'count(ALERTS{alertstate="firing"}) or vector(0)'},
+        )
+        .span(3)
+        .thresholds(thresholds("green", (1, "red")))
+    )
 
 
 def learning() -> Panels:

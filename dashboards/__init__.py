@@ -1,0 +1,1 @@
+"""Provisioning for Prometheus and Grafana, and the code that writes the dashboard."""
