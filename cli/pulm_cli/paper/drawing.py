@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from pulm_cli.paper.evidence import first_loss
 from pulm_cli.paper.plan import uses_torch
 from pulm_cli.paper.results import Line, Results
 from pulm_cli.paper.words import MEASURES
@@ -16,8 +17,6 @@ from pulm_cli.plots import line_style, new_figure
 
 WIDTH = 9.0
 ESTIMATES = {"loss": "batch_loss", "accuracy": "sample_accuracy"}
-# A method that blows up must not flatten the other lines.
-CEILING = 1e6
 
 
 def draw(results: Results) -> Figure:
@@ -75,16 +74,17 @@ def _plot(ax: Axes, line: Line, index: int, clock: str, measure: str) -> None:
 
 
 def _scale(ax: Axes, measure: str, lines: list[Line]) -> None:
-    if measure.endswith("accuracy"):
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
-        return
     values = np.concatenate([line.columns(measure).ravel() for line in lines])
     values = values[values > 0]
-    if not len(values) or (measure.endswith("loss") and values.max() < 10 * values.min()):
-        return
-    ax.set_yscale("log")
-    if values.min() < CEILING < values.max():
-        ax.set_ylim(values.min() / 2, CEILING)
+    if measure.endswith("accuracy"):
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    elif measure.endswith("loss"):
+        # A method that blows up leaves the plot, so that it does not flatten the other lines.
+        top = 1.5 * max(map(first_loss, lines))
+        if (values > top).any():
+            ax.set_ylim(values.min() - (top - values.min()) / 20, top)
+    elif len(values):
+        ax.set_yscale("log")
 
 
 def _divergence(lines: list[Line]) -> str:

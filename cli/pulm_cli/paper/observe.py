@@ -126,7 +126,7 @@ def _until_divergence(steps: Iterator[int], observer: Observer) -> Iterator[int]
     try:
         yield from steps
     except RunError:
-        if all(math.isfinite(agent.gradient_norm or 0) for agent in observer.agents):
+        if all(math.isfinite((a.loss or 0) + (a.gradient_norm or 0)) for a in observer.agents):
             raise
         observer.curve.diverged = True
 
