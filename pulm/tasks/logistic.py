@@ -6,7 +6,6 @@ class and then their biases, and the loss is the cross-entropy of the softmax.
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -62,13 +61,11 @@ class Logistic(Training):
         guesses = scores > 0 if self._outputs == 1 else scores.argmax(axis=1)
         return int(np.sum(guesses == samples.labels))
 
-    def export(self, x: Vector, folder: Path) -> None:
+    def _safetensors(self, x: Vector) -> bytes:
         from safetensors.numpy import save
 
-        super().export(x, folder)
         weights = x[: -self._outputs].reshape(self._outputs, -1)
-        content = save({"weight": weights.copy(), "bias": x[-self._outputs :].copy()})
-        (folder / "model.safetensors").write_bytes(content)
+        return save({"weight": weights.copy(), "bias": x[-self._outputs :].copy()})
 
 
 def _two_classes(scores: Vector, labels: Vector) -> tuple[float, Vector]:

@@ -158,10 +158,9 @@ class Neural(Training):
         ):
             yield
 
-    def export(self, x: Vector, folder: Path) -> None:
+    def _safetensors(self, x: Vector) -> bytes:
         from safetensors.torch import save
 
-        super().export(x, folder)
         self._flat.load(x)
         # Copies, since the format has no shared tensors and a tied weight needs all its names.
         state = {
@@ -169,7 +168,7 @@ class Neural(Training):
             for name, value in self._module.state_dict().items()
             if isinstance(value, Tensor)
         }
-        (folder / "model.safetensors").write_bytes(save(state))
+        return save(state)
 
 
 def _usual_loss(outputs: Any, targets: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from pulm.arrays import Vector
 from pulm.data.samples import Samples, listed
 from pulm.data.shards import WATCHED, Shards, describe
 from pulm.experiment import Experiment
+from pulm.runs.files import replacing, write_text
 from pulm.seeds import stream
 from pulm.tasks.base import Evaluation, Task, checksum, decided
 
@@ -43,6 +44,10 @@ class Training(Task):
     @abstractmethod
     def _correct(self, x: Vector, samples: Samples) -> int | None:
         """How many samples get their own class, or None if the model does not classify."""
+
+    @abstractmethod
+    def _safetensors(self, x: Vector) -> bytes:
+        """The model's state dict in the safetensors format."""
 
     def samples(self, node: int) -> int:
         return len(self._shards.train[node])
@@ -116,9 +121,11 @@ class Training(Task):
         }
 
     def export(self, x: Vector, folder: Path) -> None:
-        """Write model.json: how to prepare the model's inputs and to read its outputs."""
+        """Write the weights, and model.json: how to prepare inputs and to read outputs."""
         content = {"version": 1, "model": Path(self.experiment.task.model).name} | self._inputs()
         content["features"] = self._shards.names
         if scaling := self._shards.scaling:
             content |= {"mean": scaling.mean.tolist(), "scale": scaling.scale.tolist()}
-        (folder / "model.json").write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+        write_text(folder / "model.json", json.dumps(content, indent=2) + "\n")
+        with replacing(folder / "model.safetensors") as partial:
+            partial.write_bytes(self._safetensors(x))
