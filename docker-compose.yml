@@ -3,6 +3,8 @@
 #   PULM_NODES        how many nodes
 #   PULM_EXPERIMENT   the experiment file; its folder is mounted, so data and models may lie there
 #   PULM_FOLDER       a folder further up to mount instead, where the file has paths with ..
+#   PULM_NETEM_STRENGTH, PULM_NETEM_SEED, PULM_NETEM_BACKEND   the random faults; strength 0 is off
+#   PULM_DOCKER_SOCKET   where the engine's socket is on its own host, as for rootless Docker
 name: pulm
 
 x-pulm: &pulm
@@ -13,7 +15,7 @@ x-pulm: &pulm
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   networks: [mesh]
-  environment:
+  environment: &environment
     PULM_NODES: ${PULM_NODES:-10}
     PULM_EXPERIMENT: ${PULM_EXPERIMENT:-./examples/watch.toml}
     PULM_MOUNT: /experiment
@@ -45,9 +47,14 @@ services:
     <<: *pulm
     command: [pulm, netem]
     user: root
+    environment:
+      <<: *environment
+      PULM_NETEM_STRENGTH: ${PULM_NETEM_STRENGTH:-1}
+      PULM_NETEM_SEED: ${PULM_NETEM_SEED:-}
+      PULM_NETEM_BACKEND: ${PULM_NETEM_BACKEND:-auto}
     volumes:
       - *experiment
-      - /var/run/docker.sock:/var/run/docker.sock
+      - ${PULM_DOCKER_SOCKET:-/var/run/docker.sock}:/var/run/docker.sock
 
   prometheus:
     image: prom/prometheus:v3.13.2

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pulm.errors import PulmError
-from pulm_cli.commands import paper, run, services
+from pulm_cli.commands import launch, netem, paper, report, run, services
 from pulm_coordinator.lifetime import stop_on_signals
 
 app = typer.Typer(
@@ -20,12 +20,15 @@ for command in (
     run.run,
     run.simulate,
     run.replay,
+    report.report,
     services.node,
     services.coordinator,
     services.keys,
     paper.paper,
 ):
     app.command()(command)
+app.command(context_settings={"allow_interspersed_args": False})(launch.launch)
+app.add_typer(netem.app, name="netem")
 
 
 def _version(wanted: bool) -> None:

@@ -1,0 +1,1 @@
+"""Real faults between real containers: plans, kernel rules, the service, and verdicts."""

@@ -1,0 +1,1 @@
+"""Running a scenario on a compose cluster of its own."""

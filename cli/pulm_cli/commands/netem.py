@@ -1,0 +1,234 @@
+"""pulm netem: the service, and faults by hand against a running cluster."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option, Typer
+
+from pulm.errors import InputError
+from pulm_cli.chaos.table import print_table
+from pulm_cli.commands.options import Json
+from pulm_cli.commands.services import METRICS_PORT, Metrics, service_experiment
+
+app = Typer(rich_markup_mode=None)
+Project = Annotated[
+    str,
+    Option(
+        "--project",
+        "-p",
+        metavar="NAME",
+        envvar="COMPOSE_PROJECT_NAME",
+        help="The compose project or Swarm stack.",
+    ),
+]
+Sender = Annotated[str, Argument(metavar="FROM", help="A node's index, or `all`.")]
+Receiver = Annotated[
+    str | None, Argument(metavar="[TO]", help="Likewise. Without it: FROM's links, in and out.")
+]
+Both = Annotated[bool, Option("--both", help="The reverse link too.")]
+Containers = Annotated[list[str], Argument(metavar="NODE...", help="Indices, or `coordinator`.")]
+Share = Annotated[str | None, Option(metavar="SHARE", help="Of packets, as in 10%.")]
+
+
+@app.callback(invoke_without_command=True)
+def netem(
+    context: Context,
+    strength: Annotated[
+        float,
+        Option(metavar="X", envvar="PULM_NETEM_STRENGTH", help="Of the weather: 0 (off) to 10."),
+    ] = 1.0,
+    seed: Annotated[
+        int | None,
+        Option(metavar="N", min=0, envvar="PULM_NETEM_SEED", help="Default: the experiment's."),
+    ] = None,
+    backend: Annotated[
+        str, Option(metavar="NAME", envvar="PULM_NETEM_BACKEND", help="auto, netem or nftables.")
+    ] = "auto",
+    peers: Annotated[
+        str | None,
+        Option(metavar="LIST", envvar="PULM_PEERS", help="As for `pulm node`. Swarm needs it."),
+    ] = None,
+    metrics: Metrics = None,
+    scenario: Annotated[Path | None, Option(hidden=True)] = None,
+) -> None:
+    """Break a running cluster by hand. With no command, be its fault injector."""
+    if context.invoked_subcommand:
+        return
+    from pulm_coordinator.addresses import Address
+    from pulm_coordinator.lifetime import start_logging
+    from pulm_netem.service import run_service
+    from pulm_node.place import parse_peers
+
+    start_logging()
+    experiment = service_experiment(None, None)
+    hosts = [peer.host for peer in parse_peers(peers, experiment.nodes)] if peers else []
+    address = Address.parse(metrics, METRICS_PORT) if metrics else None
+    run_service(
+        experiment, hosts, experiment.seed if seed is None else seed, strength, backend, address
+    )
+
+
+@app.command()
+def cut(
+    sender: Sender,
+    receiver: Receiver = None,
+    both: Both = False,
+    flap: Annotated[
+        str | None, Option(metavar="PERIOD", help="Down and up in turns, as in 4s.")
+    ] = None,
+    project: Project = "pulm",
+) -> None:
+    """Drop all that FROM sends to TO."""
+    fault = {"kind": "flap", "period": flap} if flap else {"kind": "cut"}
+    _tell(project, add=[fault | _where(sender, receiver, both)])
+
+
+@app.command()
+def impair(
+    sender: Sender,
+    receiver: Receiver = None,
+    both: Both = False,
+    loss: Share = None,
+    burst: Annotated[
+        float | None, Option(metavar="N", help="Lose this many in a row, on average.")
+    ] = None,
+    delay: Annotated[str | None, Option(metavar="TIME", help="As in 20ms.")] = None,
+    jitter: Annotated[str | None, Option(metavar="TIME", help="Of the delay.")] = None,
+    reorder: Share = None,
+    duplicate: Share = None,
+    corrupt: Share = None,
+    rate: Annotated[str | None, Option("--rate", metavar="RATE", help="As in 1mbit.")] = None,
+    project: Project = "pulm",
+) -> None:
+    """Lose, delay or mangle the packets that FROM sends to TO."""
+    asked: dict[str, dict[str, object]] = {
+        "loss": {"amount": loss, "burst": burst},
+        "delay": {"amount": delay, "jitter": jitter},
+        "reorder": {"amount": reorder},
+        "duplicate": {"amount": duplicate},
+        "corrupt": {"amount": corrupt},
+        "rate": {"amount": rate},
+    }
+    faults = [
+        {"kind": kind, **given, **_where(sender, receiver, both)}
+        for kind, settings in asked.items()
+        if (given := {key: value for key, value in settings.items() if value is not None})
+    ]
+    if not faults:
+        raise InputError("say what to do to the packets, as in --loss 10% or --delay 20ms.")
+    _tell(project, add=faults)
+
+
+@app.command()
+def partition(
+    groups: Annotated[
+        list[str], Argument(metavar="GROUP...", help="As in 0,1,2 or 0-2. The rest make one more.")
+    ],
+    project: Project = "pulm",
+) -> None:
+    """Cut all links between groups of nodes."""
+    _tell(project, add=[{"kind": "partition", "groups": [_group(text) for text in groups]}])
+
+
+@app.command()
+def kill(nodes: Containers, project: Project = "pulm") -> None:
+    """Kill containers. Healing starts them again."""
+    _tell(project, add=[{"kind": "kill", "nodes": nodes}])
+
+
+@app.command()
+def pause(nodes: Containers, project: Project = "pulm") -> None:
+    """Freeze containers until they are healed."""
+    _tell(project, add=[{"kind": "pause", "nodes": nodes}])
+
+
+@app.command()
+def restart(nodes: Containers, project: Project = "pulm") -> None:
+    """Kill containers and start them again at once."""
+    _tell(project, add=[{"kind": "restart", "nodes": nodes}])
+
+
+@app.command()
+def weather(
+    strength: Annotated[float, Argument(metavar="STRENGTH", help="0 is off, 1 mild, 10 the most.")],
+    project: Project = "pulm",
+) -> None:
+    """Change the random faults in the background."""
+    _tell(project, strength=strength)
+    print(f"The weather has strength {strength:g}." if strength else "The weather is off.")
+
+
+@app.command("list")
+def list_faults(as_json: Json = False, project: Project = "pulm") -> None:
+    """Show the faults in force."""
+    from pulm_netem.remote import ask
+
+    answer = ask(project, {})
+    del answer["notes"]
+    if as_json:
+        print(json.dumps(answer, indent=2))
+        return
+    rows = [
+        (it["number"] or "", it["fault"], it["target"], it["origin"], _age(it["start_time"]))
+        for it in sorted(answer["faults"], key=lambda it: it["origin"] == "background")
+    ]
+    print(f"Back end: {answer['backend']}. Weather: strength {answer['strength']:g}.")
+    if rows:
+        print_table([("number", "fault", "target", "origin", "for"), *rows])
+    else:
+        print("No fault is in force.")
+
+
+@app.command()
+def heal(
+    numbers: Annotated[
+        list[int] | None, Argument(metavar="[NUMBER]...", help="From `list`. Default: all.")
+    ] = None,
+    project: Project = "pulm",
+) -> None:
+    """Undo faults made by hand, and what a killed service or `pulm chaos` left."""
+    from pulm_netem import remote
+
+    if numbers:
+        _tell(project, heal=numbers)
+    else:
+        print(*remote.heal_all(project), sep="\n")
+
+
+@app.command(hidden=True)
+def relay(request: str) -> None:
+    """How a command on the host reaches the service in this container."""
+    from pulm_netem.control import exchange
+
+    print(exchange(request))
+
+
+def _where(sender: str, receiver: str | None, both: bool) -> dict[str, Any]:
+    if receiver is not None:
+        return {"links": f"{sender}{'<->' if both else '->'}{receiver}"}
+    return {"nodes": sender} if sender.isdecimal() else {"links": sender}
+
+
+def _group(text: str) -> list[int]:
+    nodes: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.strip().partition("-")
+        last = last if dash else first
+        if not (first.isdecimal() and last.isdecimal() and len(last) < 6 > len(first)):
+            raise InputError(f"{text} is not a group of nodes. Write it as 0,1,2 or 0-2.")
+        low, high = sorted((int(first), int(last)))
+        nodes += range(low, high + 1)
+    return nodes
+
+
+def _age(since: float) -> str:
+    return f"{max(0, time.time() - since):.0f} s"
+
+
+def _tell(project: str, **request: Any) -> None:
+    from pulm_netem.remote import ask
+
+    for note in ask(project, request)["notes"]:
+        print(note)

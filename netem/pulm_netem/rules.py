@@ -1,0 +1,197 @@
+"""Kernel rules for one node's links, as shell commands for its network namespace.
+
+A link's packets are those from the sender's data port to the receiver's address. The barrier, the
+metrics, and the reverse link with its acknowledgements all have other source ports.
+"""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple
+
+from pulm_coordinator.addresses import DATA_PORT
+from pulm_netem.faults import Impairment, Link
+
+Shell = Callable[[str], str]
+"""Runs commands until one fails, and returns their output or raises RunError."""
+
+# Our root qdisc has a handle that no leaf can have, by which a fresh process knows it for ours.
+ROOT = "7075:"
+CLEAR = f"""
+for dev in $(tc qdisc show | sed -n 's/^qdisc htb {ROOT} dev \\([^ ]*\\) root.*/\\1/p'); do
+  tc qdisc del dev $dev clsact 2>/dev/null || true
+  tc qdisc del dev $dev root
+done
+for dev in $(ip -o link show | sed -n 's/^[0-9]*: \\(pulm[0-9]*\\):.*/\\1/p'); do
+  ip link del $dev
+done
+nft delete table ip pulm 2>/dev/null || true
+"""
+
+
+class Rule(NamedTuple):
+    address: str  # of the link's other end
+    impairment: Impairment
+
+
+class Rules(ABC):
+    """The rules in one namespace, by the index of the node at each link's other end."""
+
+    name: ClassVar[str]
+    side: ClassVar[int]
+    """Which end of a link holds its rule: 0 for the sender, 1 for the receiver."""
+    probe: ClassVar[str]
+    """Commands that succeed in an empty namespace if the kernel has what we need."""
+
+    def __init__(self, shell: Shell, address: str) -> None:
+        """Starts afresh, whatever an earlier process left. `address` is the node's own."""
+        self.shell = shell
+        self.applied: dict[int, Rule] = {}
+        shell(CLEAR)
+        self._prepare(address)
+
+    @classmethod
+    def ends(cls, link: Link) -> tuple[int, int]:
+        """The node that holds the link's rule, and the other one."""
+        return link[cls.side], link[1 - cls.side]
+
+    def apply(self, wanted: Mapping[int, Rule]) -> None:
+        """Make these the only rules. A link whose rule stays the same notices nothing."""
+        if wanted != self.applied:
+            self.shell(self._changes(wanted))
+            self.applied = dict(wanted)
+
+    @abstractmethod
+    def packets(self) -> dict[int, int]:
+        """How many packets have met each link's rules so far."""
+
+    @abstractmethod
+    def _prepare(self, address: str) -> None: ...
+
+    @abstractmethod
+    def _changes(self, wanted: Mapping[int, Rule]) -> str: ...
+
+
+class NetemRules(Rules):
+    """An htb root that shapes nothing, with a class, a netem and a filter for each link."""
+
+    name, side = "netem", 0
+    probe = f"""
+tc qdisc add dev lo root handle {ROOT} htb
+tc class add dev lo parent {ROOT} classid {ROOT}1 htb rate 1gbit quantum 60000
+tc qdisc add dev lo parent {ROOT}1 netem loss 1%
+tc filter add dev lo parent {ROOT} protocol ip u32 match ip sport 1 0xffff flowid {ROOT}1
+"""
+    duplicate_probe = """
+ip link add pulm1 type ifb
+tc qdisc add dev lo clsact
+tc filter add dev lo egress u32 match u8 0 0 action mirred egress redirect dev pulm1
+"""
+
+    def _prepare(self, address: str) -> None:
+        # By its address, since eth0 and eth1 change places. Replacing a root drops whatever is
+        # being sent at that instant, so ours stays for as long as we do.
+        self.device = self.shell(
+            f"set -- $(ip -o -4 address show to {address})\n"
+            f'tc qdisc add dev "$2" root handle {ROOT} htb\n'
+            'echo "$2"'
+        ).split()[-1]
+
+    def _changes(self, wanted: Mapping[int, Rule]) -> str:
+        devices, queues, gone = [], [], []
+        for peer in sorted({*wanted, *self.applied}):
+            old, new, number = self.applied.get(peer), wanted.get(peer), peer + 1
+            if old == new:
+                continue
+            queues += self._shape(number, old, new)
+            was, now = (rule if rule and rule.impairment.duplicate else None for rule in (old, new))
+            queues += self._duplicate(number, was, now)
+            if now and not was:
+                devices.append(f"ip link add pulm{number} up type ifb")
+            if was and not now:
+                gone.append(f"ip link del pulm{number}")
+        return "\n".join([*devices, "tc -batch - <<END", *queues, "END", *gone])
+
+    def _shape(self, number: int, old: Rule | None, new: Rule | None) -> list[str]:
+        on, leaf = f"dev {self.device} parent {ROOT}", f"{number:x}"
+        moved = (old and old.address) != (new and new.address)
+        lines = [f"filter del {on} prio {number}"] if old and moved else []
+        if new is None:
+            return [*lines, f"qdisc del {on}{leaf}"]  # The class stays, and keeps its count.
+        unlimited = "rate 100gbit burst 1mb cburst 1mb quantum 60000"
+        lines.append(f"class replace {on} classid {ROOT}{leaf} htb {unlimited}")
+        lines.append(f"qdisc replace {on}{leaf} handle {leaf}: {_netem(new.impairment)}")
+        if moved:
+            lines.append(f"filter add {on} prio {number} {_match(new)} flowid {ROOT}{leaf}")
+        return lines
+
+    def _duplicate(self, number: int, old: Rule | None, new: Rule | None) -> list[str]:
+        """Recent kernels refuse a netem that duplicates beside any other, so it gets a device."""
+        on, ifb = f"dev {self.device} egress prio {number}", f"pulm{number}"
+        lines = [f"filter del {on}"] if old else []
+        if new:
+            lines += [
+                f"qdisc replace dev {ifb} root netem duplicate {new.impairment.duplicate:.4%}",
+                f"qdisc replace dev {self.device} clsact",
+                f"filter add {on} {_match(new)} action mirred egress redirect dev {ifb}",
+            ]
+        return lines
+
+    def packets(self) -> dict[int, int]:
+        shown = self.shell(f"tc -s class show dev {self.device}")
+        found = re.findall(rf"class htb {ROOT}(\w+) .*\n.* (\d+) pkt \(dropped (\d+)", shown)
+        return {int(leaf, 16) - 1: int(sent) + int(dropped) for leaf, sent, dropped in found}
+
+
+def _match(rule: Rule) -> str:
+    return f"protocol ip u32 match ip dst {rule.address}/32 match ip sport {DATA_PORT} 0xffff"
+
+
+def _netem(it: Impairment) -> str:
+    loss = f"{it.loss:.4%}"
+    if it.burst_loss:
+        # Gilbert and Elliott: all is lost in the bad state, which lasts `burst` packets on average.
+        kept = 1 - it.burst_loss
+        leave = min(1 / it.burst, kept / it.burst_loss)
+        enter = leave * it.burst_loss / kept if kept else 1.0
+        loss = f"gemodel {min(1, enter):.4%} {leave:.4%} 100% {loss}"
+    # Zeros too: netem keeps whatever a change leaves out.
+    return (
+        f"netem limit 100000 delay {it.delay * 1e6:.0f}us {it.jitter * 1e6:.0f}us loss {loss} "
+        f"reorder {it.reorder:.4%} corrupt {it.corrupt:.4%} rate {it.rate:.0f}bit"
+    )
+
+
+class NftRules(Rules):
+    """Drops at the receiver. A sender's TCP would be told of a drop, and try again at once."""
+
+    name, side = "nftables", 1
+    TABLE = "add table ip pulm\nadd chain ip pulm links { type filter hook input priority 0; }"
+    probe = f"""nft -f - <<END
+{TABLE}
+add counter ip pulm from0
+add rule ip pulm links counter name from0 numgen random mod 2 < 1 drop
+END"""
+
+    def _prepare(self, address: str) -> None:
+        self.shell(f"nft -f - <<END\n{self.TABLE}\nEND")
+
+    def _changes(self, wanted: Mapping[int, Rule]) -> str:
+        lines = ["flush chain ip pulm links"]  # One transaction: no packet sees it half done.
+        for peer, (address, impairment) in wanted.items():
+            lost = round(impairment.loss * 10**6)
+            chance = f"numgen random mod {10**6} < {lost}" if lost < 10**6 else ""
+            lines += [
+                f"add counter ip pulm from{peer}",
+                f"add rule ip pulm links ip saddr {address} tcp sport {DATA_PORT} "
+                f"counter name from{peer} {chance} drop",
+            ]
+        return "\n".join(["nft -f - <<END", *lines, "END"])
+
+    def packets(self) -> dict[int, int]:
+        shown = self.shell("nft list counters table ip pulm")
+        found = re.findall(r"counter from(\d+) {\s*packets (\d+)", shown)
+        return {int(peer): int(count) for peer, count in found}
+
+
+BACKENDS: dict[str, type[Rules]] = {rules.name: rules for rules in (NetemRules, NftRules)}
