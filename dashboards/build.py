@@ -187,9 +187,12 @@ def links() -> Panels:
     ).min(0)
     yield stacked_graph(
         "Faults in force",
-        "What netem is doing to the cluster, by kind and origin.",
+        "What netem is doing to the cluster, by kind, origin and back end.",
         "none",
-        {"{{kind}} ({{origin}})": "max by (kind, origin) (pulm_netem_faults)"},
+        {
+            "{{kind}} ({{origin}}, {{backend}})": "max by (kind, origin, backend) "
+            "(pulm_netem_faults * on (instance) group_left (backend) pulm_netem_backend > 0)"
+        },
     ).decimals(0)
 
 

@@ -1,0 +1,28 @@
+"""pulm report."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+NAME = "report.html"
+
+
+def report(
+    folders: Annotated[
+        list[Path],
+        Argument(metavar="RUN...", help="Run folders. Several are overlaid.", show_default=False),
+    ],
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help=f"Default: {NAME} in the run's folder, or here for several."),
+    ] = None,
+) -> None:
+    """Write one self-contained HTML page with a run's curves, links and faults."""
+    from pulm_cli.report.page import write_report
+
+    out = out or (folders[0] if len(folders) == 1 else Path())
+    out = out / NAME if os.path.isdir(out) else out
+    write_report(folders, out)
+    print(out)

@@ -1,0 +1,1 @@
+"""`pulm report`: `reading` gathers a run, `charts` draws it, and `page` lays it out."""
