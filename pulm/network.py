@@ -58,7 +58,7 @@ class DrawnChannel(Channel):
         rounds, columns = np.nonzero(self._linked & (losses >= self.loss))
         senders = np.array(self.senders, int)[columns].tolist()
         edges = np.searchsorted(rounds, np.arange(self.length + 1)).tolist()
-        self._expected = [senders[first:last] for first, last in pairwise(edges)]
+        self._expected: list[list[int]] = [senders[first:last] for first, last in pairwise(edges)]
         self.block = block
 
 

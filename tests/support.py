@@ -1,5 +1,6 @@
 """Helpers for tests that run the product as a user does."""
 
+import os
 import subprocess
 import sys
 import time
@@ -25,3 +26,8 @@ def wait_for(condition, what, limit=90):
         assert time.monotonic() < end, f"gave up waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+def thorough(quick, full):
+    """How many cases to try: few for `make test`, and all of them in CI."""
+    return full if os.environ.get("PULM_TEST_THOROUGH") else quick

@@ -141,7 +141,7 @@ def _supervise(children: Children, folder: RunFolder) -> list[str]:
     while running and (limit is None or time.monotonic() < limit):
         time.sleep(0.05)
         if coordinator.process.poll() is not None and (
-            why := _revive(children, coordinator, folder)
+            why := revive(children, coordinator, folder.experiment)
         ):
             raise RunError(why)
         for node, child in list(running.items()):
@@ -149,7 +149,7 @@ def _supervise(children: Children, folder: RunFolder) -> list[str]:
             if status == 0 or (status is not None and limit):
                 del running[node]
                 limit = limit or time.monotonic() + LAST_WORK_SECONDS
-            elif status is not None and (why := _revive(children, child, folder)):
+            elif status is not None and (why := revive(children, child, folder.experiment)):
                 del running[node]
                 failures.append(why)
                 if not running or not folder.stays(node):
@@ -163,13 +163,13 @@ def _supervise(children: Children, folder: RunFolder) -> list[str]:
     return failures
 
 
-def _revive(children: Children, child: Child, folder: RunFolder) -> str | None:
+def revive(children: Children, child: Child, experiment: Experiment) -> str | None:
     """Start a dead child again, or say why not. Raises where its error ends the whole run."""
     words, status = child.last_words(), child.process.returncode
     if status in (RunError.status, InputError.status):
         kind = InputError if status == InputError.status else RunError
         raise kind(words if words.startswith(child.name) else f"{child.name}: {words}")
-    if child.starts > folder.experiment.runtime.restarts:
+    if child.starts > experiment.runtime.restarts:
         return f"{child.name} failed {child.starts} times and was given up. The last time: {words}"
     log.warning("restarting %s: %s", child.name, words)
     children.start(child)

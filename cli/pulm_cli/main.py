@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pulm.errors import PulmError
-from pulm_cli.commands import launch, netem, paper, report, run, services
+from pulm_cli.commands import chaos, doctor, launch, netem, paper, report, run, services
 from pulm_coordinator.lifetime import stop_on_signals
 
 app = typer.Typer(
@@ -24,7 +24,9 @@ for command in (
     services.node,
     services.coordinator,
     services.keys,
+    chaos.chaos,
     paper.paper,
+    doctor.doctor,
 ):
     app.command()(command)
 app.command(context_settings={"allow_interspersed_args": False})(launch.launch)

@@ -27,7 +27,7 @@ class Address(NamedTuple):
             host, port = host.split(":")
         host = host.strip("[]")
         named = host and all(c.isalnum() or c in "-._" for c in host)
-        if not (named or _literal(host)) or not port.isdecimal() or not 0 < int(port[:6]) < 65536:
+        if not (named or _literal(host)) or not port.isdecimal() or not 0 < int(port[:9]) < 65536:
             raise InputError(f"{text!r} is not an address. Write HOST, HOST:PORT or [IPv6]:PORT.")
         return cls(host, int(port))
 

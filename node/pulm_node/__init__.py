@@ -1,0 +1,16 @@
+"""One node. The public names are for your own loop: `join`, and what it returns."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pulm_node.cluster import Average, Cluster, join
+
+__all__ = ["Average", "Cluster", "join"]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'pulm_node' has no attribute {name!r}")
+    from pulm_node import cluster
+
+    return getattr(cluster, name)

@@ -11,7 +11,6 @@ import zmq
 
 from pulm.experiment.settings import RuntimeSettings
 from pulm_coordinator import protocol
-from pulm_coordinator.addresses import is_loopback
 from pulm_coordinator.client import BarrierClient
 from pulm_coordinator.keys import COORDINATOR, Socket
 from pulm_coordinator.sockets import DONTWAIT
@@ -35,19 +34,27 @@ class Connection:
         message_bytes: int,
         runtime: RuntimeSettings,
         round: int,
+        largest: int = 0,
     ) -> None:
-        """`identities` are for the barrier and for the data. `round` is the first we could take."""
-        loopback = all(is_loopback(peer.host) for peer in place.peers)
-        timing = Timing.of(runtime, message_bytes * len(senders), loopback)
+        """`identities` are for the barrier and for the data. `round` is the first we could take.
+
+        Where messages vary in size, `message_bytes` is a usual one and `largest` the limit.
+        """
+        timing = Timing.of(runtime, message_bytes * len(senders), place.on_loopback)
         self.context: zmq.Context[Socket] = zmq.Context()
-        self.context.max_sockets = 64
         self.barrier = BarrierClient(
             self.context, place.coordinator, place.keys, 2 * timing.patience
         )
         addresses = {f"node-{sender}": place.peers[sender] for sender in senders}
         frame_bytes = wire.HEADER.size + message_bytes
         self.links = Links(
-            self.context, place.listener, addresses, place.keys, frame_bytes, timing.patience
+            self.context,
+            place.listener,
+            addresses,
+            place.keys,
+            frame_bytes,
+            largest,
+            timing.patience,
         )
         self.inbox = Inbox(identities[1], senders, round)
         process = int.from_bytes(os.urandom(8))

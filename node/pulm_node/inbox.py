@@ -17,6 +17,8 @@ MISTAKES = {
 }
 REASONS = ("malformed", "cut_short", "too_large", "not_finite", "stale", "repeated", "future")
 NEVER = float("-inf")
+Form = tuple[int, int]
+"""How many numbers a message must have, and how many bytes each."""
 
 
 class Sender:
@@ -84,12 +86,12 @@ class Inbox:
             self._named.add((reason, node))
             log.error("node %s %s. Its messages count as lost.", node, MISTAKES[reason])
 
-    def take(self, expected: Sequence[int], size: int) -> tuple[list[int], list[Vector]]:
+    def take(self, expected: Sequence[int], form: Form) -> tuple[list[int], list[Vector]]:
         """Close the round: who of the expected was heard, and their messages, in order."""
         heard, messages = [], []
         for node in expected:
             message, sender = self.current.get(node), self.senders[node]
-            if message is not None and len(message) == size:
+            if message is not None and (len(message), message.itemsize) == form:
                 heard.append(node)
                 messages.append(message)
                 sender.heard += 1
@@ -97,7 +99,8 @@ class Inbox:
             sender.missed += 1
             sender.missed_rounds.append(self.round)
             if message is not None:
-                self.reject(Rejected("cut_short" if len(message) < size else "too_large"))
+                short = message.nbytes < form[0] * form[1]
+                self.reject(Rejected("cut_short" if short else "too_large"))
         return heard, messages
 
     def move_to(self, round: int) -> None:

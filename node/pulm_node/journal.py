@@ -75,24 +75,28 @@ class FolderJournal:
             return
         if is_due(step, self._history_every):
             self.history.add()
+        waited = time.monotonic() - self._latched
         if step % self._latch_every == 0:
-            self._latch()
+            self._latch(waited)
+        elif waited > 3 * LATCH_SECONDS:
+            # The rounds have slowed down.
+            steps_a_latch = (step % self._latch_every) * LATCH_SECONDS / waited
+            self._latch_every = 1 << max(0, int(steps_a_latch).bit_length() - 1)
 
-    def _latch(self) -> None:
+    def _latch(self, waited: float) -> None:
         """Latch about once a second, at multiples of a power of two.
 
         Nodes are scraped at different instants and may choose neighbouring powers, but among
         their last four latches they then share one.
         """
-        agent, now = self.agent, time.monotonic()
+        agent, self._latched = self.agent, time.monotonic()
         latch = Latch(agent.step, self.projector(agent.rule.x), agent.rule.w_error())
         self.latches = (*self.latches[-3:], latch)
         self.history.measure_accuracy()
-        if now - self._latched < 0.7 * LATCH_SECONDS and agent.step % (2 * self._latch_every) == 0:
+        if waited < 0.7 * LATCH_SECONDS and agent.step % (2 * self._latch_every) == 0:
             self._latch_every *= 2
-        elif now - self._latched > 2 * LATCH_SECONDS:
+        elif waited > 2 * LATCH_SECONDS:
             self._latch_every = max(1, self._latch_every // 2)
-        self._latched = now
 
     def _save(self, snapshot: Snapshot) -> None:
         if snapshot.step > self._saved:

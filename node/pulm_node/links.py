@@ -21,6 +21,7 @@ class Links:
         senders: Mapping[str, Address],
         keys: Keys | None,
         frame_bytes: int,
+        largest: int,
         patience: float,
     ) -> None:
         # Short queues bound what a frozen subscriber costs, and what is replayed after a cut.
@@ -31,14 +32,14 @@ class Links:
         self.pub.copy_threshold = NO_COPY_BYTES
         self._guard = keys.guard(self.pub) if keys else None
         serve_on(self.pub, listener, keys, "this node")
-        self.sub = make_socket(context, zmq.SUB, frame_bytes + 4096, patience)
+        self.sub = make_socket(context, zmq.SUB, max(frame_bytes, largest) + 4096, patience)
         self.sub.rcvhwm, self.sub.rcvtimeo = self.queue, 10
         self.sub.subscribe(b"")
         self.dialer = Dialer(self.sub, senders, keys)
         self._large = frame_bytes >= NO_COPY_BYTES
 
     def publish(self, frame: bytes) -> None:
-        self.pub.send(frame, copy=len(frame) < NO_COPY_BYTES)
+        self.pub.send(frame, 0, copy=len(frame) < NO_COPY_BYTES)
 
     def receive(self, flags: int = 0) -> bytes | memoryview | None:
         """The next frame, or None after ten milliseconds."""

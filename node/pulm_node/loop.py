@@ -20,14 +20,15 @@ def take_part(agent: Agent, channel: Channel, rounds: Rounds, journal: Journal) 
     agent.skip_to((yield from rounds.join()))
     if not agent.finished:
         journal.begin_stay()
-    size, can_end_early = agent.rule.message_size, agent.algorithm.tolerance is not None
+    form = agent.rule.message_size, agent.rule.x.itemsize
+    can_end_early = agent.algorithm.tolerance is not None
     while not agent.finished:
         round = agent.round
         message, expected = agent.speak(), channel.expected(round)
         # A satisfied node goes on relaying. The barrier skips to the end once all are satisfied.
         satisfied = can_end_early and agent.satisfied
         until = (agent.last_step if satisfied else round) + 1
-        heard, inbox = yield from rounds.exchange(round, message, expected, size, until)
+        heard, inbox = yield from rounds.exchange(round, message, expected, form, until)
         if satisfied and rounds.open >= until:
             return
         ended_step = agent.hear(inbox)

@@ -24,6 +24,10 @@ class Place:
     listener: socket.socket
     keys: Keys | None
 
+    @property
+    def on_loopback(self) -> bool:
+        return all(addresses.is_loopback(peer.host) for peer in self.peers)
+
 
 def find_place(
     nodes: int,

@@ -16,7 +16,7 @@ from pulm_coordinator import protocol
 from pulm_coordinator.protocol import Identity, Rejected, Report
 from pulm_coordinator.server import name_nodes
 from pulm_node import wire
-from pulm_node.inbox import NEVER, Inbox
+from pulm_node.inbox import NEVER, Form, Inbox
 from pulm_node.timing import LONELY_ROUND, Timing
 
 log = logging.getLogger("pulm")
@@ -114,9 +114,9 @@ class Rounds:
             return self.open
 
     def exchange(
-        self, round: int, message: Vector | None, expected: Sequence[int], size: int, until: int
+        self, round: int, message: Vector | None, expected: Sequence[int], form: Form, until: int
     ) -> Waiting[tuple[list[int], list[Vector]]]:
-        """Broadcast the message, if any. Returns who was heard, and their messages of `size`.
+        """Broadcast the message, if any. Returns who was heard, and their messages.
 
         `until` is the next round that this node needs for itself.
         """
@@ -151,7 +151,7 @@ class Rounds:
                     yield FOR_MESSAGE
             if len(inbox.current) < len(inbox.senders):
                 yield FOR_NOTHING
-            heard, messages = inbox.take(expected, size)
+            heard, messages = inbox.take(expected, form)
             now = clock()
             self._lonely = not heard and self._hears_nobody(now)
             self.computing.add(published - self._ended)

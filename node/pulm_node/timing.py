@@ -33,7 +33,7 @@ class Timing:
             silence=max(1.5 * grace, 3 * heartbeat),
             heartbeat=heartbeat,
             patience=(5 if loopback else 1) + 5 * runtime.round_trip + transfer,
-            warm_up=(15 if loopback else 5) + 15 * runtime.round_trip,
+            warm_up=max(3, 15 * min(grace, 1)) + 15 * runtime.round_trip,
             rejoin=1 + 10 * runtime.round_trip,
             start_timeout=runtime.start_timeout,
             coordinator_timeout=runtime.coordinator_timeout,

@@ -4,6 +4,7 @@ magic (4), version (1), kind (1), sender (2), experiment (8), run (8), round (8)
 """
 
 import struct
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ HELLO = 0  # warming up
 ALIVE = 1  # still in this round
 QUIET = 2  # nothing to say in this round
 # The other kinds are the bytes in each number.
-TYPES = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
+TYPES: dict[int, np.dtype[Any]] = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
 
 
 def encode_signal(identity: Identity, kind: int, sender: int, round: int) -> bytes:

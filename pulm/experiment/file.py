@@ -90,7 +90,7 @@ def to_toml(experiment: Experiment) -> str:
 
 def flatten(experiment: Experiment) -> dict[str, Any]:
     """Every setting by its dotted key."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in experiment.model_dump().items():
         if isinstance(value, dict):
             flat |= {f"{name}.{key}": inner for key, inner in value.items()}
@@ -110,7 +110,10 @@ def essentials(experiment: Experiment) -> dict[str, Any]:
 
 def fingerprint(experiment: Experiment) -> bytes:
     """Eight bytes on which all the machines of one cluster agree."""
-    shared = {key: value for key, value in essentials(experiment).items() if key not in LOCAL}
+    # Only what differs from the defaults, so that a release with a new setting changes nothing.
+    defaults = flatten(Experiment())
+    chosen = essentials(experiment).items()
+    shared = {key: value for key, value in chosen if key not in LOCAL and value != defaults[key]}
     shared["task.model"] = Path(experiment.task.model).name
     return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()[:8]
 

@@ -65,7 +65,8 @@ class LeastSquares(Pulm):
         damping = np.sqrt(RIDGE * (e @ e) + FLOOR[self.w.itemsize] ** 2)
         # An augmented system, because the normal equations lose the last digits.
         system = np.vstack([differences.T, damping * np.eye(len(others))])
-        return np.linalg.lstsq(system, np.concatenate([-e, np.zeros(len(others))]))[0]
+        a: Vector = np.linalg.lstsq(system, np.concatenate([-e, np.zeros(len(others))]))[0]
+        return a
 
     def end(self) -> None:
         self.x = self.z / total if (total := self._total()) else self.x_i

@@ -118,7 +118,7 @@ class Stay:
     def times(self) -> Vector:
         """When each round ended, in seconds since 1970 by the node's clock."""
         elapsed = self._entries()[:, 2:FIXED_BYTES].copy().view("<u4")[:, 0]
-        return self.began + elapsed.cumsum(dtype=np.int64) / 1e6
+        return np.asarray(self.began + elapsed.cumsum(dtype=np.int64) / 1e6)
 
     def messages(self) -> tuple[Vector, Vector]:
         """Which messages were expected, and which were heard: a round a row, a sender a column."""

@@ -48,6 +48,7 @@ def test_the_wire_format_is_fixed():
         ("cut_short", frame()[:32] + b"\xff" * 8),
         ("too_large", frame() + b"x"),
         ("too_large", frame(numbers=[1.0] * 3)),
+        ("cut_short", frame(numbers=np.ones(2, np.float32))),
         ("malformed", b"x" * 56),
         ("other_version", b"PULM\x02" + frame()[5:]),
         ("other_run", frame(identity=IDENTITY._replace(run=b"x" * 8))),
@@ -62,23 +63,23 @@ def test_the_wire_format_is_fixed():
 def test_a_bad_message_is_counted_by_reason_and_lost(inbox, reason, bad):
     inbox.put(bad, 0)
     inbox.put(frame(sender=2), 0)
-    assert inbox.take([1, 2], 2)[0] == [2]
+    assert inbox.take([1, 2], (2, 8))[0] == [2]
     assert +inbox.rejected == {reason: 1}
 
 
 def test_a_repeated_message_does_not_replace_the_first(inbox):
     inbox.put(frame(), 0)
     inbox.put(frame(numbers=[5.0, 5.0]), 0)
-    assert inbox.take([1], 2)[1][0].tolist() == [1, 2]
+    assert inbox.take([1], (2, 8))[1][0].tolist() == [1, 2]
     assert +inbox.rejected == {"repeated": 1}
 
 
 def test_an_early_message_is_kept_and_a_late_one_is_counted(inbox):
     inbox.put(frame(round=51), 0)
-    assert inbox.take([2], 2) == ([], [])
+    assert inbox.take([2], (2, 8)) == ([], [])
     inbox.move_to(51)
     inbox.put(frame(round=50, sender=2), 0)
-    assert inbox.take([1, 2], 2)[0] == [1]
+    assert inbox.take([1, 2], (2, 8))[0] == [1]
     assert (inbox.senders[2].late, inbox.senders[2].missed, +inbox.rejected) == (1, 2, {})
 
 
@@ -93,6 +94,6 @@ def test_no_damage_to_a_frame_raises_or_lets_a_bad_array_in(edits):
     inbox = Inbox(IDENTITY, [1], 50)
     for at, junk, cut in edits:
         inbox.put(frame()[:at] + junk + frame()[at + cut :], 0)
-    for message in inbox.take([1], 2)[1]:
+    for message in inbox.take([1], (2, 8))[1]:
         assert message.shape == (2,)
         assert np.isfinite(message).all()

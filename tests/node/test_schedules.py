@@ -12,8 +12,9 @@ from pulm.runs.folder import RunFolder
 from pulm.simulator import make_agents, simulated_steps
 from pulm_node.journal import FolderJournal
 from tests.node.schedule import World, small_task
+from tests.support import thorough
 
-SCHEDULES = int(os.environ.get("PULM_TEST_SCHEDULES", 200))
+SCHEDULES = thorough(200, 2000)
 RULES = [
     {},
     {"algorithm.schedule": "logarithmic", "steps": 6},
@@ -63,7 +64,7 @@ def test_reordering_alone_changes_no_bit(settings):
 def test_a_run_with_crashes_replays(settings, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)  # No power fails here, and it is slow.
     task, absent = small_task(**settings, **{"runtime.checkpoint_every": 3}), 0
-    for seed in range(SCHEDULES // 50):
+    for seed in range(thorough(3, 20)):
         run = RunFolder.create(tmp_path / str(seed), task.experiment)
 
         def on_disk(agent, earlier, run=run):

@@ -1,0 +1,1 @@
+from tests.node.by_hand import by_hand  # noqa: F401

@@ -1,0 +1,197 @@
+import re
+import signal
+import socket
+from itertools import groupby
+from urllib.request import urlopen
+
+import numpy as np
+import psutil
+import pytest
+import zmq
+
+from pulm import InputError, load_experiment
+from pulm.experiment.file import fingerprint
+from pulm.replay import replay
+from pulm.runs import analysis
+from pulm_coordinator import protocol
+from pulm_coordinator.addresses import Address
+from pulm_node import wire
+from pulm_node.place import parse_peers
+from tests.cli.running import assert_same_bits_as_simulated
+from tests.node.by_hand import Tap
+from tests.support import pulm, wait_for
+
+SMALL = {"nodes": 3, "steps": 5, "algorithm.rounds": 4, "network.density": 0.7}
+ENDLESS = {"nodes": 2, "steps": "forever", "runtime.pace": 0.01, "network.kind": "full"}
+
+
+def test_nodes_start_in_any_order_say_what_they_wait_for_and_lose_nothing(by_hand):
+    cluster = by_hand(SMALL)
+    cluster.node(2)
+    cluster.says(2, "waiting for the coordinator")
+    cluster.node(0)
+    cluster.coordinator()
+    cluster.says("coordinator", "waiting for node")
+    cluster.node(1)
+    cluster.finish()
+    assert_same_bits_as_simulated(cluster.run.path, SMALL)
+    assert "All 3 nodes match" in pulm("replay", cluster.run.path).stdout
+
+
+def test_every_byte_from_the_coordinator_is_the_same_whatever_the_links_and_losses(by_hand):
+    def sent(name, network, deaf=False):
+        cluster = by_hand(SMALL | network, name)
+        cluster.coordinator()
+        tap = Tap(cluster, cluster.barrier)
+        cluster.barrier = tap.address
+        if deaf:  # Node 0 listens where nobody looks for it.
+            cluster.node(0, "--listen", cluster.free_address())
+        for node in range(deaf, 3):
+            cluster.node(node)
+        cluster.finish()
+        links = analysis.delivery(cluster.run).values()
+        assert any(link.heard < link.expected for link in links) == deaf
+        # After ZeroMQ's greeting come frames of 2 + 14 bytes, and nothing else.
+        streams = [
+            bytes(stream).partition(b"\x00\x0ePULB") for stream in tap.streams if b"PULB" in stream
+        ]
+        found = []
+        for greeting, first, rest in streams:
+            frames = re.findall(b"(?s).{16}", first + rest)
+            assert b"".join(frames) == first + rest
+            # Heartbeats are answered with the last frame again, as often as time passes.
+            waiting = {
+                b"\x00\x0e" + protocol.encode_answer(word)
+                for word in (protocol.GATHERING, protocol.HOLD)
+            }
+            found.append(
+                (greeting, [frame for frame, _ in groupby(frames) if frame not in waiting])
+            )
+        return found
+
+    full = sent("full", {"network.kind": "full", "network.loss": 0})
+    rounds = [b"\x00\x0ePULB\x01\x02" + round.to_bytes(8, "little") for round in range(21)]
+    assert [frames for _, frames in full] == [rounds] * 3
+    assert (
+        sent("ring", {"network.kind": "ring", "network.loss": 0.6, "runtime.grace": 0.2}, deaf=True)
+        == full
+    )
+
+
+def test_a_process_that_does_not_belong_is_refused_by_name(by_hand):
+    cluster = by_hand(ENDLESS)
+    cluster.coordinator()
+    cluster.node(0), cluster.node(1)
+    cluster.says("coordinator", "2 of 2 nodes begin")
+    mistakes = {
+        "already has a live node with this index": [],
+        "runs another experiment": ["--set=seed=1"],
+        "belongs to another run": ["--run=other"],
+    }
+    for name, arguments in mistakes.items():
+        elsewhere = ["--listen", cluster.free_address(), "--out", cluster.folder / name]
+        cluster.node(1, *elsewhere, *arguments, name=name)
+    cluster.node(1, name="port")
+    cluster.finish(*mistakes, "port", status=2)
+    for name in mistakes:
+        assert f"node 1 was refused: the coordinator {name}" in cluster.log(name)
+    assert "is in use" in cluster.log("port")
+    assert analysis.absences(cluster.run) == []
+
+
+def test_a_node_whose_folder_stayed_behind_rejoins_and_the_gathered_run_replays(by_hand):
+    cluster = by_hand(ENDLESS)
+    cluster.coordinator()
+    cluster.node(0)
+    first = cluster.node(1, "--out", cluster.folder / "old host")
+    wait_for(lambda: len(cluster.run.history(0)) > 5, "some steps")
+    first.kill()
+    first.wait()
+    cluster.node(1)
+    wait_for(lambda: len(cluster.run.history(1)) > 3, "steps on the new host")
+    for node in (0, 1):
+        cluster.processes[node].terminate()
+    cluster.finish(status=143)
+    (cluster.folder / "old host/node-1/heard-0.bin").rename(cluster.run.node(1) / "heard-0.bin")
+    assert replay(cluster.run) > 5
+    assert [absence.node for absence in analysis.absences(cluster.run)] == [1]
+
+
+def test_bad_frames_on_real_sockets_are_counted_and_an_oversized_one_is_survived(by_hand):
+    cluster = by_hand(ENDLESS | {"runtime.start_timeout": 20})
+    metrics = cluster.free_address()
+    cluster.node(0, "--metrics", metrics)
+
+    def counted(reason):
+        try:
+            text = urlopen(f"http://{metrics}/metrics").read().decode()
+        except OSError:
+            return 0
+        return float(re.search(rf'rejected_messages_total.*reason="{reason}".* (\S+)', text)[1])
+
+    identity = protocol.Identity.of(fingerprint(load_experiment()), "")
+    other = wire.encode(identity, 1, 0, np.zeros(33))
+    with zmq.Context() as context, context.socket(zmq.PUB) as stranger:
+        stranger.linger = 0
+        stranger.bind(f"tcp://{cluster.peers[1]}")
+        for reason, frame in (
+            ("cut_short", other[:50]),
+            ("too_large", bytes(2**20)),
+            ("other_experiment", other),
+            ("other_version", b"PULM\x09" + other[5:]),
+        ):
+            wait_for(lambda: stranger.send(frame) or counted(reason), reason)  # noqa: B023
+    cluster.says(0, "node 1 speaks another wire version")
+
+
+def test_a_frozen_subscriber_costs_bounded_memory_and_the_others_are_served(by_hand):
+    big = {"task.model": "average", "task.dimension": 250_000, "runtime.pace": 0, "nodes": 3}
+    cluster = by_hand(ENDLESS | big)
+    cluster.coordinator()
+    nodes = [cluster.node(node) for node in range(3)]
+    wait_for(lambda: len(cluster.run.history(0)) > 20, "some rounds")
+    nodes[2].send_signal(signal.SIGSTOP)
+    before, first = (
+        psutil.Process(nodes[0].pid).memory_info().rss,
+        analysis.rounds_done(cluster.run),
+    )
+    wait_for(lambda: analysis.rounds_done(cluster.run) > first + 150, "300 MB to be broadcast")
+    assert psutil.Process(nodes[0].pid).memory_info().rss - before < 60e6
+    link = analysis.delivery(cluster.run, first, first + 150)[0, 1]
+    assert link.heard == link.expected > 100
+
+
+def test_listening_beyond_loopback_without_keys_is_said(by_hand, tmp_path):
+    cluster = by_hand(SMALL)
+    cluster.barrier = cluster.barrier.replace("127.0.0.1", "0.0.0.0")
+    cluster.coordinator()
+    assert cluster.says("coordinator", "without keys")
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+def test_names_ipv4_and_ipv6_go_together(by_hand):
+    cluster = by_hand(SMALL)
+    for node, host in enumerate(["localhost", "[::1]"]):
+        cluster.peers[node] = cluster.peers[node].replace("127.0.0.1", host)
+    cluster.barrier = cluster.barrier.replace("127.0.0.1", "[::1]")
+    cluster.coordinator()
+    for node in range(3):
+        cluster.node(node)
+    cluster.finish()
+    assert_same_bits_as_simulated(cluster.run.path, SMALL)
+
+
+def test_peers_are_a_list_a_pattern_or_a_file(tmp_path):
+    (tmp_path / "peers").write_bytes("\ufeff# lab\r\nrobot-1\r\n\r\nrobot-2 # b\r\n".encode())
+    robots = [Address("robot-1", 5555), Address("robot-2", 5555)]
+    for text in ("robot-1, robot-2", "robot-{slot}", f"@{tmp_path}/peers"):
+        assert parse_peers(text, 2) == robots
+    assert parse_peers("fd00::1,[fd00::2]:7", 2) == [("fd00::1", 5555), ("fd00::2", 7)]
+    for text, said in (
+        ("a", "name 1 nodes"),
+        ("a,a", "twice"),
+        ("a,b:x", "not an address"),
+        ("a,b:6553600", "not an"),
+    ):
+        with pytest.raises(InputError, match=said):
+            parse_peers(text, 2)

@@ -1,0 +1,145 @@
+import difflib
+import re
+
+import numpy as np
+import pytest
+
+from pulm import InputError, load_experiment
+from pulm.network import channels
+from pulm_node import join
+from tests.library.matrices import rules_for, stack, take_step
+from tests.support import ROOT, pulm
+
+EXAMPLES = ROOT / "examples"
+
+
+def launch(tmp_path, program, *options, status=0):
+    (tmp_path / "my script.py").write_text(
+        f"from pulm_node import join\ncluster = join()\n{program}"
+    )
+    done = pulm("launch", *options, "my script.py", "--nodes", cwd=tmp_path)
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def test_the_own_loop_differs_from_plain_torch_by_at_most_five_lines():
+    plain, own = (
+        (EXAMPLES / f"own-loop/{name}.py").read_text().splitlines()
+        for name in ("plain", "decentralized")
+    )
+    assert 0 < sum(line[0] in "+-" for line in difflib.ndiff(plain, own)) <= 5
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adam"])
+def test_the_own_loop_learns_on_data_split_by_label(optimizer):
+    done = pulm(
+        "launch",
+        "-n",
+        4,
+        "--set=algorithm.rounds=4",
+        EXAMPLES / "own-loop/decentralized.py",
+        optimizer,
+    )
+    accuracies = [float(figure) for figure in re.findall(r"accuracy (\S+)", done.stdout)]
+    assert len(accuracies) == 4, done.stderr
+    assert min(accuracies) > 0.9  # Alone, a node would know one class in four.
+
+
+def test_sensors_find_the_mean_of_their_readings():
+    done = pulm("launch", "-n", 3, EXAMPLES / "sensors/sensors.py")
+    true = np.mean([np.random.default_rng(node).normal(21, 2) for node in range(3)])
+    found = [float(figure) for figure in re.findall(r"mean is (\S+)", done.stdout)]
+    assert found == pytest.approx([true] * 3, abs=2e-4), done.stderr
+
+
+def test_averages_follow_one_another_and_survive_a_frozen_node(tmp_path):
+    program = """
+import os, signal, subprocess, sys, time, numpy as np
+assert sys.argv[1:] == ["--nodes"]
+for turn, shape in enumerate([(), (2, 3), (40_000,), (5,), (5,)]):
+    if turn == 3 and cluster.index == 2:
+        thaw = "until [ -e passed ]; do sleep 0.1; done; kill -CONT $PPID"
+        subprocess.Popen(["sh", "-c", thaw])
+        os.kill(os.getpid(), signal.SIGSTOP)
+    mean = cluster.average(np.full(shape, cluster.index + turn), tolerance=1e-10, rounds=40)
+    assert mean.value.shape == shape
+    assert np.abs(mean.value - 1 - turn).max() <= mean.certificate * (2 + turn) + 1e-12
+    if turn == 3:
+        assert mean.certificate > 0.1
+        open("passed", "w").close()
+        if cluster.index == 2:
+            open("back", "w").close()
+        while not os.path.exists("back"):
+            time.sleep(0.02)
+    else:
+        assert mean.certificate <= 1e-10 and mean.rounds < 40, mean
+"""
+    launch(
+        tmp_path,
+        program,
+        "-n",
+        3,
+        "--set=algorithm.mixing=least-squares",
+        "--set=network.kind=full",
+    )
+
+
+def test_sgd_is_pulm_dgd_and_other_optimizers_and_buffers_come_together(tmp_path):
+    program = """
+import numpy as np, torch
+torch.manual_seed(cluster.index)
+x = torch.full((2,), 5.0 + cluster.index, dtype=torch.float64, requires_grad=True)
+optimizer = cluster.wrap(torch.optim.SGD([x], lr=0.1))
+np.save(f"first-{cluster.index}", cluster._calls._claimed)
+for _ in range(3):
+    optimizer.step(lambda: (optimizer.zero_grad(), ((x - cluster.index) ** 2 / 2).sum().backward()))
+np.save(f"x-{cluster.index}", x.detach())
+
+nn = torch.nn
+for kind in (torch.optim.AdamW, torch.optim.LBFGS, torch.optim.SparseAdam):
+    sparse = kind is torch.optim.SparseAdam
+    model = nn.Sequential(nn.Embedding(4, 3, sparse=sparse), nn.Linear(3, 3), nn.BatchNorm1d(3))
+    model[1].requires_grad_(False)
+    optimizer = cluster.wrap(kind((model[0] if sparse else model).parameters(), lr=0.01), model)
+    schedule = torch.optim.lr_scheduler.StepLR(optimizer, 1)
+    first = model[0].weight.detach().clone()
+    def closure():
+        model.zero_grad()
+        loss = (model(torch.tensor([0, 1, 2 + cluster.index]))[0] - 1).square().sum()
+        loss.backward()
+        return loss
+    assert optimizer.step(closure) > 0
+    schedule.step()
+    assert not torch.equal(first, model[0].weight)
+    tensors = [model[0].weight, model[1].weight, model[2].running_var]
+    np.save(f"{kind.__name__}-{cluster.index}", torch.cat([t.detach().ravel() for t in tensors]))
+"""
+    launch(tmp_path, program, "-n", 2, "--set=algorithm.rounds=40")
+    network = channels(load_experiment(None, {"nodes": 2}), range(2))
+    rules, first = rules_for(np.full((2, 2), 5.0)), int(np.load(tmp_path / "first-0.npy"))
+    for step in range(3):
+        rounds = range(first + 40 * step, first + 40 * (step + 1))
+        links = [[np.isin(range(2), channel.expected(r)) for channel in network] for r in rounds]
+        take_step(rules, links, step, [rule.x - rule.i for rule in rules])
+    found = [np.load(tmp_path / f"x-{node}.npy") for node in range(2)]
+    np.testing.assert_allclose(found, stack(rules, "x"), rtol=0, atol=1e-13)
+    for name in ("AdamW", "LBFGS", "SparseAdam"):
+        np.testing.assert_allclose(
+            *(np.load(tmp_path / f"{name}-{node}.npy") for node in range(2)), atol=1e-3
+        )
+
+
+def test_a_copy_that_fails_is_named_and_stops_the_others(tmp_path):
+    program = "import time\nassert cluster.index != 1\ntime.sleep(1000)"
+    assert "error: node 1 failed" in launch(tmp_path, program, "-n", 2, status=1).stderr
+
+
+def test_started_alone_a_script_is_a_cluster_of_one():
+    with join() as cluster:
+        assert (cluster.index, cluster.nodes, cluster.average([1, 2]).value.tolist()) == (
+            0,
+            1,
+            [1, 2],
+        )
+        with pytest.raises(InputError, match="not finite"):
+            cluster.average([np.nan])
