@@ -4,6 +4,7 @@ import atexit
 import sys
 import threading
 import time
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
@@ -18,6 +19,14 @@ from pulm_coordinator.barrier import Barrier
 LAST_SCRAPE_SECONDS = 2.0
 
 
+class TextCollector(Collector):
+    """A collector that writes some of its series itself, where the library would be too slow."""
+
+    @abstractmethod
+    def text(self) -> str:
+        """Whole families, in Prometheus's text format."""
+
+
 class _Scrape(BaseHTTPRequestHandler):
     """One connection. A scrape holds up the round, so it is kept open and nothing is zipped."""
 
@@ -28,7 +37,10 @@ class _Scrape(BaseHTTPRequestHandler):
     server: "_Server"
 
     def do_GET(self) -> None:
-        began, body = time.monotonic(), generate_latest(self.server.registry)
+        began, collector = time.monotonic(), self.server.collector
+        body = generate_latest(self.server.registry)
+        if isinstance(collector, TextCollector):
+            body += collector.text().encode()
         self.send_response_only(200)
         self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
@@ -48,7 +60,7 @@ class _Server(ThreadingTCPServer):
         super().__init__(address, _Scrape, bind_and_activate=False)
         self.socket.close()
         self.socket = listen(address)
-        self.registry = CollectorRegistry()
+        self.collector, self.registry = collector, CollectorRegistry()
         self.registry.register(collector)
         self.scraped = float("-inf")
 

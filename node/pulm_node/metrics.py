@@ -10,10 +10,9 @@ from prometheus_client.core import (
     HistogramMetricFamily,
     Metric,
 )
-from prometheus_client.registry import Collector
 
 from pulm_coordinator import protocol
-from pulm_coordinator.metrics import by_reason
+from pulm_coordinator.metrics import TextCollector, by_reason
 from pulm_node.journal import FolderJournal
 from pulm_node.rounds import Histogram, Rounds
 
@@ -22,7 +21,7 @@ MOST_SENDERS = 16
 STARTING, LISTENING, RUNNING, FINISHED = 1, 2, 3, 4
 
 
-class NodeCollector(Collector):
+class NodeCollector(TextCollector):
     def __init__(self, rounds: Rounds, journal: FolderJournal) -> None:
         self.rounds, self.journal, self.agent = rounds, journal, journal.agent
         # Each node names the senders that follow it, so that no sender is left out by all.
@@ -31,10 +30,31 @@ class NodeCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         node = str(self.agent.node)
-        for family in (*self._gauges(), *self._latches(), *self._traffic(), *self._times()):
+        for family in (*self._gauges(), *self._traffic(), *self._times()):
             for sample in family.samples:
                 sample.labels["node"] = node
             yield family
+
+    def text(self) -> str:
+        """The latches. They are most of the series, and this way take a sixth of the time."""
+        steps, w_errors, projections = (
+            [f"# HELP pulm_{name} {help}\n# TYPE pulm_{name} gauge\n"]
+            for name, help in (
+                ("latch_step", "The step of each latch."),
+                ("w_error_squared", "The squared 2-norm of w - 1/n at a latch."),
+                ("projection", "A seeded projection of x at a latch."),
+            )
+        )
+        for slot, latch in enumerate(reversed(self.journal.latches)):
+            labels = f'node="{self.agent.node}",slot="{slot}"'
+            steps.append(f"pulm_latch_step{{{labels}}} {latch.step}\n")
+            if (norm := latch.w_error) is not None:
+                w_errors.append(f"pulm_w_error_squared{{{labels}}} {norm * norm}\n")
+            projections += [
+                f'pulm_projection{{{labels},k="{k}"}} {value}\n'
+                for k, value in enumerate(latch.projections)
+            ]
+        return "".join(steps + w_errors + projections)
 
     def _state(self) -> int:
         agent = self.agent
@@ -60,22 +80,6 @@ class NodeCollector(Collector):
         yield CounterMetricFamily(
             "pulm_restarts", "Earlier processes of this node in the run.", self.journal.restarts
         )
-
-    def _latches(self) -> Iterator[Metric]:
-        steps = GaugeMetricFamily("pulm_latch_step", "The step of each latch.", labels=["slot"])
-        w_errors = GaugeMetricFamily(
-            "pulm_w_error_squared", "The squared 2-norm of w - 1/n at a latch.", labels=["slot"]
-        )
-        projections = GaugeMetricFamily(
-            "pulm_projection", "A seeded projection of x at a latch.", labels=["slot", "k"]
-        )
-        for slot, latch in enumerate(reversed(self.journal.latches)):
-            steps.add_metric([str(slot)], latch.step)
-            if latch.w_error is not None:
-                w_errors.add_metric([str(slot)], latch.w_error**2)
-            for k, value in enumerate(latch.projections):
-                projections.add_metric([str(slot), str(k)], value)
-        yield from (steps, w_errors, projections)
 
     def _traffic(self) -> Iterator[Metric]:
         inbox = self.rounds.inbox
