@@ -56,6 +56,22 @@ def test_real_data_is_skipped_unless_it_is_in_a_folder_cached_or_asked_for(tmp_p
     assert har() == "har"
 
 
+def test_har_is_class_1_against_the_rest(tmp_path):
+    rng = np.random.default_rng(0)
+    for part in ("train", "test"):
+        folder = tmp_path / "UCI HAR Dataset" / part
+        folder.mkdir(parents=True)
+        labels = np.arange(60) % 6 + 1
+        features = rng.normal(size=(60, 561)) + (labels == 1)[:, None]
+        np.savetxt(folder / f"X_{part}.txt", features, "%16.7e", delimiter="")
+        np.savetxt(folder / f"y_{part}.txt", labels, "%d")
+    plan = plan_of("training-under-loss", settings={"steps": 10}, datasets=Datasets(tmp_path))
+    curve = observe(plan.figures[1].trials[0.1, "pulm-dgd"][0], tmp_path)
+    assert "561 features, classes rest, 1" in curve.notes[-1]
+    assert curve.rows[0]["accuracy"] == pytest.approx(5 / 6)
+    assert curve.last("accuracy") > 0.95
+
+
 def test_a_data_folder_without_any_set_is_refused(tmp_path):
     (tmp_path / "cifar100").mkdir()
     (tmp_path / "hardware").mkdir()

@@ -43,6 +43,8 @@ def draw(results: Results) -> Figure:
         if place.is_first_col() or len(panels) == 1:
             ax.set_ylabel(MEASURES[measure])
     for ax, (measure, _) in zip(axes, cells, strict=True):
+        ax.margins(x=0.01)
+        ax.set_xlim(left=0)
         _scale(ax, measure, lines)
     handles, labels = axes[0].get_legend_handles_labels()
     columns = min(len(labels), max(1, 120 // (6 + max(map(len, labels)))))
@@ -70,7 +72,6 @@ def _plot(ax: Axes, line: Line, index: int, clock: str, measure: str) -> None:
         least, middle, most = np.nanquantile(values, [0, 0.5, 1], axis=0)
     ax.fill_between(x, least, most, color=style["color"], alpha=0.14, linewidth=0)
     ax.plot(x, middle, label=line.labels[0], linewidth=1.4, **style)
-    ax.margins(x=0.01)
 
 
 def _scale(ax: Axes, measure: str, lines: list[Line]) -> None:
@@ -99,6 +100,8 @@ def _heading(results: Results) -> str:
     facts.append(f"Median and range of {seeds} seeds." if seeds > 1 else "One seed.")
     if plan.scaled_down:
         facts.append(f"Scaled down: {'; '.join(plan.scaled_down)}.")
+    if plan.changed:
+        facts.append(f"Changed: {'; '.join(plan.changed)}.")
     if any(line.trials[0].sockets for line in results.lines):
         facts.append("Run over sockets.")
     return "\n".join(textwrap.wrap(f"{plan.figure.title}. {' '.join(facts)}", 115))

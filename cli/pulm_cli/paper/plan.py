@@ -72,6 +72,8 @@ class FigurePlan:
     settings: dict[str, Any]
     """What all its trials have in common."""
     scaled_down: list[str]
+    changed: list[str]
+    """By the command line."""
     trials: dict[tuple[Value, ...], list[Trial]]
     """For each point of the sweep, one trial a seed."""
     skipped: str | None
@@ -123,9 +125,9 @@ def _plan_figure(study: Study, figure: Figure, path: Path, options: Options) -> 
             skipped = "torch is not installed. Install pulm with its extra: pip install '.[torch]'"
         trials[values] = _trials(experiment, figure, options)
     common = {key: value for key, value in common.items() if key not in sweep}
-    return FigurePlan(
-        figure.model_copy(update={"sweep": sweep}), common, scaled_down, trials, skipped
-    )
+    changed = [f"{key} = {value}" for key, value in options.settings.items()]
+    figure = figure.model_copy(update={"sweep": sweep})
+    return FigurePlan(figure, common, scaled_down, changed, trials, skipped)
 
 
 def _trials(experiment: Experiment, figure: Figure, options: Options) -> list[Trial]:

@@ -19,7 +19,7 @@ MEASURES = {
     "accuracy": "accuracy",
     "consensus_error": "consensus error",
     "batch_loss": "loss on the nodes' batches",
-    "sample_accuracy": "accuracy on a test sample",
+    "sample_accuracy": "accuracy on part of the test set",
 }
 
 
