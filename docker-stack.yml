@@ -1,0 +1,109 @@
+# The same cluster on a Docker Swarm, encrypted. See docs/deployment.md.
+#
+#   PULM_IMAGE        the image, which every host must have or be able to pull
+#   PULM_NODES        how many nodes
+#   PULM_EXPERIMENT   the experiment file
+#   PULM_KEYS         the cluster.key of `pulm keys`
+#   PULM_DATA         a folder on every host, which the experiment sees as data/
+version: "3.8"
+
+x-environment: &environment
+  PULM_NODES: ${PULM_NODES:-10}
+  PULM_EXPERIMENT: /experiment/experiment.toml
+  PULM_PEERS: node-{slot}
+  PULM_RUN: '{{index .Service.Labels "com.docker.stack.namespace"}}'
+  PULM_KEYS: /run/secrets/keys
+
+# With dnsrr a service's name leads to all its tasks, which is how Prometheus finds them.
+x-deploy: &deploy
+  endpoint_mode: dnsrr
+  restart_policy: {condition: on-failure, delay: 1s, max_attempts: 5, window: 60s}
+
+x-pulm: &pulm
+  image: ${PULM_IMAGE:-pulm:local}
+  init: true
+  cap_drop: [ALL]
+  networks: [mesh]
+  environment: *environment
+  configs: [{source: experiment, target: /experiment/experiment.toml}]
+  secrets: [{source: keys, uid: "1000", mode: 0400}]
+  deploy: *deploy
+  # Swarm keeps a task's name unresolved until it is healthy.
+  healthcheck: {interval: 2s, start_period: 120s}
+
+x-monitoring: &monitoring
+  networks: [mesh]
+  deploy:
+    <<: *deploy
+    placement: {constraints: [node.role == manager]}
+
+services:
+  node:
+    <<: *pulm
+    command: [pulm, node]
+    hostname: "node-{{.Task.Slot}}"
+    environment:
+      <<: *environment
+      PULM_SLOT: "{{.Task.Slot}}"
+    volumes: ["runs:/runs", "${PULM_DATA:-data}:/experiment/data:ro"]
+    deploy:
+      <<: *deploy
+      replicas: ${PULM_NODES:-10}
+
+  coordinator:
+    <<: *pulm
+    command: [pulm, coordinator]
+
+  netem:
+    <<: *pulm
+    command: [pulm, netem]
+    user: root
+    secrets: []
+    environment:
+      <<: *environment
+      PULM_NETEM_STRENGTH: ${PULM_NETEM_STRENGTH:-1}
+      PULM_NETEM_SEED: ${PULM_NETEM_SEED:-}
+      PULM_NETEM_BACKEND: ${PULM_NETEM_BACKEND:-auto}
+    volumes: ["/var/run/docker.sock:/var/run/docker.sock", "${PULM_DATA:-data}:/experiment/data:ro"]
+    deploy:
+      <<: *deploy
+      mode: global
+
+  # Swarm cannot publish a port on loopback alone: these two are open on the manager.
+  prometheus:
+    <<: *monitoring
+    image: prom/prometheus:v3.13.2
+    ports: [{target: 9090, published: "${PULM_PROMETHEUS_PORT:-9090}", mode: host}]
+    volumes: ["metrics:/prometheus"]
+    configs:
+      - {source: prometheus, target: /etc/prometheus/prometheus.yml}
+      - {source: rules, target: /etc/prometheus/rules.yml}
+
+  grafana:
+    <<: *monitoring
+    image: grafana/grafana:12.4.15
+    ports: [{target: 3000, published: "${PULM_GRAFANA_PORT:-3000}", mode: host}]
+    env_file: [dashboards/grafana/grafana.env]
+    configs:
+      - {source: datasources, target: /etc/grafana/provisioning/datasources/pulm.yml}
+      - {source: dashboards, target: /etc/grafana/provisioning/dashboards/pulm.yml}
+      - {source: dashboard, target: /etc/grafana/dashboards/pulm.json}
+
+configs:
+  experiment: {file: "${PULM_EXPERIMENT:-./examples/watch.toml}"}
+  prometheus: {file: ./dashboards/prometheus/prometheus.yml}
+  rules: {file: ./dashboards/prometheus/rules.yml}
+  datasources: {file: ./dashboards/grafana/datasources.yml}
+  dashboards: {file: ./dashboards/grafana/dashboards.yml}
+  dashboard: {file: ./dashboards/grafana/pulm.json}
+
+secrets:
+  keys: {file: "${PULM_KEYS:-./keys/cluster.key}"}
+
+networks:
+  mesh: {driver: overlay, attachable: true}
+
+volumes:
+  runs:
+  data:
+  metrics:
