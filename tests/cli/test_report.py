@@ -150,7 +150,7 @@ def test_users_text_stays_text(chaos, run):
 def test_runs_are_labelled_by_what_differs_and_else_by_their_folders(run, tmp_path):
     lossy = simulated(tmp_path / "lossy", SMALL | {"network.loss": 0.5})
     runs = [read_run(path) for path in (run, lossy, shutil.copytree(run, tmp_path / "again"))]
-    assert run_labels(runs, differing_settings([run.experiment for run in runs])) == [
+    assert run_labels(runs, differing_settings(runs)) == [
         "1: network.loss=0.1, first",
         "2: network.loss=0.5",
         "3: network.loss=0.1, again",

@@ -13,7 +13,6 @@ PANELS = DASHBOARD["panels"]
 GRAFANA = ROOT / "dashboards/grafana"
 
 
-@pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")
 def test_the_committed_json_is_current():
     assert build.FILE.read_text() == build.to_json(), "run python -m dashboards.build"
 

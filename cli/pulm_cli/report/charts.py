@@ -116,7 +116,7 @@ def _draw_panel(axes: Axes, key: str, runs: Sequence[Run], in_seconds: bool) -> 
     if scale == "log":
         axes.set_yscale("log")
     elif scale == "percent":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
     if key == "delivered":
         axes.set_ylim(0, 1.05)
@@ -142,6 +142,8 @@ def _lanes(runs: Sequence[Run]) -> dict[str, list[tuple[Span, str]]]:
     lanes: dict[str, list[tuple[Span, str]]] = {}
     for number, run in enumerate(runs, 1):
         colours = _colours(run)
+        if len(runs) > 1:  # A lane then has the colour of its run's curves.
+            colours = dict.fromkeys(colours, line_style(number - 1)["color"])
         for span in (*run.faults, *run.absences):
             name = f"{number}: {span.name}" if len(runs) > 1 else span.name
             name = name if name in lanes or len(lanes) < MOST_LANES else "others"

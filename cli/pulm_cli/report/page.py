@@ -24,7 +24,7 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
             runs = [read_run(folder) for folder in folders]
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
-    differences = differing_settings([run.experiment for run in runs])
+    differences = differing_settings(runs)
     labels, keys = run_labels(runs, differences), charts.shown_panels(runs)
     sections = [
         {
@@ -49,9 +49,11 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     )
 
 
-def differing_settings(experiments: Sequence[Experiment]) -> dict[str, list[str]]:
+def differing_settings(runs: Sequence[Run]) -> dict[str, list[str]]:
     """Each run's value of every setting that is not the same in all."""
-    settings = [flatten(experiment) for experiment in experiments]
+    settings = [
+        {"scenario": run.verdict and run.verdict.scenario} | flatten(run.experiment) for run in runs
+    ]
     shown = {key: [_shown(flat[key]) for flat in settings] for key in settings[0]}
     return {key: values for key, values in shown.items() if len(set(values)) > 1}
 
