@@ -113,9 +113,8 @@ def test_each_nodes_loss_falls_while_links_really_fail(cluster):
         and on (node, sender)
         label_replace(pulm_netem_link_fault{kind="cut"}, "node", "$1", "receiver", "(.*)")"""
     cluster.until(lambda: cluster.panel(dead, instant=False), "a cut link to go silent")
-    assert (
-        prometheus.by_node('sum by (node) (pulm_messages_total{fate="heard"}) > 0').keys() == NODES
-    )
+    heard = 'sum by (node) (pulm_messages_total{fate="heard"}) > 0'
+    cluster.until(lambda: prometheus.by_node(heard).keys() == NODES, "every node to hear another")
 
 
 def test_the_docs_list_netems_metrics(cluster):
