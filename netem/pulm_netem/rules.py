@@ -183,7 +183,7 @@ END"""
             chance = f"numgen random mod {10**6} < {lost}" if lost < 10**6 else ""
             lines += [
                 f"add counter ip pulm from{peer}",
-                f"add rule ip pulm links ip saddr {address} tcp sport {DATA_PORT} "
+                f"add rule ip pulm links ip saddr {address} th sport {DATA_PORT} "
                 f"counter name from{peer} {chance} drop",
             ]
         return "\n".join(["nft -f - <<END", *lines, "END"])

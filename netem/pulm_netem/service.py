@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from pulm_netem.faults import Fault
 from pulm_netem.injector import Active, Injector
 from pulm_netem.kernel import GET_NETEM, ONLY_NETEM, Kernel
 from pulm_netem.metrics import NetemCollector
+from pulm_netem.player import Player
 from pulm_netem.rules import NetemRules
 from pulm_netem.settings import FaultSettings
 from pulm_netem.targets import Topology, name_containers, name_links
@@ -159,9 +161,9 @@ def run_service(
     strength: float,
     backend: str,
     metrics: Address | None,
-    start_scenario: Callable[[Injector], Callable[[], bool]] | None = None,
+    plan: Path | None = None,
 ) -> None:
-    """Serve until the process is stopped, or until the scenario's ticks say that it is over."""
+    """Serve until the process is stopped, or until the run is over if there is a `plan` to play."""
     engine = connect()
     with ExitStack() as stack:
         stack.enter_context(plain_errors())
@@ -172,12 +174,12 @@ def run_service(
         injector = Injector(Kernel(engine, project, image, backend), hosts if swarm else ())
         stack.callback(injector.close)
         service = Service(injector, Topology(experiment), seed, strength)
-        going_on = start_scenario(injector) if start_scenario else lambda: True
-        if not start_scenario:
+        player = Player(plan, experiment, injector) if plan else None
+        if not player:
             _introduce(service, forced=backend != "auto")
         if metrics:
             serve_metrics(metrics, NetemCollector(injector))
-        while going_on():
+        while not player or player.tick():
             service.tend()
             listener.serve(service.answer, TICK)
 

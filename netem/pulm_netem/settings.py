@@ -86,7 +86,7 @@ class FaultSettings(Section):
             amount=self._amount(),
             burst=self.burst or 0.0,
             jitter=self.jitter or 0.0,
-            period=self.period or (4.0 if self.kind == "flap" else 0.0),
+            period=self.period or (6.0 if self.kind == "flap" else 0.0),
         )
 
     def _links(self, topology: Topology, draw: np.random.Generator) -> tuple[list[Link], str]:

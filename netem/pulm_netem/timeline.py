@@ -25,6 +25,9 @@ class Episode:
     fault: str = ""  # the kind with its amounts, such as "loss 10%"
     links: list[list[int]] = field(default_factory=list)  # [sender, receiver]
     containers: list[int | str] = field(default_factory=list)
+    # Making and healing a fault take a moment. Between these two, it was surely in force.
+    sure_start: float | None = None
+    sure_end: float | None = None
     packets: int = 0  # how many met its rules, by the kernel's count
     max_delivered: float | None = None  # the share of messages that it was allowed to let through
 

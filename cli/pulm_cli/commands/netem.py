@@ -51,7 +51,7 @@ def netem(
         Option(metavar="LIST", envvar="PULM_PEERS", help="As for `pulm node`. Swarm needs it."),
     ] = None,
     metrics: Metrics = None,
-    scenario: Annotated[Path | None, Option(hidden=True)] = None,
+    plan: Annotated[Path | None, Option(hidden=True, help="Given by `pulm chaos`.")] = None,
 ) -> None:
     """Break a running cluster by hand. With no command, be its fault injector."""
     if context.invoked_subcommand:
@@ -65,9 +65,8 @@ def netem(
     experiment = service_experiment(None, None)
     hosts = [peer.host for peer in parse_peers(peers, experiment.nodes)] if peers else []
     address = Address.parse(metrics, METRICS_PORT) if metrics else None
-    run_service(
-        experiment, hosts, experiment.seed if seed is None else seed, strength, backend, address
-    )
+    seed = experiment.seed if seed is None else seed
+    run_service(experiment, hosts, seed, strength, backend, address, plan)
 
 
 @app.command()

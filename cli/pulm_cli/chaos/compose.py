@@ -1,0 +1,147 @@
+"""The checkout's own compose file, run as a project that belongs to one process."""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from docker.errors import ImageNotFound
+
+from pulm.errors import InputError, RunError
+from pulm.experiment import Experiment
+from pulm.experiment.file import to_toml
+from pulm.experiment.task import NAMED_DATA
+from pulm_netem import leftovers
+from pulm_netem.engine import Engine
+from pulm_netem.player import PLAN
+from pulm_netem.scenario import Scenario
+
+FILE = "docker-compose.yml"
+GET_COMPOSE = "Install the `docker` command and its compose plugin, version 2.20 or later."
+SERVICES = ("node", "coordinator", "netem")
+RUN = "/runs/chaos"
+HOST = "/host"
+
+
+def find_checkout() -> Path | None:
+    """The one that this code runs from, or else the one that we stand in."""
+    for folder in (*Path(__file__).parents, Path.cwd(), *Path.cwd().parents):
+        if (folder / FILE).is_file() and (folder / "netem" / "pulm_netem").is_dir():
+            return folder
+    return None
+
+
+def compose_version() -> str | None:
+    if not shutil.which("docker"):
+        return None
+    asked = subprocess.run(["docker", "compose", "version", "--short"], capture_output=True)
+    return None if asked.returncode else asked.stdout.decode().strip()
+
+
+def image_name() -> str:
+    return os.environ.get("PULM_IMAGE") or "pulm:local"
+
+
+def has_image(engine: Engine) -> bool:
+    try:
+        engine.inspect_image(image_name())
+    except ImageNotFound:
+        return False
+    return True
+
+
+class Compose:
+    def __init__(self) -> None:
+        if not (checkout := find_checkout()):
+            raise InputError(
+                f"`pulm chaos` needs pulm's {FILE}, Dockerfile and sources, which pip does not "
+                "install. Clone the repository, and give this command inside it."
+            )
+        if not compose_version():
+            raise InputError(f"`docker compose` does not run. {GET_COMPOSE}")
+        self.project = f"pulm-chaos-{secrets.token_hex(3)}"
+        self._files = ["--file", str(checkout / FILE)]
+        self._environment = {**os.environ, "PULM_IMAGE": image_name()}
+
+    def build(self, engine: Engine) -> None:
+        """An image that the user named is taken as it is. Ours follows the checkout."""
+        if os.environ.get("PULM_IMAGE") and has_image(engine):
+            return
+        print(f"Building {image_name()}. The first time takes some minutes.", file=sys.stderr)
+        # The project's name goes into the image, so a new name would make a new image.
+        self.call("build", "node", project="pulm")
+
+    def configure(self, scenario: Scenario, folder: Path) -> None:
+        """Write what the containers read into `folder`."""
+        experiment, mounts = _as_mounted(scenario.experiment)
+        files = {
+            "experiment.toml": to_toml(experiment),
+            "plan.json": PLAN.dump_json(scenario.plan).decode(),
+            "override.json": json.dumps(_override(mounts)),
+        }
+        for name, text in files.items():
+            (folder / name).write_text(text, encoding="utf-8")
+            (folder / name).chmod(0o644)  # The containers have a user of their own.
+        folder.chmod(0o755)
+        self._files += ["--file", str(folder / "override.json")]
+        self._environment |= {
+            "PULM_NODES": str(experiment.nodes),
+            "PULM_EXPERIMENT": "experiment.toml",
+            "PULM_FOLDER": str(folder),
+            "PULM_NETEM_STRENGTH": "0",
+        }
+
+    def call(self, *arguments: str, project: str | None = None) -> str:
+        done = subprocess.run(
+            ["docker", "compose", "-p", project or self.project, *self._files, *arguments],
+            env=self._environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            errors="replace",
+        )
+        if done.returncode:
+            last = "\n".join(done.stdout.strip().splitlines()[-12:])
+            raise RunError(f"`docker compose {arguments[0]}` failed:\n{last}")
+        return done.stdout
+
+
+def _as_mounted(experiment: Experiment) -> tuple[Experiment, dict[str, Path]]:
+    """The experiment with the paths that containers see, and the folders to mount for them."""
+    task, network = experiment.task, experiment.network
+    mounts: dict[str, Path] = {}
+
+    def mounted(given: str) -> str:
+        path = Path(os.path.normpath(given))
+        folder = next(each for each in (path, *path.parents) if each.is_dir())
+        inside = f"{HOST}/{len(mounts)}"
+        mounts[inside] = folder
+        return str(inside / path.relative_to(folder))
+
+    if task.data not in NAMED_DATA:
+        task = task.model_copy(update={"data": mounted(task.data)})
+    if ":" in task.model:
+        task = task.model_copy(update={"model": mounted(task.model)})
+    if network.trace:
+        network = network.model_copy(update={"trace": mounted(network.trace)})
+    return experiment.model_copy(update={"task": task, "network": network}), mounts
+
+
+def _override(mounts: Mapping[str, Path]) -> dict[str, Any]:
+    owned = {"labels": {leftovers.OWNER: leftovers.this_process()}}
+    volumes = [
+        {"type": "bind", "source": str(folder).replace("$", "$$"), "target": at, "read_only": True}
+        for at, folder in mounts.items()
+    ]
+    service = owned | {"volumes": volumes, "environment": {"PULM_OUT": RUN}}
+    player = {"command": ["pulm", "netem", "--plan", "/experiment/plan.json"], "restart": "no"}
+    return {
+        "services": dict.fromkeys(SERVICES, service) | {"netem": service | player},
+        "networks": dict.fromkeys(("mesh", "front"), owned),
+        "volumes": dict.fromkeys(("runs", "metrics"), owned),
+    }

@@ -1,0 +1,78 @@
+"""pulm chaos."""
+
+import json
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from pulm_cli.chaos.table import print_table
+from pulm_cli.commands.options import Json, Out, Settings
+
+if TYPE_CHECKING:
+    from pulm_netem.scenario import Scenario
+
+
+def chaos(
+    scenario: Annotated[
+        str | None,
+        Argument(metavar="[SCENARIO]", help="A name or a TOML file. Without it, list the names."),
+    ] = None,
+    settings: Settings = None,
+    seed: Annotated[
+        int | None, Option(metavar="N", min=0, help="Of the faults, in place of the scenario's.")
+    ] = None,
+    out: Out = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Print the plan, and start nothing.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Start containers, break and heal them, and judge the record."""
+    from pulm.experiment.file import parse_settings
+    from pulm_netem.scenario import find_scenario, load_scenario, shipped
+
+    if scenario is None:
+        known = {name: load_scenario(path).description for name, path in shipped().items()}
+        if as_json:
+            print(json.dumps(known, indent=2))
+        else:
+            print_table(list(known.items()))
+        return
+    chosen = load_scenario(find_scenario(scenario), parse_settings(settings or []), seed)
+    if dry_run:
+        _show_plan(chosen, as_json)
+        return
+    from pulm_cli.chaos.runner import run_scenario
+
+    verdict = run_scenario(chosen, out)
+    if as_json:
+        print(verdict.to_json())
+    else:
+        print_table(
+            [("ok" if it.passed else "FAILED", it.name, it.figure) for it in verdict.checks]
+        )
+        print(f"{verdict.scenario} {'passed' if verdict.passed else 'FAILED'}: {verdict.folder}")
+    raise Exit(0 if verdict.passed else 1)
+
+
+def _show_plan(scenario: "Scenario", as_json: bool) -> None:
+    faults = [
+        {
+            "start": it.start.moment(),
+            "lasts": it.lasts.length() if it.lasts else "to the end",
+            "fault": it.fault.words(),
+            "target": it.fault.target,
+            "links": it.fault.links,
+        }
+        for it in scenario.plan
+    ]
+    if as_json:
+        plan = {"version": 1, "scenario": scenario.name, "seed": scenario.seed, "faults": faults}
+        print(json.dumps(plan, indent=2))
+        return
+    nodes, steps = scenario.experiment.nodes, scenario.experiment.steps
+    print(f"{scenario.name}, seed {scenario.seed}: {nodes} nodes, {steps} steps")
+    columns = ("start", "lasts", "fault", "target")
+    print_table([columns, *([fault[key] for key in columns] for fault in faults)])
+    if any(it.fault.needs_netem for it in scenario.plan):
+        print("This needs a kernel with netem; `pulm doctor` tells.")

@@ -1,0 +1,160 @@
+"""Plays a scenario's plan inside the netem service, and writes down what was really in force."""
+
+import http.client
+import logging
+import re
+import time
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from pulm.errors import RunError
+from pulm.experiment import Experiment
+from pulm_netem.faults import COORDINATOR
+from pulm_netem.injector import Active, Injector
+from pulm_netem.plan import Planned
+from pulm_netem.timeline import Episode, write_timeline
+from pulm_netem.units import Span
+
+log = logging.getLogger("pulm")
+PLAN = TypeAdapter(list[Planned])
+TIMELINE_FOLDER = Path("/run")
+METRICS_PORT = 8000
+GIVE_UP = 90
+REPORT_EVERY = 15
+
+
+@dataclass(eq=False)
+class _Going:
+    planned: Planned
+    active: Active
+    step: int  # at which it began
+    packets: int  # on its links before it
+    episode: int | None = None  # its place in the timeline, once it is in force
+
+
+class Player:
+    def __init__(self, plan: Path, experiment: Experiment, injector: Injector) -> None:
+        self.experiment, self.injector = experiment, injector
+        self.waiting = PLAN.validate_json(plan.read_bytes())
+        self.going: list[_Going] = []
+        self.episodes: list[Episode] = []
+        self.step = self.round = 0
+        self._next_step_round = experiment.algorithm.rounds_in(0)
+        self._healthy: float | None = None
+        self._moved = self._reported = time.monotonic()
+
+    def tick(self) -> bool:
+        """False once the run is over, or is beyond hope."""
+        live = self._watch_barrier()
+        if self._healthy is None:
+            self._await_health(live)
+            return True
+        now = time.monotonic()
+        for planned in list(self.waiting):
+            if self._passed(planned.start, now - self._healthy, self.step):
+                self._begin(planned)
+        for going in list(self.going):
+            self._note(going)
+            age, steps = time.time() - going.active.since, self.step - going.step
+            if going.planned.lasts and self._passed(going.planned.lasts, age, steps):
+                self._end(going)
+        if now - self._reported > REPORT_EVERY:
+            self._say("going on")
+        if self._run_goes_on():
+            return True
+        for going in self.going:
+            self._update(going, packets=self._packets(going.planned) - going.packets)
+        return False
+
+    @staticmethod
+    def _passed(span: Span, seconds: float, steps: int) -> bool:
+        return (steps if span.in_steps else seconds) >= span.amount
+
+    def _watch_barrier(self) -> int:
+        """Follow the round, as any observer may. Returns the number of live nodes."""
+        barrier, text = self.injector.members.get(COORDINATOR), ""
+        if barrier and barrier.state == "running" and barrier.address:
+            try:
+                with closing(http.client.HTTPConnection(barrier.address, METRICS_PORT, 2)) as web:
+                    web.request("GET", "/metrics")
+                    text = web.getresponse().read().decode()
+            except (OSError, http.client.HTTPException):
+                pass  # It is starting.
+        found = re.search(r"^pulm_coordinator_round (\S+)", text, re.MULTILINE)
+        if found and float(found[1]) > self.round:
+            self.round, self._moved = int(float(found[1])), time.monotonic()
+        while self._next_step_round <= self.round and self.step < self.experiment.last_step:
+            self.step += 1
+            self._next_step_round += self.experiment.algorithm.rounds_in(self.step)
+        return len(re.findall(r"^pulm_coordinator_live\{.*\} 1", text, re.MULTILINE))
+
+    def _await_health(self, live: int) -> None:
+        nodes, members = range(self.experiment.nodes), self.injector.members
+        if self.round and live == len(nodes) and all(map(self.injector.keeper.holds, nodes)):
+            self._healthy = time.monotonic()
+            self._say(f"all {len(nodes)} nodes are healthy")
+        elif any(member.state == "exited" for member in members.values()):
+            raise RunError("a container ended before the first fault could be made.")
+        elif time.monotonic() - self._moved > self.experiment.runtime.start_timeout:
+            raise RunError("the cluster did not become healthy.")
+
+    def _begin(self, planned: Planned) -> None:
+        self.waiting.remove(planned)
+        packets = self._packets(planned)
+        going = _Going(planned, self.injector.add(planned.fault, "scenario"), self.step, packets)
+        self.going.append(going)
+        self.injector.tend()
+        self._note(going)
+
+    def _note(self, going: _Going) -> None:
+        fault, active = going.planned.fault, going.active
+        if going.episode is None and active.in_force:
+            going.episode = len(self.episodes)
+            self.episodes.append(
+                Episode(
+                    kind=fault.kind,
+                    target=fault.target,
+                    start_time=active.since,
+                    fault=fault.words(),
+                    links=[list(link) for link in fault.links],
+                    containers=list(fault.containers),
+                    max_delivered=going.planned.max_delivered,
+                )
+            )
+            self._update(going, sure_start=time.time())
+            self._say(f"{fault.words()} of {fault.target}")
+
+    def _end(self, going: _Going) -> None:
+        self.going.remove(going)
+        packets, healing = self._packets(going.planned) - going.packets, time.time()
+        self.injector.heal([going.active])
+        self.injector.tend()
+        self._update(going, packets=packets, sure_end=healing, end_time=time.time())
+        self._moved = time.monotonic()
+        self._say(f"healed {going.planned.fault.words()} of {going.planned.fault.target}")
+
+    def _packets(self, planned: Planned) -> int:
+        return self.injector.keeper.packets(planned.fault.links)
+
+    def _update(self, going: _Going, **changes: float) -> None:
+        if going.episode is not None:
+            self.episodes[going.episode] = replace(self.episodes[going.episode], **changes)  # type: ignore[arg-type]
+            write_timeline(TIMELINE_FOLDER, self.episodes)
+
+    def _run_goes_on(self) -> bool:
+        by_clock = [it for it in self.going if it.planned.lasts and not it.planned.lasts.in_steps]
+        if self.step < self.experiment.last_step and any(it.active.containers for it in by_clock):
+            return True
+        if time.monotonic() - self._moved > GIVE_UP + self.experiment.runtime.pace:
+            self._say(f"no round has ended for {GIVE_UP} s; giving up")
+            return False
+        going = ("running", "restarting")
+        members = self.injector.members
+        return any(isinstance(name, int) and it.state in going for name, it in members.items())
+
+    def _say(self, text: str) -> None:
+        self._reported = time.monotonic()
+        log.info("step %d of %s: %s", self.step, self.experiment.steps, text)
