@@ -2,6 +2,7 @@
 
 import os
 import resource
+import shutil
 import signal
 import socket
 import subprocess
@@ -40,6 +41,8 @@ class Child:
         if status < 0:
             return f"it was ended by {signal.Signals(-status).name}"
         _, marked, error = f"\n{text}".rpartition("\nerror: ")
+        if self.folder and not marked and shutil.disk_usage(self.folder).free < 2**20:
+            return f"cannot write in {self.folder}: No space left. Make room, and resume the run."
         return error if marked else text.rpartition("\n")[2] or f"it ended with status {status}"
 
 

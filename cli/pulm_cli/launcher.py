@@ -30,6 +30,7 @@ from pulm_node.resume import rewind
 log = logging.getLogger("pulm")
 MAX_LOCAL_NODES = 256
 LAST_WORK_SECONDS = 120
+FATAL = RunError.status, InputError.status
 
 
 def run(
@@ -146,7 +147,7 @@ def _supervise(children: Children, folder: RunFolder) -> list[str]:
             raise RunError(why)
         for node, child in list(running.items()):
             status = child.process.poll()
-            if status == 0 or (status is not None and limit):
+            if status == 0 or (limit and status not in (None, *FATAL)):
                 del running[node]
                 limit = limit or time.monotonic() + LAST_WORK_SECONDS
             elif status is not None and (why := revive(children, child, folder.experiment)):
@@ -166,7 +167,7 @@ def _supervise(children: Children, folder: RunFolder) -> list[str]:
 def revive(children: Children, child: Child, experiment: Experiment) -> str | None:
     """Start a dead child again, or say why not. Raises where its error ends the whole run."""
     words, status = child.last_words(), child.process.returncode
-    if status in (RunError.status, InputError.status):
+    if status in FATAL:
         kind = InputError if status == InputError.status else RunError
         raise kind(words if words.startswith(child.name) else f"{child.name}: {words}")
     if child.starts > experiment.runtime.restarts:

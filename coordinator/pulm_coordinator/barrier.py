@@ -143,6 +143,8 @@ class Barrier:
         if self.awaited or not self.members:
             return False
         if self.word == protocol.HOLD:
+            if not any(m.report.round or m.report.state == ARRIVED for m in self.members.values()):
+                self.round = 0  # An earlier run is over, and this is a new one.
             log.info("%d of %d nodes begin at round %d", len(self.members), self.nodes, self.round)
             self.word = protocol.OPEN
             self._move_to(self.round)

@@ -1,5 +1,6 @@
 """Taking a stopped run back to a step at which all its nodes have a checkpoint."""
 
+from pulm.errors import InputError
 from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
 from pulm.runs.history import cut_history
 from pulm.tasks.base import Task
@@ -14,6 +15,11 @@ def rewind(run: RunFolder, task: Task) -> int:
         for node in nodes
     ]
     stays = [run.stays(node) for node in nodes]
+    if any(stays) and not any(held):
+        raise InputError(
+            f"{run.path} has no checkpoint to go on from; `pulm simulate` writes none. "
+            "Start a new run."
+        )
     rounds = {step: round for steps in held for step, round in steps.items()} or {0: 0}
 
     def lacking(step: int) -> int:

@@ -172,6 +172,12 @@ def test_resume_falls_back_past_a_checkpoint_cut_short_and_refuses_a_changed_exp
     assert_same_bits_as_simulated(folder, settings | {"steps": 25})
 
 
+def test_a_simulated_run_is_not_resumed_and_stays_whole(tmp_path):
+    summary = simulate(load_experiment(None, LOGISTIC), tmp_path).summary
+    assert "no checkpoint" in pulm("run", "--resume", "--out", tmp_path).stderr
+    assert RunFolder(tmp_path).summary() == summary
+
+
 def test_a_run_that_is_still_going_cannot_be_resumed(tmp_path):
     with Running(tmp_path, {"nodes": 1, "steps": "forever", "runtime.pace": 0.01}) as running:
         running.reach(1)

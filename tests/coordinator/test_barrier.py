@@ -81,6 +81,12 @@ def test_a_restarted_barrier_learns_the_round_and_waits_for_the_node_still_in_it
     assert stage.say(2, ARRIVED, 41) == (OPEN, 42)
 
 
+def test_a_barrier_serves_one_run_after_another(stage):
+    assert [stage.say(node, ARRIVED) for node in range(3)][-1] == (OPEN, 1)
+    stage.wait(3)
+    assert [stage.say(node, READY, process=1) for node in range(3)][-1] == (OPEN, 0)
+
+
 def test_a_barrier_that_was_frozen_takes_nobody_for_dead(stage):
     stage.wait(0.1)
     stage.now += 30

@@ -1,6 +1,7 @@
 """pulm node, pulm coordinator and pulm keys: a cluster on machines or containers."""
 
 import os
+import sys
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Annotated
 
@@ -126,6 +127,7 @@ def service_experiment(path: Path | None, settings: list[str] | None) -> "Experi
     There PULM_EXPERIMENT is the file's path on the host, and one of the folders above it is
     mounted at PULM_MOUNT.
     """
+    from pulm.experiment.toml import read_toml
     from pulm.rules import check_runs_on_nodes
 
     on_host, mount = os.environ.get("PULM_EXPERIMENT"), os.environ.get("PULM_MOUNT")
@@ -139,5 +141,14 @@ def service_experiment(path: Path | None, settings: list[str] | None) -> "Experi
         path = Path(on_host)
     count = [f"nodes={os.environ['PULM_NODES']}"] if os.environ.get("PULM_NODES") else []
     experiment = read_experiment(path, [*count, *(settings or [])])
+    if (
+        path
+        and (written := read_toml(path).get("nodes", experiment.nodes)) != experiment.nodes
+        and count
+    ):
+        print(
+            f"PULM_NODES makes this {experiment.nodes} nodes; {path.name} says {written}.",
+            file=sys.stderr,
+        )
     check_runs_on_nodes(experiment.algorithm)
     return experiment
