@@ -35,7 +35,7 @@ from pulm_netem.settings import FaultSettings
 from pulm_netem.targets import Topology, name_containers, name_links
 
 log = logging.getLogger("pulm")
-TICK = 0.1
+TICK = 0.2
 
 
 class Service:

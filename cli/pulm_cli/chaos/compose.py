@@ -138,7 +138,11 @@ def _override(mounts: Mapping[str, Path]) -> dict[str, Any]:
         {"type": "bind", "source": str(folder).replace("$", "$$"), "target": at, "read_only": True}
         for at, folder in mounts.items()
     ]
-    service = owned | {"volumes": volumes, "environment": {"PULM_OUT": RUN}}
+    service = owned | {
+        "volumes": volumes,
+        "environment": {"PULM_OUT": RUN},
+        "healthcheck": {"disable": True},  # The player asks the barrier, at less cost.
+    }
     player = {"command": ["pulm", "netem", "--plan", "/experiment/plan.json"], "restart": "no"}
     return {
         "services": dict.fromkeys(SERVICES, service) | {"netem": service | player},

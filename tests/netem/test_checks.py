@@ -1,0 +1,176 @@
+"""Every check passes on a sound record, and fails on one that breaks it."""
+
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from pulm import simulate
+from pulm.measures import Projector
+from pulm.network import channels
+from pulm.replay import replay
+from pulm.runs import history, record
+from pulm.runs.folder import RunFolder, save_parameters
+from pulm.runs.summary import conclude
+from pulm.simulator import make_agents
+from pulm.tasks import build_task
+from pulm_netem.checks import Record, fault_bit, judge, rounds_went_on
+from pulm_netem.scenario import load_scenario, shipped
+from pulm_netem.timeline import Episode, read_timeline, write_timeline
+from pulm_netem.verdict import read_verdict, write_verdict
+
+SCENARIO = load_scenario(shipped()["partition"])
+ACROSS = SCENARIO.plan[0].fault.links
+INSIDE = (1, 0)
+BEGAN, PACE = 1e9, 0.1
+
+
+def at(round):
+    return BEGAN + (round + 0.5) * PACE
+
+
+def episode(kind, first, end, **more):
+    start, stop = at(first), end and at(end)
+    return Episode(kind, "it", start, stop, fault=kind, sure_start=start, sure_end=stop, **more)
+
+
+def partition(first=200, end=500):
+    return episode("partition", first, end, links=[list(it) for it in ACROSS], max_delivered=0.05)
+
+
+def split(first=200, end=500):
+    return lambda round, link: first <= round < end and link in ACROSS
+
+
+def write_run(folder, lost, stalls=()):
+    """The scenario's run on a made-up clock, with the messages for which `lost` holds missing."""
+    task, now = build_task(SCENARIO.experiment), BEGAN
+    network = channels(task.experiment, range(task.experiment.nodes))
+    run, agents = RunFolder.create(folder, task.experiment), make_agents(task, network)
+    projector = Projector(task.experiment.seed, len(agents[0].rule.x))
+    clock = SimpleNamespace(
+        time=lambda: now, monotonic_ns=lambda: round(now * 1e9), monotonic=time.monotonic
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(record, "time", clock)
+        patch.setattr(history, "time", clock)
+        nodes = []
+        for agent, channel in zip(agents, network, strict=True):
+            (own := run.node(agent.node)).mkdir()
+            heard = record.RecordWriter(own, channel.senders, 1, durable=False)
+            heard.begin(0, restored=0, listening=False)
+            nodes.append((agent, channel, heard, history.HistoryWriter(own, agent, projector)))
+        while not agents[0].finished:
+            number, messages = agents[0].round, [agent.speak() for agent in agents]
+            now += PACE + dict(stalls).get(number, 0)
+            for agent, channel, heard, steps in nodes:
+                expected = channel.expected(number)
+                senders = [each for each in expected if not lost(number, (each, agent.node))]
+                if agent.hear([messages[sender] for sender in senders]):
+                    steps.add()
+                heard.add(expected, senders, agent.check())
+    for agent, _, heard, _ in nodes:
+        heard.close()
+        save_parameters(run.node(agent.node), agent.node, agent.step, agent.rule.x)
+    conclude(run, task, now - BEGAN)
+    return run
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return RunFolder(simulate(SCENARIO.experiment, tmp_path_factory.mktemp("calm")).folder)
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    return write_run(tmp_path_factory.mktemp("sound"), split())
+
+
+@pytest.fixture
+def failed(undisturbed):
+    """The names of the checks that fail. Replay, the slow one, is only run if asked for."""
+
+    def names(run, *episodes, replayed=lambda: 100):
+        verdict = judge(SCENARIO, Record(run, episodes), undisturbed, replayed)
+        found = [check.name for check in verdict.checks if not check.passed]
+        assert verdict.passed == (not found)
+        return found
+
+    return names
+
+
+def test_a_partition_that_heals_passes(sound, failed):
+    assert failed(sound, partition(), replayed=lambda: replay(sound)) == []
+
+
+def test_a_partition_that_never_heals_fails(tmp_path, failed):
+    run = write_run(tmp_path, split(end=10**6))
+    assert "consensus came back" in failed(run, partition(end=None))
+    said_to_heal = failed(run, partition())
+    assert {"consensus came back", "other links were left alone"} <= set(said_to_heal)
+
+
+def test_a_fault_that_did_nothing_fails(sound, failed):
+    assert not fault_bit(Record(sound, []), partition(600, 700)).passed
+    mild = episode("delay", 600, 700, links=[list(INSIDE)])
+    assert fault_bit(Record(sound, []), replace(mild, packets=70)).passed
+    assert not fault_bit(Record(sound, []), mild).passed
+
+
+def test_a_fault_that_was_never_made_fails(sound, failed):
+    assert "every fault was made" in failed(sound)
+    late = Record(sound, [partition(2000, 2100)])
+    assert not fault_bit(late, late.episodes[0]).passed
+
+
+@pytest.mark.parametrize("name", [2, "coordinator"])
+def test_a_container_that_ran_on_through_its_fault_fails(sound, name):
+    check = fault_bit(Record(sound, []), episode("pause", 600, 700, containers=[name]))
+    assert not check.passed
+    assert "ran 100 rounds" in check.figure
+
+
+def test_a_fault_that_spread_to_another_link_fails(tmp_path, failed):
+    run = write_run(tmp_path, lambda r, link: 200 <= r < 500 and link in (*ACROSS, INSIDE))
+    assert failed(run, partition()) == ["other links were left alone"]
+
+
+def test_a_stall_fails_unless_the_coordinator_was_away(tmp_path, failed):
+    run = write_run(tmp_path, split(), stalls={600: 20})
+    assert failed(run, partition()) == ["rounds went on"]
+    away = episode("kill", 600, 795, containers=["coordinator"])
+    assert rounds_went_on(Record(run, [away]), 15).passed
+    assert fault_bit(Record(run, []), away).passed
+    # A node that was only slow was not killed.
+    assert not fault_bit(Record(run, []), replace(away, containers=[2])).passed
+    assert fault_bit(Record(run, []), replace(away, kind="pause", containers=[2])).passed
+    (run.node(3) / "parameters.npy").unlink()
+    assert not rounds_went_on(Record(run, [away]), 15).passed
+
+
+def test_a_fault_that_leaves_no_time_to_recover_fails(sound, failed):
+    too_late = episode("delay", 900, 950, links=[list(INSIDE)], packets=1)
+    assert "consensus came back" in failed(sound, partition(), too_late)
+
+
+def test_a_wrong_result_fails_and_so_does_its_replay(tmp_path, failed):
+    run = write_run(tmp_path, split())
+    for node in range(6):
+        np.save(run.node(node) / "parameters.npy", run.parameters(node) / 3)
+    conclude(run, build_task(run.experiment), 1)
+    assert failed(run, partition(), replayed=lambda: replay(run)) == [
+        "result is near the undisturbed one",
+        "replay matches",
+    ]
+
+
+def test_the_timeline_and_the_verdict_are_read_as_they_were_written(sound, undisturbed, tmp_path):
+    assert (read_timeline(tmp_path), read_verdict(tmp_path)) == ([], None)
+    found = Record(sound, [partition()])
+    verdict = judge(SCENARIO, found, undisturbed, lambda: 100)
+    write_timeline(tmp_path, found.episodes)
+    write_verdict(tmp_path, verdict)
+    assert read_verdict(tmp_path) == verdict
+    assert read_timeline(tmp_path) == [replace(partition(), start_round=200, end_round=500)]
