@@ -1,5 +1,6 @@
 """The `pulm` command, and the one place where errors become a line and a status."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -52,6 +53,8 @@ def pulm(
 
 def main() -> None:
     stops = stop_on_signals()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has γ and →.
     try:
         app(prog_name="pulm")
     except PulmError as error:

@@ -1,8 +1,10 @@
 """Host names and ports: reading them, listening on them, and looking them up without waiting."""
 
+import contextlib
 import errno
 import ipaddress
 import socket
+import sys
 import threading
 import time
 from typing import NamedTuple
@@ -11,6 +13,15 @@ from pulm.errors import InputError
 
 DATA_PORT = 5555
 BARRIER_PORT = 5556
+# Linux's TCP options, which accepted connections inherit. Default TCP backs off so far after a
+# few lost packets that nearly every message misses its round.
+QUICK_RECOVERY: dict[int, int | bytes] = {
+    13: b"bbr",  # TCP_CONGESTION
+    16: 1,  # TCP_THIN_LINEAR_TIMEOUTS
+    25: 16384,  # TCP_NOTSENT_LOWAT
+    44: 1000,  # TCP_RTO_MAX_MS
+    45: 5000,  # TCP_RTO_MIN_US
+}
 
 
 class Address(NamedTuple):
@@ -62,7 +73,7 @@ def everywhere() -> str:
 
 def listen(address: Address) -> socket.socket:
     try:
-        return socket.create_server(
+        listener = socket.create_server(
             address,
             family=socket.AF_INET6 if ":" in address.host else socket.AF_INET,
             dualstack_ipv6=address.host == "::",
@@ -70,6 +81,12 @@ def listen(address: Address) -> socket.socket:
         )
     except OSError as error:
         raise cannot_listen(address, error) from None
+    # At once, since a peer may connect long before the listener is served.
+    if sys.platform == "linux" and not is_loopback(address.host):
+        for option, value in QUICK_RECOVERY.items():
+            with contextlib.suppress(OSError):
+                listener.setsockopt(socket.IPPROTO_TCP, option, value)
+    return listener
 
 
 def cannot_listen(address: Address, error: OSError) -> InputError:

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import socket
 import struct
-import sys
 import time
 from collections.abc import Iterable, Mapping
 
@@ -16,15 +15,6 @@ from pulm_coordinator.keys import Keys, Socket
 log = logging.getLogger("pulm")
 # Plain integers: arithmetic on pyzmq's enums costs more than a send.
 DONTWAIT, SNDMORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
-# Linux's TCP options, which accepted connections inherit. Default TCP backs off so far after a
-# few lost packets that nearly every message misses its round.
-QUICK_RECOVERY: dict[int, int | bytes] = {
-    13: b"bbr",  # TCP_CONGESTION
-    16: 1,  # TCP_THIN_LINEAR_TIMEOUTS
-    25: 16384,  # TCP_NOTSENT_LOWAT
-    44: 1000,  # TCP_RTO_MAX_MS
-    45: 5000,  # TCP_RTO_MIN_US
-}
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 
@@ -44,18 +34,14 @@ def make_socket(context: zmq.Context[Socket], kind: int, limit: int, patience: f
 
 
 def serve_on(served: Socket, listener: socket.socket, keys: Keys | None, what: str) -> None:
-    """Bind a ZeroMQ socket to a listening socket of our own, on which TCP options can be set."""
+    """Bind a ZeroMQ socket to a listening socket of our own, which has our TCP options."""
     address = Address(*listener.getsockname()[:2])
-    if not is_loopback(address.host):
-        if keys is None:
-            log.warning(
-                "%s listens on %s without keys: anyone who reaches it can take part. "
-                "See `pulm keys --help`.",
-                *(what, address),
-            )
-        for option, value in QUICK_RECOVERY.items() if sys.platform == "linux" else ():
-            with contextlib.suppress(OSError):
-                listener.setsockopt(socket.IPPROTO_TCP, option, value)
+    if keys is None and not is_loopback(address.host):
+        log.warning(
+            "%s listens on %s without keys: anyone who reaches it can take part. "
+            "See `pulm keys --help`.",
+            *(what, address),
+        )
     listener.setblocking(False)
     served.ipv6 = ":" in address.host
     served.use_fd = listener.detach()
