@@ -1,6 +1,7 @@
 """`pulm paper`, as a user runs it."""
 
 import csv
+import json
 import os
 import signal
 import subprocess
@@ -70,6 +71,15 @@ def test_real_sockets_give_the_simulators_curves_for_averaging_and_training(tmp_
     rows = list(csv.DictReader((folder / "mean.csv").read_text().splitlines()))
     assert [row["algorithm.name"] for row in rows] == ["pulm"] * 13 + ["push-sum"] * 13
     assert float(rows[0]["average_error"]) == 1 > float(rows[12]["average_error"])
+
+    real = next(tmp_path.glob("runs/paper/runs/*/run")).with_name("curve.json")
+    stored = json.loads(real.read_text())
+    stored["rows"][-1]["consensus_error"] *= 1 + 1e-15
+    real.write_text(json.dumps(stored))
+    differing = pulm("paper", "mine.toml", "--sockets")
+    assert differing.returncode == 1
+    assert "1 of the runs over sockets differ" in differing.stderr
+    assert not real.exists()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -85,10 +85,15 @@ def test_the_topology_decides_the_consensus_error_and_not_the_loss(computed):
 
 
 @pytest.mark.data
-def test_on_mnist_the_split_and_the_topology_matter_more_than_r(computed, real_data):
+def test_on_mnist_a_split_by_label_and_a_ring_cost_accuracy(computed, real_data):
     settings = {"task.model": "mlp", "steps": 30}
-    found = verdicts("mnist-by-topology", computed, settings, datasets=Datasets(real_data))
-    assert found == [AGREES, AGREES]
+    options = Options(seeds=1, settings=settings, datasets=Datasets(real_data))
+    trials = make_plan(*find_studies("mnist-by-topology"), options).figures[0].trials
+
+    def accuracy(topology, split):
+        return computed(*trials[topology, split]).last("accuracy")
+
+    assert accuracy(1, "by-label") + 0.02 < min(accuracy(1, "random"), accuracy(7, "by-label"))
 
 
 def made_up(**measures):
@@ -120,6 +125,10 @@ def training(**measures):
 
 def by_r(base, change):
     return lambda e, t: base(t) + t * change * e.algorithm.rounds
+
+
+def by_label_on_a_ring_is_hard(e, t):
+    return 0.5 if (e.task.split, e.network.kind) == ("by-label", "ring") else 0.9
 
 
 def lucky_push(e, t):
@@ -156,6 +165,7 @@ def outlier_and_random_are_slow(e, t):
             [DIFFERS] * 2,
         ),
         ("logistic-by-topology", training(), [DIFFERS, AGREES]),
+        ("mnist-by-topology", training(accuracy=by_label_on_a_ring_is_hard), [AGREES, AGREES]),
         ("mnist-by-topology", training(accuracy=by_r(lambda t: 0.5, 0.01)), [DIFFERS, DIFFERS]),
     ],
 )
@@ -163,11 +173,10 @@ def test_other_numbers_get_other_verdicts(name, curves, expected):
     assert verdicts(name, curves) == expected
 
 
-def test_a_gradient_that_keeps_falling_is_not_called_stalled():
-    (falling,) = findings("training-under-loss", training(), figure=2)
-    (flat,) = findings("training-under-loss", training(gradient_norm=lambda e, t: 0.01), figure=2)
-    assert "stalls at" not in falling.ours
-    assert "stalls at 1.0e-02" in flat.ours
+def test_the_stall_is_told_by_the_gradient_norms_of_two_quarters():
+    (finding,) = findings("training-under-loss", training(), figure=2)
+    assert finding.verdict == OURS
+    assert f"from {1e-3**0.4:.1e} to {1e-3**0.9:.1e} (constant R)" in finding.ours
 
 
 def test_a_claim_whose_sweep_is_gone_is_not_judged():

@@ -120,14 +120,14 @@ def push_needs_no_loss(results: Results, _: Siblings) -> Answer:
 def gradient_stalls(results: Results, _: Siblings) -> Answer:
     def course(line: Line) -> str:
         early, late = (level(line, "gradient_norm", *part) for part in ((0.25, 0.5), (0.75, 1)))
-        return f"{'stalls at' if late > early / 2 else 'still falls, to'} {late:.1e}"
+        return f"from {early:.1e} to {late:.1e}"
 
     if not all("gradient_norm" in line.curves[0].rows[0] for line in results.lines):
         raise CannotJudge("it needs gradient_norm among the measures")
     return Verdict.OURS, (
-        f"The gradient norm {_each(results.lines, course)}, while the final losses differ by "
-        f"{gap(results.lines, 'loss'):.1e}. Stalling means that it does not halve from the second "
-        "quarter of the run to the last."
+        "Between the second quarter of the run and the last, the median gradient norm goes "
+        f"{_each(results.lines, course)}. The final losses differ by "
+        f"{gap(results.lines, 'loss'):.1e}."
     )
 
 
@@ -228,7 +228,7 @@ CLAIMS: dict[Claim, tuple[str, Callable[[Results, Siblings], Answer]]] = {
     "exponential-fall": ("The error falls exponentially.", exponential_fall),
     "pulm-converges": ("PULM converges at each rate of loss.", pulm_converges),
     "push-needs-no-loss": ("The Push method converges only without loss.", push_needs_no_loss),
-    "gradient-stalls": ("It plots the loss, with a constant R.", gradient_stalls),
+    "gradient-stalls": ("Where a constant R leaves the gradient norm.", gradient_stalls),
     "loss-overlaps": ("The losses nearly overlap.", loss_overlaps),
     "accuracy-overlaps": ("The accuracies nearly overlap.", accuracy_overlaps),
     "consensus-falls": ("The consensus error falls as R grows.", consensus_falls),

@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from pulm_cli.paper.evidence import first_loss
 from pulm_cli.paper.plan import uses_torch
@@ -43,8 +42,8 @@ def draw(results: Results) -> Figure:
         if place.is_first_col() or len(panels) == 1:
             ax.set_ylabel(MEASURES[measure])
     for ax, (measure, _) in zip(axes, cells, strict=True):
-        ax.margins(x=0.01)
-        ax.set_xlim(left=0)
+        ax.update_datalim([(0, 0)], updatey=False)
+        ax.margins(x=0.02)
         _scale(ax, measure, lines)
     handles, labels = axes[0].get_legend_handles_labels()
     columns = min(len(labels), max(1, 120 // (6 + max(map(len, labels)))))
@@ -78,7 +77,7 @@ def _scale(ax: Axes, measure: str, lines: list[Line]) -> None:
     values = np.concatenate([line.columns(measure).ravel() for line in lines])
     values = values[values > 0]
     if measure.endswith("accuracy"):
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     elif measure.endswith("loss"):
         # A method that blows up leaves the plot, so that it does not flatten the other lines.
         top = 1.5 * max(map(first_loss, lines))
@@ -96,7 +95,7 @@ def _divergence(lines: list[Line]) -> str:
 def _heading(results: Results) -> str:
     """All that a figure must still say when it is copied out of its page."""
     plan, seeds = results.plan, len(results.lines[0].curves)
-    facts = [] if plan.figure.measures == ["w_error"] else [f"Data: {results.data}."]
+    facts = [f"Data: {results.data}."] if results.shows_data else []
     facts.append(f"Median and range of {seeds} seeds." if seeds > 1 else "One seed.")
     if plan.scaled_down:
         facts.append(f"Scaled down: {'; '.join(plan.scaled_down)}.")

@@ -1,5 +1,6 @@
 """What a study leaves in its folder: figures, their numbers as CSV, and one page."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -25,6 +26,7 @@ class Part:
     notes: list[str] = field(default_factory=list)
     table: list[list[str]] = field(default_factory=list)
     sockets: str = ""
+    estimated: bool = False
 
 
 def write_study(plan: Plan, folder: Path, store: Path) -> list[Part]:
@@ -41,15 +43,22 @@ def write_study(plan: Plan, folder: Path, store: Path) -> list[Part]:
         except OSError as error:
             raise cannot_write(folder, error) from None
         part.svg = inline_svg(figure, part.plan.figure.title)
-        part.findings = judge(results, list(found.values()))
-        part.notes, part.table = results.lines[0].curves[0].notes, _last_values(results)
+        part.findings = list(map(_unbroken, judge(results, list(found.values()))))
+        part.notes = results.lines[0].curves[0].notes if results.shows_data else []
+        part.table = _last_values(results)
         part.sockets = _sockets(results, store)
+        part.estimated = not all(line.trials[0].exact for line in results.lines)
     write_page(folder / PAGE, "paper.html", plan.study.title, study=plan.study, parts=parts)
     return parts
 
 
 def write_overview(out: Path, studies: list[tuple[Plan, list[Part]]]) -> None:
     write_page(out / PAGE, "paper-overview.html", "The paper's experiments", studies=studies)
+
+
+def _unbroken(finding: Finding) -> Finding:
+    """With a real minus in 1e-13, where a browser would otherwise break the line."""
+    return finding._replace(ours=re.sub(r"(?<=\de)-", "−", finding.ours))
 
 
 def _last_values(results: Results) -> list[list[str]]:

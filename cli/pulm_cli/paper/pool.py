@@ -70,7 +70,9 @@ class _Worker:
 
     def __str__(self) -> str:
         experiment = self.trial.experiment
-        return f"{Path(experiment.task.model).stem} {self.step}/{experiment.steps}"
+        on_sockets = self.trial.sockets and not self.step
+        place = "on sockets" if on_sockets else f"{self.step}/{experiment.steps}"
+        return f"{Path(experiment.task.model).stem} {place}"
 
 
 class _Meter:

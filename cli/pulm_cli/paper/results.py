@@ -54,6 +54,11 @@ class Results:
     def data(self) -> str:
         return "; ".join(dict.fromkeys(line.data for line in self.lines))
 
+    @property
+    def shows_data(self) -> bool:
+        """W alone is the same for all data."""
+        return self.plan.figure.measures != ["w_error"]
+
     def along(self, key: str) -> dict[str, list[Line]]:
         """The groups of lines that differ only in this setting, by what else they are."""
         groups: dict[str, list[Line]] = {}

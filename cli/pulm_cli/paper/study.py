@@ -30,7 +30,7 @@ TOPOLOGIES: dict[int, dict[str, Any]] = {
     6: {"kind": "random", "density": 0.2},
     7: {"kind": "random", "density": 0.3},
 }
-MOST_VALUES = 8  # as many as there are colours that everyone can tell apart
+MOST_VALUES = 12  # More lines than this cannot be told apart.
 
 Measure = Literal[
     "w_error", "average_error", "loss", "gradient_norm", "accuracy", "consensus_error"
