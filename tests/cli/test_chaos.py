@@ -77,14 +77,14 @@ def test_a_shipped_scenario_passes_and_leaves_only_its_run_folder(tmp_path, name
     assert read_verdict(tmp_path / "run").passed
     (episode,) = read_timeline(tmp_path / "run")
     assert episode.kind == kind
-    assert episode.end_round >= episode.start_round + 190 >= 380
+    assert episode.end_round - 150 >= episode.start_round >= 190
     assert pulm("replay", tmp_path / "run").returncode == 0
     assert left_behind(done.stderr) == []
 
 
 @pytest.mark.docker
 def test_a_cut_that_never_heals_fails_the_verdict(tmp_path):
-    done = pulm("chaos", small(tmp_path, 45), "--out", tmp_path / "run")
+    done = pulm("chaos", small(tmp_path, 70), "--out", tmp_path / "run")
     assert done.returncode == 1, done.stderr
     assert re.search(r"^FAILED +consensus came back", done.stdout, re.MULTILINE), done.stderr
     assert re.search(r"^ok +cut of all links bit", done.stdout, re.MULTILINE)

@@ -2,11 +2,15 @@
 
 from collections import Counter
 from itertools import permutations
+from types import SimpleNamespace
 
 import pytest
 
 from pulm_netem.engine import name_of
 from pulm_netem.faults import Fault, Impairment, impairments
+from pulm_netem.injector import Active
+from pulm_netem.metrics import MOST_LINKS, NetemCollector
+from pulm_netem.rules import NftRules
 from pulm_netem.weather import PERIOD, STRONGEST, weather
 
 LINK = (0, 1)
@@ -39,6 +43,20 @@ def test_the_weather_has_its_strength():
     assert per_period(0) == {}
     assert per_period(1) == pytest.approx({"cut": 2.1, "loss": 4.5, "delay": 4.5}, abs=0.2)
     assert per_period(STRONGEST) == pytest.approx({"cut": 21, "loss": 30, "delay": 30}, abs=0.2)
+
+
+def test_metrics_show_only_what_is_in_force_and_stay_bounded_at_a_hundred_nodes():
+    links = tuple(permutations(range(100), 2))
+    active = [
+        Active(Fault("loss", "", links), "background", 0, links=links),
+        Active(Fault("cut", "", links[-1:]), "manual", 0, links=links[-1:]),
+        Active(Fault("flap", "", links), "manual", 0),
+    ]
+    injector = SimpleNamespace(active=active, keeper=SimpleNamespace(backend=NftRules))
+    _, faults, by_link = NetemCollector(injector).collect()
+    assert [it.labels["kind"] for it in faults.samples if it.value] == ["loss", "cut"]
+    assert len(by_link.samples) == MOST_LINKS
+    assert by_link.samples[0].labels == {"sender": "99", "receiver": "98", "kind": "cut"}
 
 
 def compose(project, service, number, oneoff="False"):
