@@ -1,5 +1,6 @@
 """The array type that parameters and messages have."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,4 +10,4 @@ Vector = np.ndarray[Any, np.dtype[Any]]
 
 def is_finite(vector: Vector) -> bool:
     # One dot product answers for nearly every vector; only an overflow needs the long way.
-    return bool(np.vdot(vector, vector) < np.inf or np.isfinite(vector).all())
+    return math.isfinite(np.vdot(vector, vector)) or bool(np.isfinite(vector).all())

@@ -98,10 +98,10 @@ def encode_answer(word: int, round: int = 0) -> bytes:
 
 
 def decode_answer(frame: bytes) -> tuple[int, int]:
+    if len(frame) == _ANSWER.size:
+        magic, version, word, round = _ANSWER.unpack(frame)
+        if (magic, version) == (MAGIC, VERSION) and word <= REPEATED_INDEX and round <= LAST_ROUND:
+            return word, round
     if frame[:4] == MAGIC and frame[4:5] not in (b"", bytes([VERSION])):
         return OTHER_VERSION, 0
-    if len(frame) == _ANSWER.size:
-        magic, _, word, round = _ANSWER.unpack(frame)
-        if magic == MAGIC and word <= REPEATED_INDEX and round <= LAST_ROUND:
-            return word, round
     raise why_unreadable(frame, MAGIC, VERSION, _ANSWER.size)

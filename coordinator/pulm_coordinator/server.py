@@ -65,9 +65,13 @@ def _serve(router: Socket, barrier: Barrier) -> None:
     next_tick, next_reminder = 0.0, time.monotonic() + 1
     while True:
         try:
-            peer, frame, *more = router.recv_multipart()
+            # Not recv_multipart, which costs as much as all of the barrier's logic.
+            peer, part = router.recv(), router.recv(copy=False)
+            frame = b"" if part.more else part.bytes
+            while part.more:
+                part = router.recv(copy=False)
             now = time.monotonic()
-            barrier.receive(peer, b"" if more else frame, now)
+            barrier.receive(peer, frame, now)
         except zmq.Again:
             now = time.monotonic()
         if now < next_tick:

@@ -29,7 +29,7 @@ def encode_signal(identity: Identity, kind: int, sender: int, round: int) -> byt
 def encode(identity: Identity, sender: int, round: int, message: Vector) -> bytes:
     kind = message.itemsize
     header = HEADER.pack(MAGIC, VERSION, kind, sender, *identity, round, len(message))
-    return b"".join((header, np.ascontiguousarray(message, TYPES[kind]).data))
+    return b"".join((header, message.astype(TYPES[kind], "C", copy=False).data))
 
 
 def decode(identity: Identity, frame: bytes | memoryview) -> tuple[int, int, int, Vector | None]:
