@@ -29,6 +29,7 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
+	$(if $(TORCH_INDEX_URL),$(PIP) 'pip>=24')
 	$(PIP) $(if $(TORCH_INDEX_URL),--index-url '$(TORCH_INDEX_URL)') torch==2.13.0
 	$(PIP) --editable '.[dev]'
 	@touch $@ .venv/.run

@@ -46,7 +46,7 @@ def microseconds(nodes: int, rounds: int) -> tuple[float, float]:
 def main() -> None:
     files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (files, files))
-    for nodes in (10, 100, 1000, 10_000):
+    for nodes in (10, 100, 1000, 5000):
         if 2 * nodes + 100 > files:
             print(f"{nodes:>6} nodes: skipped, since a process may open only {files} files")
             continue

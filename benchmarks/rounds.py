@@ -10,7 +10,7 @@ from pulm_coordinator.keys import write_keys
 def main() -> None:
     with scratch() as folder:
         write_keys(folder / "keys", floor.NODES)
-        for size, numbers, rounds in ("8 KB", 1024, 3000), ("250 KB", 32_000, 1000):
+        for size, numbers, rounds in ("8 KB", 1024, 5000), ("250 KB", 32_000, 1000):
             task = {"task.model": "average", "task.dimension": numbers, "steps": rounds}
             settings = hearing_three(folder) | task
             contenders = {

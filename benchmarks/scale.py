@@ -20,12 +20,12 @@ def main() -> None:
     print(f"{'':<27}{'rounds':>8}{'ms a round':>11}{'seconds':>9}{'MB':>7}{'delivered':>11}")
     with scratch() as folder:
         ten, hundred, thousand = (hearing_three(folder, nodes) for nodes in (10, 100, 1000))
-        for verb, rounds in ("run", 1000), ("simulate", 10_000):
+        for verb, rounds in ("run", 1000), ("simulate", 2000):
             show(verb, "10 nodes", ten | {"steps": rounds})
             show(verb, "10 × the rounds", ten | {"steps": 10 * rounds})
             show(verb, "10 × the numbers", ten | {"steps": rounds, "task.dimension": 10_240})
-            show(verb, "100 nodes", hundred | {"steps": rounds // 2})
-        show("simulate", "1,000 nodes", thousand | {"steps": 1000})
+            show(verb, "100 nodes", hundred | {"steps": rounds})
+        show("simulate", "1,000 nodes", thousand | {"steps": 2000})
     print("Training on a sparse latent network")
     training = {"task.model": "logistic", "steps": 30}
     show("run", "100 nodes", training | {"nodes": 100, "network.density": 0.05})

@@ -25,7 +25,7 @@ def main() -> None:
     print("The default run, with metrics on (median of 3)")
     print(f"  seconds to the first round {median(run.first_round for run in runs):.2f}")
     print(f"  seconds in all             {median(run.seconds for run in runs):.1f}")
-    print(f"  MB in the largest node     {median(run.node_megabytes for run in runs):.0f}")
+    print(f"  MB in the largest node     {median(run.node_megabytes for run in runs):.1f}")
 
 
 if __name__ == "__main__":

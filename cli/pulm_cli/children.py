@@ -1,7 +1,6 @@
 """Child processes that cannot outlive their launcher."""
 
 import os
-import resource
 import shutil
 import signal
 import socket
@@ -15,6 +14,7 @@ from pathlib import Path
 from typing import Self
 
 from pulm_coordinator.addresses import Address, listen
+from pulm_coordinator.lifetime import allow_many_connections
 
 STOP_SECONDS = 20
 
@@ -57,9 +57,7 @@ class Children:
         self._stack.callback(os.close, self.lifeline)
         self._stack.callback(os.close, writing)
         self._inherited = (*inherited, self.lifeline)
-        with suppress(ValueError, OSError):
-            soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))
+        allow_many_connections()
 
     def listener(self) -> socket.socket:
         return self._stack.enter_context(listen(Address("127.0.0.1", 0)))

@@ -28,8 +28,9 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     ]
     absences = summary.get("absences", [])
     for absence in absences[:MOST_ABSENCES]:
-        back = "to the end" if absence["back"] is None else f"to {absence['back']}"
-        rows.append(("absent", f"node {absence['node']}, from round {absence['left']} {back}"))
+        node, left, back = absence["node"], absence["left"], absence["back"]
+        when = f"from round {left} to {'the end' if back is None else back}"
+        rows.append(("absent", f"node {node}, {f'in round {left}' if back == left else when}"))
     if absences[MOST_ABSENCES:]:
         rows.append(("absent", f"{len(absences) - MOST_ABSENCES} more times"))
     return rows

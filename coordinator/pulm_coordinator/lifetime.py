@@ -2,11 +2,13 @@
 
 import logging
 import os
+import resource
 import signal
 import sys
 import threading
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from types import FrameType
 
 from pulm.errors import PulmError
@@ -40,7 +42,15 @@ def stop_on_signals() -> list[Stopped]:
     return stops
 
 
-def start_logging() -> None:
+def allow_many_connections() -> None:
+    with suppress(ValueError, OSError):
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = 10_240 if hard == resource.RLIM_INFINITY else min(hard, 32_768)  # macOS's most
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def prepare_service() -> None:
+    allow_many_connections()
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
     logging.getLogger("pulm").setLevel(logging.INFO)
 
@@ -62,7 +72,7 @@ def run_as_child(serve: Callable[[], None]) -> None:
     status = 0
     try:
         stop_on_signals()
-        start_logging()
+        prepare_service()
         follow_launcher(0)
         serve()
     except Stopped as stop:

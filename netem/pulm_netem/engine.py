@@ -30,7 +30,6 @@ class Member(NamedTuple):
     """A container of the cluster."""
 
     id: str
-    image: str
     state: str  # running, paused, exited, ...
     killed: bool
     task: bool  # of a Swarm, which replaces it when it dies
@@ -79,7 +78,8 @@ def own_container(engine: Engine) -> tuple[str, str, bool]:
     try:
         own = engine.inspect_container(found[1] if found else socket.gethostname())
         labels = own["Config"]["Labels"]
-        return labels.get(STACK) or labels[PROJECT], own["Image"], STACK in labels
+        # By its name: after a rebuild, newer engines forget the id that a container still runs on.
+        return labels.get(STACK) or labels[PROJECT], own["Config"]["Image"], STACK in labels
     except (NotFound, KeyError):
         raise InputError(
             "`pulm netem` alone is the service that `docker compose up` starts. "
@@ -122,7 +122,6 @@ def survey(engine: Engine, project: str) -> dict[Name, Member]:
         network = networks[min(shared & set(networks) or networks)] if networks else {}
         members[name] = Member(
             id=found["Id"],
-            image=found["ImageID"],
             state=found["State"],
             killed=found["Status"].startswith("Exited (137)"),
             task=STACK in found["Labels"],

@@ -74,5 +74,6 @@ def heal_unattended(engine: Engine, project: str, members: Mapping[Name, Member]
             if member.killed and name != NETEM and not member.task:
                 engine.start(member.id)
             if member.up and isinstance(name, int):
-                Helper(engine, project, member.image, member.id).close()
+                image = engine.inspect_container(member.id)["Config"]["Image"]
+                Helper(engine, project, image, member.id).close()
     return True

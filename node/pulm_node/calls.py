@@ -69,7 +69,9 @@ class Calls:
 
     def _claim(self, rule: Rule, length: int) -> int:
         expected = rule.message.nbytes * len(self.channel.senders)
-        self.rounds.timing = Timing.of(self.runtime, expected, self.loopback)
+        with self.rounds.lock:
+            self.rounds.timing = Timing.of(self.runtime, expected, self.loopback)
+            self.connection.links.fit(rule.message.nbytes)
         self._claimed += length
         return self._claimed
 

@@ -15,7 +15,9 @@ from safetensors.numpy import save_file
 
 from pulm.agent import Snapshot
 from pulm.errors import InputError
+from pulm.experiment.file import START_AFRESH
 from pulm.runs.files import cannot_write, check_version, replacing
+from pulm.tasks.base import Task
 
 log = logging.getLogger("pulm")
 VERSION = 1
@@ -34,6 +36,11 @@ def checkpoint_paths(folder: Path) -> dict[int, Path]:
     return dict(sorted(found.items(), reverse=True))
 
 
+def task_digest(task: Task, node: int) -> str:
+    """Of the node's shard and the model's shapes, which must not change under a run."""
+    return f"{task.digest(node)}-{zlib.crc32(task.signature.encode()):08x}"
+
+
 def _checksum(snapshot: Snapshot, data: str) -> int:
     total = zlib.crc32(repr((snapshot[:3], data)).encode())
     for name, array in sorted(snapshot.state.items()):
@@ -43,7 +50,7 @@ def _checksum(snapshot: Snapshot, data: str) -> int:
 
 
 def save_checkpoint(folder: Path, snapshot: Snapshot, data: str) -> None:
-    """`data` is the digest of the node's shard."""
+    """`data` is the `task_digest`."""
     step, round, patience, state = snapshot
     header = {"version": VERSION, "step": step, "round": round, "patience": patience}
     text = json.dumps(header | {"data": data, "checksum": _checksum(snapshot, data)})
@@ -59,7 +66,7 @@ def save_checkpoint(folder: Path, snapshot: Snapshot, data: str) -> None:
 
 
 def load_checkpoint(path: Path) -> tuple[Snapshot, str]:
-    """The snapshot, and the digest of the shard that it was made with."""
+    """The snapshot, and the `task_digest` that it was made with."""
     try:
         with safe_open(path, "numpy") as file:
             header = json.loads(file.metadata()["pulm"])
@@ -93,7 +100,7 @@ def whole_checkpoints(folder: Path, data: str) -> Iterator[Snapshot]:
             continue
         if its_data != data:
             raise InputError(
-                f"task.data has changed since {path} was written. "
-                "Put the earlier data back, or start a new run."
+                f"task.data or the shape of task.model has changed since {path} was written. "
+                f"Put the earlier one back, or {START_AFRESH}."
             )
         yield snapshot

@@ -101,6 +101,11 @@ class Cluster:
         rule = Lowest(self.index, self.nodes, x)
         rule.begin(0, NO_GRADIENT)
         self._open(rule).converge(rule, PATIENCE * self.nodes, tolerance=0)
+        if rule.certificate():
+            log.warning(
+                "node %d could not get node 0's weights. Is it dead, or is its model another?",
+                self.index,
+            )
         return rule.x
 
     def _step(self, step: int, x: Vector, g: Vector) -> Vector:

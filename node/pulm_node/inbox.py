@@ -38,7 +38,7 @@ class Inbox:
     """Holds at most one message a sender, for this round and for the next."""
 
     def __init__(self, identity: Identity, senders: Sequence[int], round: int) -> None:
-        self.identity = identity
+        self.identity, self.joined = identity, False
         self.senders = {sender: Sender() for sender in senders}
         self.rejected = Counter(dict.fromkeys([*REASONS, *MISTAKES], 0))
         self.bytes = 0
@@ -71,7 +71,9 @@ class Inbox:
         elif round in (self.round + 1, self.until):
             self._early.setdefault(round, {})[node] = message
         elif round > self.round:
-            raise Rejected("future")
+            if self.joined:
+                raise Rejected("future")
+            return  # The run has gone on without us, and we have yet to learn how far.
         elif round in sender.missed_rounds:
             sender.late += 1
         elif round < self.round - 2:

@@ -11,7 +11,7 @@ from pulm.measures import Projector
 from pulm.runs.folder import PARAMETERS, save_parameters
 from pulm.runs.history import HistoryWriter, is_due
 from pulm.runs.record import RecordWriter, read_stays
-from pulm_node.checkpoint import checkpoint_paths, save_checkpoint, whole_checkpoints
+from pulm_node.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
 
 log = logging.getLogger("pulm")
 LATCH_SECONDS = 1.0
@@ -30,7 +30,7 @@ class FolderJournal:
         """Also brings the agent back to its newest checkpoint."""
         self.folder, self.agent = folder, agent
         experiment = agent.task.experiment
-        self._data = agent.task.digest(agent.node)
+        self._data = task_digest(agent.task, agent.node)
         self._saved = -1
         if snapshot := next(whole_checkpoints(folder, self._data), None):
             agent.restore(snapshot)

@@ -29,10 +29,11 @@ def hook(
         return [weight for group in optimizer.param_groups for weight in group["params"]]
 
     def buffers() -> dict[str, torch.Tensor]:
-        """Those that the model saves; others are caches. Whole numbers stay with their node."""
+        """Those that the model saves, and so no caches; and neither whole numbers nor masks."""
         saved = model.state_dict().keys() if model else ()
         named = model.named_buffers() if model else ()
-        return {name: b for name, b in named if b.is_floating_point() and name in saved}
+        floats = ((name, b) for name, b in named if b.is_floating_point() and name in saved)
+        return {name: b for name, b in floats if not b.isinf().any()}
 
     weights = [*held(), *(model.parameters() if model else ())]
     everything = list({id(t): t for t in (*weights, *buffers().values())}.values())

@@ -96,4 +96,7 @@ def _own_index(peers: Sequence[Address]) -> int:
             for lookup in lookups:
                 lookup.refresh()
             time.sleep(0.05)
-    raise InputError("cannot tell which of the peers is this node. Give its index with --index.")
+    raise InputError(
+        "cannot tell which of the peers is this node. Give its index with --index. Under compose, "
+        "a lower PULM_NODES may leave the wrong containers: run `docker compose down` first."
+    )

@@ -4,14 +4,17 @@ from pulm.errors import InputError
 from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
 from pulm.runs.history import cut_history
 from pulm.tasks.base import Task
-from pulm_node.checkpoint import checkpoint_paths, whole_checkpoints
+from pulm_node.checkpoint import checkpoint_paths, task_digest, whole_checkpoints
 
 
 def rewind(run: RunFolder, task: Task) -> int:
     """Forget everything after that step, which the nodes will compute again, and return it."""
     nodes = range(task.experiment.nodes)
     held = [
-        {saved.step: saved.round for saved in whole_checkpoints(run.node(node), task.digest(node))}
+        {
+            saved.step: saved.round
+            for saved in whole_checkpoints(run.node(node), task_digest(task, node))
+        }
         for node in nodes
     ]
     stays = [run.stays(node) for node in nodes]

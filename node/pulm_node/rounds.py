@@ -26,6 +26,7 @@ FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING = "answer", "message", "what has come alrea
 Waiting = Generator[str | float, None, T]
 HELLO_EVERY = 0.05
 REMINDER = 5.0
+FROZEN = 2.0
 
 
 class CoordinatorLost(RunError):
@@ -80,6 +81,8 @@ class Rounds:
     def beat(self) -> None:
         """Show the coordinator, and whoever listens, that this node is alive. Call it often."""
         now, begun = self.clock(), self.open >= 0 and self.report.state != protocol.WARMING_UP
+        if now - self._told > FROZEN:
+            self.answered = now  # We were frozen, which says nothing about the coordinator.
         if now - self._told >= (self.timing.heartbeat if begun else HELLO_EVERY):
             self._tell(self.report, now)
         if now - self._published >= (self.timing.silence / 3 if begun else HELLO_EVERY):
@@ -108,6 +111,7 @@ class Rounds:
                 self._check(self.timing.start_timeout, "the other nodes to start")
                 yield 0.01
             self._ended = self.clock()
+            self.inbox.joined = True
             self.inbox.move_to(self.open)
             for sender in self.inbox.senders.values():
                 sender.alive = sender.greeted
@@ -171,7 +175,7 @@ class Rounds:
             raise InputError(f"node {self.report.node} was refused: the coordinator {refusal}.")
         now = self.clock()
         unanswered = now - max(self.answered, self._ended)
-        if unanswered > limit:
+        if unanswered > limit and now - self._told <= FROZEN:
             raise CoordinatorLost(
                 f"node {self.report.node} has had no answer from the coordinator for {limit:g} s. "
                 "Check its address and keys, then start both again: the run goes on from here."

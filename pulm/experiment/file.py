@@ -3,7 +3,7 @@
 import hashlib
 import json
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ LOCAL = (
         for key in ("data", "device", "encoding", "separator", "decimal", "header", "sheet")
     ),
 )
+START_AFRESH = "start a new run (under compose, after `docker compose down --volumes`)"
 
 
 def load_experiment(
@@ -110,12 +111,21 @@ def essentials(experiment: Experiment) -> dict[str, Any]:
 
 def fingerprint(experiment: Experiment) -> bytes:
     """Eight bytes on which all the machines of one cluster agree."""
+    return _digest(experiment, ignored=LOCAL)[:8]
+
+
+def run_name(experiment: Experiment) -> str:
+    """A folder name that stays the same for as long as a run can be continued."""
+    return f"{experiment.nodes}-nodes-{_digest(experiment, ignored=()).hex()[:8]}"
+
+
+def _digest(experiment: Experiment, ignored: Container[str]) -> bytes:
     # Only what differs from the defaults, so that a release with a new setting changes nothing.
     defaults = flatten(Experiment())
     chosen = essentials(experiment).items()
-    shared = {key: value for key, value in chosen if key not in LOCAL and value != defaults[key]}
+    shared = {key: value for key, value in chosen if key not in ignored and value != defaults[key]}
     shared["task.model"] = Path(experiment.task.model).name
-    return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()[:8]
+    return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()
 
 
 def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:
@@ -125,9 +135,10 @@ def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:
         if value != before[key]:
             raise InputError(
                 f"{key} is {value!r}, but the run in {folder} has {before[key]!r}. Only `steps` "
-                "and [runtime] may change: put it back, or start a new run in another folder."
+                f"and [runtime] may change: put it back, or {START_AFRESH}."
             )
     if now.last_step < earlier.last_step:
         raise InputError(
-            f"steps is {now.steps}, but the run in {folder} has {earlier.steps}. It may only grow."
+            f"steps is {now.steps}, but the run in {folder} has {earlier.steps}. It may only "
+            f"grow: put it back, or {START_AFRESH}."
         )

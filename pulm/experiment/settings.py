@@ -118,8 +118,8 @@ class RuntimeSettings(Section):
     history_every: int | None = Field(
         None,
         ge=1,
-        description="Steps between entries in the history. Default: 1, doubling at steps 64, 128, "
-        "256 and so on.",
+        description="Steps between entries in the history. Default: 1, doubling at steps 32, 64, "
+        "128 and so on.",
     )
     threads: int | None = Field(
         None,

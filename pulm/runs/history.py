@@ -35,8 +35,8 @@ class Entry(TypedDict):
 
 
 def is_due(step: int, every: int | None) -> bool:
-    """By default 32 entries for each doubling of the steps, so an endless run stays small."""
-    return step % (every or 1 << max(0, step.bit_length() - 6)) == 0
+    """By default 16 entries for each doubling of the steps, so an endless run stays small."""
+    return step % (every or 1 << max(0, step.bit_length() - 5)) == 0
 
 
 def digest(x: Vector) -> int:

@@ -5,10 +5,11 @@ import subprocess
 
 import pytest
 
-from pulm import load_experiment, simulate
+from pulm import InputError, load_experiment, simulate
 from pulm.replay import replay
 from pulm.runs import analysis
 from pulm.runs.folder import RunFolder
+from pulm_cli import run
 from pulm_node.checkpoint import checkpoint_paths, load_checkpoint
 from tests.cli.running import Running, all_gone, assert_same_bits_as_simulated
 from tests.support import flags, pulm, wait_for
@@ -33,12 +34,15 @@ def assert_nothing_lost(running, settings=PACED):
 
 @pytest.mark.parametrize("victims", [[2], [0, 1, 3]], ids=str)
 def test_killed_nodes_are_restarted_and_the_run_replays(victims, tmp_path):
-    with Running(tmp_path / "run", PACED) as running:
+    settings = PACED | {"steps": 200}
+    with Running(tmp_path / "run", settings) as running:
         running.reach(90)
         running.signal(signal.SIGKILL, *victims)
-        absent = assert_nothing_lost(running)
+        absent = assert_nothing_lost(running, settings)
     assert absent <= set(victims)
     for node in victims:
+        assert running.run.stays(node)[-1].restored >= 10
+        assert running.run.parameters(node) is not None
         assert f"restarting node {node}: it was ended by SIGKILL" in running.errors
 
 
@@ -170,6 +174,17 @@ def test_resume_falls_back_past_a_checkpoint_cut_short_and_refuses_a_changed_exp
     assert "is damaged" in resumed.stderr
     assert "resuming from step 14" in resumed.stderr
     assert_same_bits_as_simulated(folder, settings | {"steps": 25})
+
+
+def test_resume_refuses_a_model_of_another_shape_and_keeps_the_results(tmp_path):
+    model = "from torch.nn import *\ndef model(): return Sequential(Linear(30, 4), Linear(4, 2))"
+    (tmp_path / "own.py").write_text(model)
+    settings = {"nodes": 1, "steps": 2, "task.model": f"{tmp_path}/own.py:model"}
+    summary = run(load_experiment(None, settings), tmp_path / "run").summary
+    (tmp_path / "own.py").write_text(model.replace("4", "40"))
+    with pytest.raises(InputError, match=r"task\.model has changed"):
+        run(out=tmp_path / "run", resume=True)
+    assert RunFolder(tmp_path / "run").summary() == summary
 
 
 def test_a_simulated_run_is_not_resumed_and_stays_whole(tmp_path):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pulm import InputError, load_experiment
-from pulm.experiment.file import fingerprint, flatten, parse_settings, to_toml
+from pulm.experiment.file import fingerprint, flatten, parse_settings, run_name, to_toml
 
 KEYS = list(flatten(load_experiment()))
 
@@ -73,6 +73,9 @@ def test_the_fingerprint_follows_the_mathematics_and_not_the_machine():
         return fingerprint(load_experiment(None, settings))
 
     assert of() == of(**{"steps": 5, "runtime.pace": 1, "task.device": "cuda"})
+    first, second = (load_experiment(None, {"task.data": name}) for name in ("a.csv", "b.csv"))
+    assert fingerprint(first) == fingerprint(second)
+    assert run_name(first) != run_name(second)
     assert len({of(), of(seed=1), of(nodes=3), of(**{"network.loss": 0.2})}) == 4
 
 

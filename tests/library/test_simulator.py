@@ -94,7 +94,7 @@ def test_projections_estimate_the_mean_variance_within_their_stated_error():
 
 
 def test_the_history_of_an_endless_run_grows_with_the_logarithm():
-    assert sum(is_due(step, None) for step in range(2**16)) == 64 + 10 * 32
+    assert sum(is_due(step, None) for step in range(2**16)) == 32 + 11 * 16
 
 
 def change_entry(run, node, round):

@@ -1,6 +1,5 @@
 import re
 import signal
-import socket
 from itertools import groupby
 from urllib.request import urlopen
 
@@ -14,7 +13,7 @@ from pulm.experiment.file import fingerprint
 from pulm.replay import replay
 from pulm.runs import analysis
 from pulm_coordinator import protocol
-from pulm_coordinator.addresses import Address
+from pulm_coordinator.addresses import Address, is_own
 from pulm_node import wire
 from pulm_node.place import parse_peers
 from tests.cli.running import assert_same_bits_as_simulated
@@ -118,7 +117,7 @@ def test_a_node_whose_folder_stayed_behind_rejoins_and_the_gathered_run_replays(
 
 
 def test_bad_frames_on_real_sockets_are_counted_and_an_oversized_one_is_survived(by_hand):
-    cluster = by_hand(ENDLESS | {"runtime.start_timeout": 20})
+    cluster = by_hand(ENDLESS)
     metrics = cluster.free_address()
     cluster.node(0, "--metrics", metrics)
 
@@ -168,7 +167,7 @@ def test_listening_beyond_loopback_without_keys_is_said(by_hand, tmp_path):
     assert cluster.says("coordinator", "without keys")
 
 
-@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+@pytest.mark.skipif(not is_own("::1"), reason="needs IPv6")
 def test_names_ipv4_and_ipv6_go_together(by_hand):
     cluster = by_hand(SMALL)
     for node, host in enumerate(["localhost", "[::1]"]):

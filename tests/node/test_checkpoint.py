@@ -21,7 +21,7 @@ def test_only_the_newest_three_are_kept(tmp_path):
 
 def test_changed_data_is_refused(tmp_path):
     save(tmp_path, 1)
-    with pytest.raises(InputError, match=r"task\.data has changed"):
+    with pytest.raises(InputError, match=r"task\.data or .* has changed"):
         next(whole_checkpoints(tmp_path, "other"))
 
 

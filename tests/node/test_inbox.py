@@ -17,7 +17,9 @@ def frame(round=50, sender=1, numbers=(1.0, 2.0), identity=IDENTITY):
 
 @pytest.fixture
 def inbox():
-    return Inbox(IDENTITY, [1, 2], 50)
+    inbox = Inbox(IDENTITY, [1, 2], 50)
+    inbox.joined = True
+    return inbox
 
 
 @given(
@@ -81,6 +83,12 @@ def test_an_early_message_is_kept_and_a_late_one_is_counted(inbox):
     inbox.put(frame(round=50, sender=2), 0)
     assert inbox.take([1, 2], (2, 8))[0] == [1]
     assert (inbox.senders[2].late, inbox.senders[2].missed, +inbox.rejected) == (1, 2, {})
+
+
+def test_a_node_that_is_not_yet_back_takes_later_rounds_for_a_greeting():
+    inbox = Inbox(IDENTITY, [1, 2], 0)
+    inbox.put(frame(round=900), 5)
+    assert (inbox.silent(since=0), +inbox.rejected) == ([2], {})
 
 
 def test_a_peer_with_another_experiment_is_named_once(inbox, caplog):

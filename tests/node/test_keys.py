@@ -6,6 +6,7 @@ import zmq
 
 from pulm import InputError, load_experiment
 from pulm.experiment.file import fingerprint
+from pulm.runs.analysis import delivery
 from pulm.tasks import build_task
 from pulm_coordinator import protocol
 from pulm_coordinator.keys import Keys, write_keys
@@ -102,8 +103,13 @@ def test_a_stranger_receives_nothing_and_changes_nothing_where_a_listed_key_woul
 
 
 def test_a_publisher_without_the_key_is_not_heard_and_is_named(by_hand, keys):
-    cluster = by_hand(PACED)
+    cluster = by_hand(PACED | {"runtime.grace": 0.1})
+    cluster.coordinator("--keys", keys)
+    # The real node 1 keeps the rounds going. In its place, node 0 finds one without keys.
+    cluster.node(1, "--keys", keys, "--listen", cluster.free_address())
+    cluster.node(1, "--out", cluster.folder / "stranger", name="stranger")
+    cluster.says("stranger", "waiting for the coordinator")
     cluster.node(0, "--keys", keys)
-    cluster.node(1)
-    cluster.says(0, f"node-1 at tcp://{cluster.peers[1]} refused the connection")
-    assert cluster.run.stays(0) == []
+    cluster.finish()
+    assert f"node-1 at tcp://{cluster.peers[1]} refused the connection" in cluster.log(0)
+    assert delivery(cluster.run)[1, 0] == (60, 0)

@@ -100,6 +100,7 @@ for kind in (torch.optim.AdamW, torch.optim.LBFGS, torch.optim.SparseAdam):
     sparse = kind is torch.optim.SparseAdam
     model = nn.Sequential(nn.Embedding(4, 3, sparse=sparse), nn.Linear(3, 3), nn.BatchNorm1d(3))
     model[1].requires_grad_(False)
+    model.register_buffer("mask", torch.tensor([0, -torch.inf]))
     optimizer = cluster.wrap(kind((model[0] if sparse else model).parameters(), lr=0.01), model)
     schedule = torch.optim.lr_scheduler.StepLR(optimizer, 1)
     first = model[0].weight.detach().clone()

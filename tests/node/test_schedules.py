@@ -48,6 +48,14 @@ def test_no_schedule_of_crashes_deadlocks_or_takes_a_round_back():
     assert disturbed > SCHEDULES / 4
 
 
+def test_a_node_frozen_past_the_coordinators_limit_does_not_blame_it():
+    task = small_task(**{"runtime.coordinator_timeout": 5.0, "steps": 60})
+    for seed in range(10):
+        world = World(task, seed, faults=0)
+        world.at(2 + seed / 70, lambda world=world: setattr(world.nodes[0], "frozen_until", 12))
+        assert 50 < len(world.run().nodes[0].journal.taken) < 180
+
+
 @pytest.mark.parametrize("settings", RULES, ids=str)
 def test_reordering_alone_changes_no_bit(settings):
     task = small_task(**settings)

@@ -57,11 +57,11 @@ def netem(
     if context.invoked_subcommand:
         return
     from pulm_coordinator.addresses import Address
-    from pulm_coordinator.lifetime import start_logging
+    from pulm_coordinator.lifetime import prepare_service
     from pulm_netem.service import run_service
     from pulm_node.place import parse_peers
 
-    start_logging()
+    prepare_service()
     experiment = service_experiment(None, None)
     hosts = [peer.host for peer in parse_peers(peers, experiment.nodes)] if peers else []
     address = Address.parse(metrics, METRICS_PORT) if metrics else None

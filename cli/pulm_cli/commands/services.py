@@ -68,17 +68,17 @@ def node(
     metrics: Metrics = None,
 ) -> None:
     """Be one node of a cluster."""
-    from pulm.experiment.file import fingerprint
+    from pulm.experiment.file import run_name
     from pulm_coordinator.addresses import Address
-    from pulm_coordinator.lifetime import start_logging
+    from pulm_coordinator.lifetime import prepare_service
     from pulm_node.place import find_place
     from pulm_node.service import run_node
 
-    start_logging()
+    prepare_service()
     chosen = service_experiment(experiment, settings)
     index = slot - 1 if index is None and slot is not None else index
     place = find_place(chosen.nodes, index, peers, coordinator, keys, listen)
-    folder = out.replace("{experiment}", f"{chosen.nodes}-nodes-{fingerprint(chosen).hex()[:8]}")
+    folder = out.replace("{experiment}", run_name(chosen))
     address = Address.parse(metrics, METRICS_PORT) if metrics else None
     run_node(chosen, place, Path(folder), run, address)
 
@@ -96,10 +96,10 @@ def coordinator(
     """Be the barrier that keeps a cluster's rounds in step."""
     from pulm_cli.launcher import coordinator_options
     from pulm_coordinator import addresses
-    from pulm_coordinator.lifetime import start_logging
+    from pulm_coordinator.lifetime import prepare_service
     from pulm_coordinator.server import run_coordinator
 
-    start_logging()
+    prepare_service()
     metrics = metrics and str(addresses.Address.parse(metrics, METRICS_PORT))
     chosen = service_experiment(experiment, settings)
     options = coordinator_options(chosen, run, str(keys) if keys else None, metrics)
