@@ -11,6 +11,7 @@ from pulm.measures import Projector
 from pulm.runs.folder import PARAMETERS, save_parameters
 from pulm.runs.history import HistoryWriter, is_due
 from pulm.runs.record import RecordWriter, read_stays
+from pulm.threads import cores
 from pulm_node.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
 
 log = logging.getLogger("pulm")
@@ -46,7 +47,8 @@ class FolderJournal:
         self._restored: int | None = agent.step
         self.record = RecordWriter(folder, senders, threads, durable=True)
         self.projector = Projector(experiment.seed, len(agent.rule.x))
-        self.history = HistoryWriter(folder, agent, self.projector)
+        nodes_a_core = max(1, experiment.nodes // cores())
+        self.history = HistoryWriter(folder, agent, self.projector, nodes_a_core)
         if not self.first_round:
             self.history.add()
         quick = agent.algorithm.name != "pulm-dgd" and agent.rule.x.itemsize == 8

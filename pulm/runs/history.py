@@ -45,7 +45,7 @@ def digest(x: Vector) -> int:
 
 class HistoryWriter:
     def __init__(self, folder: Path, agent: Agent, projector: Projector, share: int = 1) -> None:
-        """`share` is the number of nodes that take turns in this process."""
+        """`share` is the number of nodes that may be taking turns on this core."""
         self.path, self.agent, self.projector, self.share = folder / NAME, agent, projector, share
         self.accuracy: float | None = None
         self._accuracy_due = 0.0
