@@ -9,7 +9,7 @@ run: .venv/.run
 	@$(BIN)/pulm run $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 3 $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check

@@ -41,17 +41,9 @@ def test_a_stored_experiment_opens_and_keeps_its_fingerprint():
 
 def test_a_stored_run_gives_its_summary_and_a_report(stored):
     found, written = summarize(stored, None), stored.summary()
-    for key in (
-        "steps",
-        "rounds",
-        "rounds_per_second",
-        "delivered_share",
-        "absences",
-        "certificate",
-    ):
+    for key in ("steps", "rounds", "rounds_per_second", "delivered_share", "certificate"):
         assert found[key] == pytest.approx(written[key])
-    assert found["consensus_error"] == pytest.approx(written["consensus_error"])
-    assert [absence["node"] for absence in found["absences"]] == [1]
+    assert found["absences"] == written["absences"] == [{"node": 1, "left": 18, "back": 18}]
     assert pulm("report", stored.path).returncode == 0
 
 

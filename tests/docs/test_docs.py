@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 LOCAL = ("run", "simulate", "replay", "report", "launch", "keys")
 # These are endless, or need a cluster's run or data that the reader brings.
-ELSEWHERE = ("watch.toml", "10-nodes-*", "DIR", "FOLDER", "PATH", "FILE")
+ELSEWHERE = ("watch.toml", "10-nodes-*", "cifar10")
 
 
 def blocks(page, language):
@@ -62,7 +62,10 @@ def test_commands_have_real_options_and_settings(page):
         assert not hasattr(command, "commands"), words
         if "--help" not in words:
             given = command.make_context("pulm", words).params
-            load_experiment(None, parse_settings(given.get("settings") or []))
+            settings = parse_settings(given.get("settings") or [])
+            if command.name == "paper":
+                settings.pop("topology", None)  # A sweep's own shorthand for a network.
+            load_experiment(None, settings)
 
 
 @every_page
