@@ -29,7 +29,7 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    for words in (shlex.split(line, comments=True) for line in lines):
+    for words in (shlex.split(line.partition(" > ")[0], comments=True) for line in lines):
         if words[:4] == ["docker", "compose", "exec", "netem"]:
             words = words[4:]
         if words[:1] == ["pulm"]:
