@@ -90,6 +90,4 @@ def _torch() -> Finding:
     try:
         return Finding("torch", True, metadata.version("torch"))
     except metadata.PackageNotFoundError:
-        return Finding(
-            "torch", False, "not installed", "Run `pip install '.[torch]'` in the checkout."
-        )
+        return Finding("torch", False, "not installed", "Run `pip install torch==2.13.0`.")

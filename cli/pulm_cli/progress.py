@@ -67,7 +67,7 @@ class RunProgress(logging.Handler):
         self.say(record.getMessage())
 
     def say(self, text: str) -> None:
-        self.console.print(text, soft_wrap=True)
+        self.console.print(text, soft_wrap=not self.console.is_terminal)
 
     def start(self, run: RunFolder, task: Task) -> None:
         for note in task.notes:

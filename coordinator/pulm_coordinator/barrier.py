@@ -40,7 +40,7 @@ class Barrier:
     ) -> None:
         self.nodes, self.identity, self.send = nodes, identity, send
         self.death_timeout, self.start_timeout = death_timeout, start_timeout
-        self.round = 0
+        self.round, self.finished = 0, False
         self.word = protocol.GATHERING
         self.members: dict[int, Member] = {}
         self.awaited: set[int] = set()
@@ -56,7 +56,10 @@ class Barrier:
             if report.node >= self.nodes:
                 raise Rejected("unknown_node")
             member = self.members.get(report.node)
-            if member is None:
+            if report.state == protocol.FINISHED:
+                if member and member.report.process == report.process:
+                    self._leave(report.node, now)
+            elif member is None:
                 self._admit(Member(peer, report, now, now), now)
             elif member.report.process == report.process:
                 self._update(member, peer, report, now)
@@ -78,17 +81,27 @@ class Barrier:
         dead = [node for node, member in self.members.items() if member.seen <= limit]
         for node in dead:
             log.warning("node %d fell silent in round %d; the others go on", node, self.round)
-            del self.members[node]
-            self.awaited.discard(node)
-        if dead and not self.members:
-            self.word, self._gather_until = protocol.GATHERING, float("inf")
+            self._remove(node)
         for node in dead:
             if node in self._claimants:
                 self._admit(self._claimants.pop(node), now)
         self._advance(now)
 
+    def _leave(self, node: int, now: float) -> None:
+        self._remove(node)
+        self._advance(now)
+        if not self.members:
+            self.finished = True
+            log.info("the nodes have finished, at round %d; this can be stopped", self.round)
+
+    def _remove(self, node: int) -> None:
+        del self.members[node]
+        self.awaited.discard(node)
+        if not self.members:
+            self.word, self._gather_until = protocol.GATHERING, float("inf")
+
     def _admit(self, member: Member, now: float) -> None:
-        report = member.report
+        report, self.finished = member.report, False
         if self.word == protocol.OPEN:
             if report.state == WARMING_UP:
                 self._answer(member.peer)
@@ -143,8 +156,11 @@ class Barrier:
         if self.awaited or not self.members:
             return False
         if self.word == protocol.HOLD:
-            if not any(m.report.round or m.report.state == ARRIVED for m in self.members.values()):
-                self.round = 0  # An earlier run is over, and this is a new one.
+            reports = [member.report for member in self.members.values()]
+            fresh = sum(not it.round and it.state != ARRIVED for it in reports)
+            if fresh == self.nodes and self.round > 1:
+                # A new run: of the earlier one, some node would have recorded a round.
+                self.round = 0
             log.info("%d of %d nodes begin at round %d", len(self.members), self.nodes, self.round)
             self.word = protocol.OPEN
             self._move_to(self.round)
@@ -178,6 +194,6 @@ class Barrier:
 
     def waiting_for(self) -> list[int]:
         """For the log and the metrics. It never reaches a node."""
-        if self.word == protocol.GATHERING:
+        if self.word == protocol.GATHERING and not self.finished:
             return [node for node in range(self.nodes) if node not in self.members]
         return sorted(self.awaited)

@@ -15,6 +15,7 @@ class BarrierClient:
         self.socket = make_socket(context, zmq.DEALER, MAX_BYTES, patience)
         # Reports are repeated until they are answered, so none needs to wait in a queue.
         self.socket.immediate, self.socket.rcvtimeo = True, 100
+        self.socket.linger = 100  # for the last one
         self.dialer = Dialer(self.socket, {COORDINATOR: address}, keys)
 
     def send(self, frame: bytes) -> None:

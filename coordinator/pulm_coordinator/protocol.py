@@ -17,6 +17,7 @@ LAST_ROUND = 2**62
 WARMING_UP = 0  # its sockets are open, and it is listening for its senders
 READY = 1  # it can begin at `round`
 ARRIVED = 2  # it has broadcast `round`, and itself needs no round before `until`
+FINISHED = 3  # it has left for good
 
 # The coordinator's word.
 GATHERING = 0  # not everyone is up yet
@@ -70,7 +71,7 @@ def decode_report(identity: Identity, frame: bytes) -> Report:
     if len(frame) != _REPORT.size:
         raise why_unreadable(frame, MAGIC, VERSION, _REPORT.size)
     magic, version, state, node, experiment, run, process, round, until = _REPORT.unpack(frame)
-    if magic != MAGIC or version != VERSION or state > ARRIVED:
+    if magic != MAGIC or version != VERSION or state > FINISHED:
         raise why_unreadable(frame, MAGIC, VERSION, _REPORT.size)
     if run != identity.run:
         raise Rejected("other_run", node)

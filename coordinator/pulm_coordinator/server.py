@@ -78,7 +78,7 @@ def _serve(router: Socket, barrier: Barrier) -> None:
             continue
         barrier.tick(now)
         next_tick = now + TICK
-        if barrier.word == protocol.GATHERING and now > next_reminder:
+        if barrier.word == protocol.GATHERING and now > next_reminder and not barrier.finished:
             log.info("waiting for %s", name_nodes(barrier.waiting_for()))
             next_reminder = now + REMINDER
 

@@ -83,7 +83,7 @@ def all_were_made(record: Record, planned: int) -> list[Check]:
 
 
 def fault_bit(record: Record, episode: Episode) -> Check:
-    name = f"{episode.fault} of {episode.target} bit"
+    name = f"{episode.fault} of {episode.target} took effect"
     if episode.start_round >= len(record.times):
         return Check(name, False, "no round ended after it began")
     if episode.containers:

@@ -23,6 +23,7 @@ PLAN = TypeAdapter(list[Planned])
 TIMELINE_FOLDER = Path("/run")
 METRICS_PORT = 8000
 GIVE_UP = 90
+READY = "ready to make faults"
 REPORT_EVERY = 15
 
 
@@ -43,6 +44,7 @@ class Player:
         self.episodes: list[Episode] = []
         self.step = self.round = 0
         self._next_step_round = experiment.algorithm.rounds_in(0)
+        self._ready = False
         self._healthy: float | None = None
         self._moved = self._reported = time.monotonic()
 
@@ -93,7 +95,11 @@ class Player:
 
     def _await_health(self, live: int) -> None:
         nodes, members = range(self.experiment.nodes), self.injector.members
-        if self.round and live == len(nodes) and all(map(self.injector.keeper.holds, nodes)):
+        in_hand = all(map(self.injector.keeper.holds, nodes))
+        if in_hand and not self._ready:
+            self._ready = True
+            log.info(READY)
+        if self.round and live == len(nodes) and in_hand:
             self._healthy = time.monotonic()
             self._say(f"all {len(nodes)} nodes are healthy")
         elif any(member.state == "exited" for member in members.values()):

@@ -67,11 +67,13 @@ class Calls:
         if not listening:
             rule.end()
 
+    def close(self) -> None:
+        self.rounds.leave()
+        self.connection.close()
+
     def _claim(self, rule: Rule, length: int) -> int:
         expected = rule.message.nbytes * len(self.channel.senders)
-        with self.rounds.lock:
-            self.rounds.timing = Timing.of(self.runtime, expected, self.loopback)
-            self.connection.links.fit(rule.message.nbytes)
+        self.rounds.timing = Timing.of(self.runtime, expected, self.loopback)
         self._claimed += length
         return self._claimed
 

@@ -88,7 +88,7 @@ class Cluster:
     def close(self) -> None:
         """Leave the cluster. It happens by itself when the program ends."""
         if self._calls:
-            self._calls.connection.close()
+            self._calls.close()
             self._calls = None
 
     def __enter__(self) -> Self:

@@ -26,23 +26,18 @@ class Links:
     ) -> None:
         self.pub = make_socket(context, zmq.PUB, 1024, patience)
         self.sub = make_socket(context, zmq.SUB, max(frame_bytes, largest) + 4096, patience)
-        self.queue = 0
-        self.fit(frame_bytes)
+        # Short queues bound what a frozen subscriber costs, and what is replayed after a cut.
+        # libzmq learns of freed room up to a millisecond late, so small frames need a few more.
+        # Never shorten a live connection's queue: it can then count as full for ever.
+        self.queue = min(64, max(4, QUEUE_BYTES // frame_bytes))
+        self.pub.sndhwm = self.sub.rcvhwm = self.queue
+        self._large = frame_bytes >= NO_COPY_BYTES
         self.pub.linger, self.sub.rcvtimeo = round(patience * 200), 10
         self.pub.copy_threshold = NO_COPY_BYTES
         self._guard = keys.guard(self.pub) if keys else None
         serve_on(self.pub, listener, keys, "this node")
         self.sub.subscribe(b"")
         self.dialer = Dialer(self.sub, senders, keys)
-
-    def fit(self, frame_bytes: int) -> None:
-        """Short queues bound what a frozen subscriber costs, and what is replayed after a cut.
-
-        libzmq learns of freed room up to a millisecond late, so small frames need a few more.
-        """
-        self._large = frame_bytes >= NO_COPY_BYTES
-        if (queue := min(64, max(4, QUEUE_BYTES // frame_bytes))) != self.queue:
-            self.queue = self.pub.sndhwm = self.sub.rcvhwm = queue
 
     def publish(self, frame: bytes) -> None:
         self.pub.send(frame, 0, copy=len(frame) < NO_COPY_BYTES)

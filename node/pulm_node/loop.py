@@ -30,7 +30,7 @@ def take_part(agent: Agent, channel: Channel, rounds: Rounds, journal: Journal) 
         until = (agent.last_step if satisfied else round) + 1
         heard, inbox = yield from rounds.exchange(round, message, expected, form, until)
         if satisfied and rounds.open >= until:
-            return
+            break
         ended_step = agent.hear(inbox)
         del message, inbox  # They may be large.
         # The record must hold this round before anyone can hear what we made of it.
@@ -42,3 +42,4 @@ def take_part(agent: Agent, channel: Channel, rounds: Rounds, journal: Journal) 
             agent.skip_to(rounds.open)
             if not agent.finished:
                 journal.begin_stay()
+    rounds.leave()

@@ -61,7 +61,7 @@ class NodeCollector(TextCollector):
         # Once an average is exact enough, the barrier skips to the last round.
         if agent.finished or (agent.satisfied and self.rounds.open >= agent.last_step):
             return FINISHED
-        if self.rounds.report.state != protocol.ARRIVED:
+        if self.rounds.report.state < protocol.ARRIVED:
             return STARTING
         return LISTENING if agent.listening else RUNNING
 

@@ -13,7 +13,7 @@ from pulm_coordinator.addresses import BARRIER_PORT, DATA_PORT, Address, Lookup
 from pulm_coordinator.keys import Keys
 
 log = logging.getLogger("pulm")
-FIND_SECONDS = 20
+FIND_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,7 @@ def _own_index(peers: Sequence[Address]) -> int:
     """The peer whose name leads to this machine, as a compose replica's does."""
     if len({peer.host for peer in peers}) == len(peers):
         lookups, limit = [Lookup(peer.host) for peer in peers], time.monotonic() + FIND_SECONDS
+        log.info("looking for this host among the %d peers", len(peers))
         while time.monotonic() < limit:
             own = [
                 i for i, lookup in enumerate(lookups) if lookup.ip and addresses.is_own(lookup.ip)

@@ -27,6 +27,7 @@ Waiting = Generator[str | float, None, T]
 HELLO_EVERY = 0.05
 REMINDER = 5.0
 FROZEN = 2.0
+TAKING_PART = protocol.READY, protocol.ARRIVED
 
 
 class CoordinatorLost(RunError):
@@ -80,7 +81,7 @@ class Rounds:
 
     def beat(self) -> None:
         """Show the coordinator, and whoever listens, that this node is alive. Call it often."""
-        now, begun = self.clock(), self.open >= 0 and self.report.state != protocol.WARMING_UP
+        now, begun = self.clock(), self.open >= 0 and self.report.state in TAKING_PART
         if now - self._told > FROZEN:
             self.answered = now  # We were frozen, which says nothing about the coordinator.
         if now - self._told >= (self.timing.heartbeat if begun else HELLO_EVERY):
@@ -164,6 +165,11 @@ class Rounds:
             self._ended = now
             inbox.move_to(self.open)
             return heard, messages
+
+    def leave(self) -> None:
+        """So that the barrier does not take this node's end for a death."""
+        with self.lock:
+            self._tell(self.report._replace(state=protocol.FINISHED), self.clock())
 
     def _hears_nobody(self, now: float) -> bool:
         return 0 < len(self.inbox.senders) == len(self.inbox.silent(now - self.timing.silence))

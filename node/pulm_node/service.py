@@ -28,9 +28,17 @@ log = logging.getLogger("pulm")
 
 
 def run_node(
-    experiment: Experiment, place: Place, out: Path, run: str, metrics: Address | None
+    experiment: Experiment,
+    place: Place,
+    out: Path,
+    run: str,
+    metrics: Address | None,
+    export: bool = False,
 ) -> None:
-    """Take part in the run called `run`, from the node's newest checkpoint under `out`."""
+    """Take part in the run called `run`, from the node's newest checkpoint under `out`.
+
+    With `export`, the node leaves its own model in its folder when it ends or is stopped.
+    """
     node, folder = place.node, RunFolder(out).node(place.node)
     task = build_task(experiment, [node])
     agent, (channel,) = Agent(task, node), channels(experiment, [node])
@@ -68,8 +76,12 @@ def run_node(
             connection.drive(take_part(agent, channel, connection.rounds, journal))
         except (KeyboardInterrupt, CoordinatorLost):
             journal.save()
+            if export:
+                task.export(agent.rule.x, folder)
             raise
         journal.finish()
+        if export:
+            task.export(agent.rule.x, folder)
 
 
 def _claim_folder(stack: ExitStack, folder: Path, experiment: Experiment) -> None:

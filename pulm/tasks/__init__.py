@@ -31,7 +31,7 @@ def build_task(experiment: Experiment, nodes: Sequence[int] | None = None) -> Ta
     if find_spec("torch") is None:
         raise InputError(
             f"the model {task.model} needs torch, which is not installed. "
-            "Install pulm with its extra: pip install '.[torch]'"
+            "Install it: pip install torch==2.13.0"
         )
     from pulm.tasks.neural import Neural
 

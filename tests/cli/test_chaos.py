@@ -87,7 +87,7 @@ def test_a_cut_that_never_heals_fails_the_verdict(tmp_path):
     done = pulm("chaos", small(tmp_path, 70), "--out", tmp_path / "run")
     assert done.returncode == 1, done.stderr
     assert re.search(r"^FAILED +consensus came back", done.stdout, re.MULTILINE), done.stderr
-    assert re.search(r"^ok +cut of all links bit", done.stdout, re.MULTILINE)
+    assert re.search(r"^ok +cut of all links took effect", done.stdout, re.MULTILINE)
     assert read_timeline(tmp_path / "run")[0].end_round is None
 
 

@@ -74,6 +74,7 @@ def test_lenet_learns_mnist(real_data, tmp_path):
         (["--set", "network.loss=nan"], "finite"),
         (["--set", "nodes=300"], "limit of 256"),
         (["nowhere.toml"], "nowhere.toml"),
+        (["table.csv"], "--set task.data="),
         (["--set", "task.data=[red]nowhere.csv"], "[red]nowhere.csv"),
         (["--set", "network.trace=nowhere.csv"], "nowhere.csv"),
         (["--set", "task.model=mlp"], "torch"),

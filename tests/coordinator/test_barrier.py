@@ -82,9 +82,18 @@ def test_a_restarted_barrier_learns_the_round_and_waits_for_the_node_still_in_it
 
 
 def test_a_barrier_serves_one_run_after_another(stage):
-    assert [stage.say(node, ARRIVED) for node in range(3)][-1] == (OPEN, 1)
+    assert [stage.say(node, ARRIVED, r) for r in (0, 1) for node in range(3)][-1] == (OPEN, 2)
     stage.wait(3)
     assert [stage.say(node, READY, process=1) for node in range(3)][-1] == (OPEN, 0)
+
+
+def test_nodes_that_finish_are_neither_waited_for_nor_taken_for_dead(stage, caplog):
+    stage.say(0, ARRIVED), stage.say(1, ARRIVED), stage.say(2, protocol.FINISHED)
+    assert stage.last[0, 0] == (OPEN, 1)
+    stage.say(0, protocol.FINISHED), stage.say(1, protocol.FINISHED)
+    stage.wait(5)
+    assert (stage.barrier.finished, stage.barrier.waiting_for()) == (True, [])
+    assert "fell silent" not in caplog.text
 
 
 def test_a_barrier_that_was_frozen_takes_nobody_for_dead(stage):

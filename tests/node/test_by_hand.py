@@ -7,6 +7,7 @@ import numpy as np
 import psutil
 import pytest
 import zmq
+from safetensors.numpy import load_file
 
 from pulm import InputError, load_experiment
 from pulm.experiment.file import fingerprint
@@ -34,6 +35,8 @@ def test_nodes_start_in_any_order_say_what_they_wait_for_and_lose_nothing(by_han
     cluster.node(1)
     cluster.finish()
     assert_same_bits_as_simulated(cluster.run.path, SMALL)
+    model = load_file(cluster.run.node(1) / "model.safetensors")
+    assert np.array_equal(np.append(model["weight"], model["bias"]), cluster.run.parameters(1))
     assert "All 3 nodes match" in pulm("replay", cluster.run.path).stdout
 
 

@@ -25,7 +25,7 @@ from pulm_netem.checks import Record, judge
 from pulm_netem.engine import NETEM, Engine, connect, plain_errors, survey
 from pulm_netem.faults import COORDINATOR
 from pulm_netem.kernel import Kernel
-from pulm_netem.player import TIMELINE_FOLDER
+from pulm_netem.player import READY, TIMELINE_FOLDER
 from pulm_netem.scenario import Scenario
 from pulm_netem.verdict import Verdict, write_verdict
 
@@ -72,10 +72,13 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
 
 def _play(engine: Engine, compose: Compose, run: RunFolder) -> None:
     """The netem service plays the plan, and ends when the run does."""
-    compose.call("up", "--detach", "--no-build", *SERVICES)
+    up = "up", "--detach", "--no-build"
+    compose.call(*up, *(service for service in SERVICES if service != COORDINATOR))
     player = survey(engine, compose.project)[NETEM].id
     for text in engine.logs(player, stream=True, follow=True):
         print(text.decode(errors="replace"), end="", file=sys.stderr, flush=True)
+        if READY.encode() in text:  # No round begins sooner, so an early fault is on time.
+            compose.call(*up, COORDINATOR)
     if engine.wait(player)["StatusCode"]:
         _collect(engine, compose, run)
         errors = re.findall(r"\| error: (.*)", (run.path / LOG).read_text(encoding="utf-8"))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from pulm_cli.chaos.table import print_table
 from pulm_cli.commands.options import Json, Out, Settings
+from pulm_cli.table import print_table
 
 if TYPE_CHECKING:
     from pulm_netem.scenario import Scenario
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def chaos(
     scenario: Annotated[
         str | None,
-        Argument(metavar="[SCENARIO]", help="A name or a TOML file. Without it, list the names."),
+        Argument(metavar="SCENARIO", help="A name or a TOML file. Without it, list the names."),
     ] = None,
     settings: Settings = None,
     seed: Annotated[

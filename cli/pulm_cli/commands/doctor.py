@@ -2,8 +2,8 @@
 
 import json
 
-from pulm_cli.chaos.table import print_table
 from pulm_cli.commands.options import Json
+from pulm_cli.table import print_table
 
 
 def doctor(as_json: Json = False) -> None:

@@ -12,7 +12,7 @@ from pulm_cli.commands.run import read_experiment
 def launch(
     script: Annotated[Path, Argument(metavar="SCRIPT.py", help="It calls pulm_node.join().")],
     arguments: Annotated[
-        list[str] | None, Argument(metavar="[ARGUMENT]...", help="For the script.")
+        list[str] | None, Argument(metavar="ARGUMENT", help="For the script.")
     ] = None,
     nodes: Annotated[
         int | None, Option("--nodes", "-n", metavar="N", help="How many copies. Default: 10.")

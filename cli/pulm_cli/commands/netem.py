@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 from pulm.errors import InputError
-from pulm_cli.chaos.table import print_table
 from pulm_cli.commands.options import Json
 from pulm_cli.commands.services import METRICS_PORT, Metrics, service_experiment
+from pulm_cli.table import print_table
 
 app = Typer(rich_markup_mode=None)
 Project = Annotated[
@@ -25,10 +25,10 @@ Project = Annotated[
 ]
 Sender = Annotated[str, Argument(metavar="FROM", help="A node's index, or `all`.")]
 Receiver = Annotated[
-    str | None, Argument(metavar="[TO]", help="Likewise. Without it: FROM's links, in and out.")
+    str | None, Argument(metavar="TO", help="Likewise. Without it: FROM's links, in and out.")
 ]
 Both = Annotated[bool, Option("--both", help="The reverse link too.")]
-Containers = Annotated[list[str], Argument(metavar="NODE...", help="Indices, or `coordinator`.")]
+Containers = Annotated[list[str], Argument(metavar="NODE", help="Indices, or `coordinator`.")]
 Share = Annotated[str | None, Option(metavar="SHARE", help="Of packets, as in 10%.")]
 
 
@@ -123,7 +123,7 @@ def impair(
 @app.command()
 def partition(
     groups: Annotated[
-        list[str], Argument(metavar="GROUP...", help="As in 0,1,2 or 0-2. The rest make one more.")
+        list[str], Argument(metavar="GROUP", help="As in 0,1,2 or 0-2. The rest make one more.")
     ],
     project: Project = "pulm",
 ) -> None:
@@ -183,11 +183,13 @@ def list_faults(as_json: Json = False, project: Project = "pulm") -> None:
 @app.command()
 def heal(
     numbers: Annotated[
-        list[int] | None, Argument(metavar="[NUMBER]...", help="From `list`. Default: all.")
+        list[int] | None, Argument(metavar="NUMBER", help="From `list`. Default: all.")
     ] = None,
     project: Project = "pulm",
 ) -> None:
-    """Undo faults made by hand, and what a killed service or `pulm chaos` left."""
+    """Undo faults made by hand.
+
+    Also undo what a killed service or `pulm chaos` left."""
     from pulm_netem import remote
 
     if numbers:

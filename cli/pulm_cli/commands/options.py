@@ -7,12 +7,14 @@ from typer import Argument, Option
 
 ExperimentFile = Annotated[
     Path | None,
-    Argument(metavar="[EXPERIMENT.toml]", help="Without it, the defaults.", show_default=False),
+    Argument(metavar="EXPERIMENT.toml", help="Without it, the defaults.", show_default=False),
 ]
 Settings = Annotated[
     list[str] | None,
     Option(
-        "--set", metavar="KEY=VALUE", help="Change a setting, as in network.loss=0.3. Repeatable."
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a setting, as in nodes=20 or network.loss=0.3. Repeatable.",
     ),
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The run folder. Default: runs/DATE-TIME.")]

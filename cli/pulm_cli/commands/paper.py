@@ -8,13 +8,14 @@ from typer import Argument, Option
 
 from pulm.errors import InputError
 from pulm_cli.commands.options import Settings
+from pulm_cli.table import print_table
 
 
 def paper(
     name: Annotated[
         str | None,
         Argument(
-            metavar="[NAME]",
+            metavar="NAME",
             help="An experiment, `all`, or your own file. Without it, the list.",
             show_default=False,
         ),
@@ -54,8 +55,7 @@ def paper(
         print(find_studies(name)[0].read_text(encoding="utf-8"), end="")
         return
     if name is None:
-        for path in find_studies("all"):
-            print(f"{path.stem:<23}{read_study(path).paper}")
+        print_table([(path.stem, read_study(path).paper) for path in find_studies("all")])
         print("\nRun one with `pulm paper NAME`, or all with `pulm paper all`.")
         return
 

@@ -12,14 +12,14 @@ NAME = "report.html"
 def report(
     folders: Annotated[
         list[Path],
-        Argument(metavar="RUN...", help="Run folders. Several are overlaid.", show_default=False),
+        Argument(metavar="RUN", help="Run folders. Several are overlaid.", show_default=False),
     ],
     out: Annotated[
         Path | None,
         Option(metavar="FILE", help=f"Default: {NAME} in the run's folder, or here for several."),
     ] = None,
 ) -> None:
-    """Write one self-contained HTML page with a run's curves, links and faults."""
+    """Write one HTML page with a run's curves, links and faults."""
     from pulm_cli.report.page import write_report
 
     out = out or (folders[0] if len(folders) == 1 else Path())

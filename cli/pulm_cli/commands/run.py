@@ -82,7 +82,12 @@ def replay(
     from pulm.tasks import build_task
 
     experiment = _stored(folder, settings)
-    steps = replay.replay(RunFolder(folder), build_task(experiment))
+    try:
+        task = build_task(experiment)
+    except InputError as error:
+        hint = "If the run's files have moved, say where, as in --set task.data=PATH."
+        raise InputError(f"{error}\n{hint}") from None
+    steps = replay.replay(RunFolder(folder), task)
     print(f"All {experiment.nodes} nodes match, bit for bit, over {steps:,} steps.")
 
 
@@ -91,6 +96,8 @@ def read_experiment(path: Path | None, settings: list[str] | None) -> "Experimen
 
     if path and path.is_dir():
         raise InputError(f"{path} is a folder. Name the experiment's TOML file.")
+    if path and path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".gz", ".npy", ".npz"):
+        raise InputError(f"{path} is data, not an experiment. Give it as --set task.data=PATH.")
     return load_experiment(path, parse_settings(settings or []))
 
 

@@ -80,7 +80,7 @@ def node(
     place = find_place(chosen.nodes, index, peers, coordinator, keys, listen)
     folder = out.replace("{experiment}", run_name(chosen))
     address = Address.parse(metrics, METRICS_PORT) if metrics else None
-    run_node(chosen, place, Path(folder), run, address)
+    run_node(chosen, place, Path(folder), run, address, export=True)
 
 
 def coordinator(
@@ -108,7 +108,7 @@ def coordinator(
 
 
 def keys(
-    folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Where to write.")] = Path("keys"),
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write.")] = Path("keys"),
     nodes: Annotated[int, Option(metavar="N", min=1, max=10_000, help="How many nodes.")] = 10,
 ) -> None:
     """Make the keys that encrypt a cluster and keep strangers out.

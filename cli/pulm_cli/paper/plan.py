@@ -122,7 +122,7 @@ def _plan_figure(study: Study, figure: Figure, path: Path, options: Options) -> 
             task = experiment.task.model_copy(update={"data": place or name})
             experiment = experiment.model_copy(update={"task": task})
         if uses_torch(experiment) and find_spec("torch") is None:
-            skipped = "torch is not installed. Install pulm with its extra: pip install '.[torch]'"
+            skipped = "torch is not installed. Install it: pip install torch==2.13.0"
         trials[values] = _trials(experiment, figure, options)
     common = {key: value for key, value in common.items() if key not in sweep}
     changed = [f"{key} = {value}" for key, value in options.settings.items()]
