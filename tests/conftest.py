@@ -20,13 +20,31 @@ NEEDS = {
 }
 
 
+def lacking(item):
+    """What the test needs and does not have: a message for each mark."""
+    return {
+        mark: f"needs {need}: set PULM_TEST_{mark.upper()}"
+        for mark, need in NEEDS.items()
+        if item.get_closest_marker(mark) and not os.environ.get(f"PULM_TEST_{mark.upper()}")
+    }
+
+
+def required():
+    return os.environ.get("PULM_TEST_REQUIRE", "").split(",")
+
+
+def pytest_collection_modifyitems(items):
+    # As a mark, so that the summary names the test's own file.
+    for item in items:
+        for mark, message in lacking(item).items():
+            if mark not in required():
+                item.add_marker(pytest.mark.skip(message))
+
+
 def pytest_runtest_setup(item):
-    for mark, need in NEEDS.items():
-        variable = f"PULM_TEST_{mark.upper()}"
-        if item.get_closest_marker(mark) and not os.environ.get(variable):
-            if mark in os.environ.get("PULM_TEST_REQUIRE", "").split(","):
-                pytest.fail(f"needs {need}, but {variable} is not set")
-            pytest.skip(f"needs {need}: set {variable}")
+    for mark, message in lacking(item).items():
+        if mark in required():
+            pytest.fail(message)
 
 
 @pytest.fixture(scope="session")
