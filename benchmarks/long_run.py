@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.common import PULM, scratch
 from pulm import load_experiment, simulate
+from pulm.files import append
 from pulm.network import channels
 from pulm.runs import history
-from pulm.runs.files import append
 from pulm.runs.folder import RunFolder
 from pulm.runs.record import RecordWriter, record_limit
 
@@ -35,7 +35,7 @@ def make_up(folder: Path, megabytes: float | str) -> RunFolder:
         writer = RecordWriter(own, channel.senders, 1, False, record_limit(experiment, channel))
         for first in range(0, ROUNDS, ROUNDS_A_FILE):
             with patch("time.time", return_value=began + first * PACE):
-                writer.begin(first, None if first else 0, listening=False)
+                writer.begin(first, None if first else 0, recovering=False)
             append(writer.path, rows.tobytes() * (ROUNDS_A_FILE // len(rows)))
         noted = short.history(node)
         steps = (it for it in range(ROUNDS // ROUNDS_A_STEP + 1) if history.is_due(it, None))

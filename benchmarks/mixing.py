@@ -9,11 +9,11 @@ import numpy as np
 
 from pulm import load_experiment
 from pulm.agent import Agent
+from pulm.machine import using_threads
 from pulm.measures import average_error
 from pulm.network import channels
 from pulm.simulator import make_agents, simulated_steps
 from pulm.tasks import build_task
-from pulm.threads import using_threads
 from pulm_net.wire import HEADER
 
 TARGET, SEEDS = 1e-8, 3

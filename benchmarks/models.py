@@ -10,8 +10,8 @@ from typing import Any
 
 from benchmarks.common import compare, hearing_three, measure, peak_megabytes, scratch
 from pulm import load_experiment
+from pulm.machine import node_threads, using_threads
 from pulm.tasks import build_task
-from pulm.threads import node_threads, using_threads
 
 SPAWN = multiprocessing.get_context("spawn")
 LARGE = """

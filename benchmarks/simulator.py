@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.common import compare, measure
-from pulm.threads import using_threads
+from pulm.machine import using_threads
 
 NODES, DIMENSION, ROUNDS = 20, 1024, 10_000
 

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 from benchmarks.common import PULM, scratch
 from benchmarks.hosts import start_on
 from pulm import load_experiment
+from pulm.machine import cores, using_threads
 from pulm.network import channels
 from pulm.runs.folder import RunFolder
 from pulm.runs.summary import summarize
 from pulm.simulator import make_agents, simulated_steps
 from pulm.tasks import build_task
 from pulm.tasks.training import Training
-from pulm.threads import cores, using_threads
 from pulm_netem.plans.faults import COORDINATOR
 from tests.netem.lan import Lan, interface_bytes
 from tests.support import ROOT

@@ -13,8 +13,7 @@ import numpy as np
 from pulm.arrays import HEADER_BYTES, Vector
 from pulm.errors import RunError
 from pulm.experiment.settings import FOREVER
-from pulm.local import LocalSteps
-from pulm.momentum import with_momentum
+from pulm.local import LocalSteps, with_momentum
 from pulm.rules import make_rule
 from pulm.rules.base import Rule, State
 from pulm.tasks.base import Task
@@ -29,7 +28,7 @@ class Snapshot(NamedTuple):
 
     step: int
     round: int
-    patience: int
+    recovery_rounds: int
     state: State
 
 
@@ -50,7 +49,7 @@ class Agent:
             experiment.nodes,
             task.start(node),
             experiment.seed,
-            experiment.open_seats,
+            experiment.elastic,
         )
         self.trains, self.last_step = not experiment.averages, experiment.last_step
         self.period_steps = self.algorithm.local_steps
@@ -58,10 +57,10 @@ class Agent:
         self.loss: float | None = None
         self.gradient_norm: float | None = None
         self.logged: dict[str, float] = {}
-        self.round = self.patience = self.bytes_sent = 0
+        self.round = self.recovery_rounds = self.bytes_sent = 0
         self.skipped = self._told = 0
         """Periods that this node, or one whose parameters went into its own, jumped over."""
-        self.listening = False
+        self.recovering = False
         self._m: Vector | None = None
         self._stride = self.rule.message_size // 32 + 1
         numbers, itemsize, _ = self.shape = self.rule.shape
@@ -106,15 +105,15 @@ class Agent:
     def satisfied(self) -> bool:
         """Whether the result is as exact as was asked for."""
         tolerance = self.algorithm.tolerance
-        if tolerance is None or self.listening or (certificate := self.certificate()) is None:
+        if tolerance is None or self.recovering or (certificate := self.certificate()) is None:
             return False
         # The certificate is that of the last period, so a run may end only between two.
         begun = self.next_period_round - self.round < self.algorithm.rounds_in(self.period)
         return certificate <= tolerance and not begun
 
-    def speak(self) -> Vector | None:
+    def send(self) -> Vector | None:
         """This round's message, or None while listening, and once it has finished."""
-        if self.listening or self.finished:
+        if self.recovering or self.finished:
             return None
         if not self._begun:
             self._before, self._g = self.x if self.algorithm.momentum else NO_GRADIENT, NO_GRADIENT
@@ -127,16 +126,16 @@ class Agent:
 
     def hear(self, inbox: Sequence[Vector], skipped: int = 0) -> bool:
         """End the round. True if that also ended a period. `skipped` is the most of any sender."""
-        takes_part = not (self.listening or self.finished)
+        takes_part = not (self.recovering or self.finished)
         if takes_part:
             self.rule.hear(inbox)
             self.bytes_sent += self.frame_bytes
-        elif self.listening and inbox:
+        elif self.recovering and inbox:
             self.rule.adopt(inbox)
             self._count(skipped)
-            self.patience = 0
+            self.recovery_rounds = 0
         else:
-            self.patience = max(0, self.patience - 1)
+            self.recovery_rounds = max(0, self.recovery_rounds - 1)
         self._newest = self.rule.message if takes_part else self.rule.x
         self._told = max(self._told, skipped)
         self.round += 1
@@ -144,7 +143,7 @@ class Agent:
             return False
         if takes_part:
             self._end_period()
-        self.listening = self.patience > 0
+        self.recovering = self.recovery_rounds > 0
         # When two sides merge, the result has the steps of the one that took fewer.
         self.skipped, self._told = max(self.skipped, self._told), 0
         self._open(self.period + 1, self.round)
@@ -173,27 +172,27 @@ class Agent:
         """Sixteen bits of what the last round computed, for replay to compare."""
         return zlib.crc32(self._newest[:: self._stride].tobytes()) & 0xFFFF
 
-    def skip_to(self, round: int, patience: int = FOREVER) -> None:
+    def skip_to(self, round: int, recovery_rounds: int = FOREVER) -> None:
         """Learn that the others are at this round. Only replay of old records limits patience."""
         if round <= self.round:
             return
         self.local.abandon()
         self.local.state = {k: array for k, array in self.local.state.items() if k != "start"}
-        self.listening, self.patience = True, patience
+        self.recovering, self.recovery_rounds = True, recovery_rounds
         self.loss = self.gradient_norm = self._m = None
         self._move_to(round)
 
     def jump_to(self, round: int) -> None:
         """Go on in this round, with our own parameters and our own count of steps."""
-        if self.listening or round <= self.round:
+        if self.recovering or round <= self.round:
             self.skip_to(round)
             return
-        spoke, period, skipped = self.speak() is not None, self.period, self.skipped
+        sent, period, skipped = self.send() is not None, self.period, self.skipped
         self._move_to(round)
         self._count(skipped + self.period - period)
-        if spoke and self.period != period:
+        if sent and self.period != period:
             self.rule.begin(self.period, self._g)
-        self._begun = spoke
+        self._begun = sent
 
     def _move_to(self, round: int) -> None:
         self.round, self._told, length = round, 0, self.algorithm.rounds_in(0)
@@ -213,7 +212,7 @@ class Agent:
             own[OWN + "skipped"] = np.array([self.skipped])
         if self._m is not None:
             own[OWN + "m"] = self._m
-        return Snapshot(self.step, self.round, self.patience, self.rule.state() | own)
+        return Snapshot(self.step, self.round, self.recovery_rounds, self.rule.state() | own)
 
     def restore(self, snapshot: Snapshot) -> None:
         self.local.abandon()
@@ -222,8 +221,8 @@ class Agent:
         self.local.state = {k[len(LOCAL) :]: it for k, it in state.items() if k.startswith(LOCAL)}
         self.bytes_sent = int(state.get(OWN + "bytes", [snapshot.round * self.frame_bytes])[0])
         self._m = state.get(OWN + "m")
-        self.round, self.patience = snapshot.round, snapshot.patience
-        self.listening = self.patience > 0
+        self.round, self.recovery_rounds = snapshot.round, snapshot.recovery_rounds
+        self.recovering = self.recovery_rounds > 0
         self.skipped, self._told = int(state.get(OWN + "skipped", [0])[0]), 0
         self._open(self._period_of(snapshot.step) + self.skipped, snapshot.round)
         self.step = self.newest_step = snapshot.step

@@ -132,3 +132,20 @@ def _direction(optimizer: str, g: Vector, moments: State) -> tuple[Vector, State
     scale = np.sqrt(second / (1 - BETA_2 ** count.item())) + EPSILON
     direction = first / (1 - BETA_1 ** count.item()) / scale
     return direction, {"first": first, "second": second, "count": count}
+
+
+def with_momentum(
+    x: Vector, average: Vector, m: Vector | None, momentum: float, trainable: int
+) -> tuple[Vector, Vector]:
+    """Apply momentum to the averaged update a, as in SlowMo and DiLoCo, and return x and m.
+
+        m = μ m + (a − x);  x = a + μ m
+
+    Running statistics lie after the `trainable` numbers. They are measured and not learned, so
+    they take the average as it is.
+    """
+    update = average[:trainable] - x[:trainable]
+    m = update if m is None or len(m) != trainable else momentum * m + update
+    moved = average.copy()
+    moved[:trainable] += momentum * m
+    return moved, m

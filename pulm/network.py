@@ -14,7 +14,7 @@ import numpy as np
 from pulm.arrays import Vector
 from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.memory import memory_limit
+from pulm.machine import memory_limit
 from pulm.seeds import stream
 
 LISTED_BYTES = 40  # Of one integer in a list.

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def push_rules(
         return 1 + listeners(round)[node]
 
     def rule(node: int) -> Rule:
-        made = algorithm.rule(node, experiment.nodes, starts[node], algorithm)
+        made = cast(type[Rule], algorithm.rule)(node, experiment.nodes, starts[node], algorithm)
         assert isinstance(made, PushSum)
         made.out_degree = partial(out_degree, node)
         return made

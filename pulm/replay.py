@@ -14,16 +14,16 @@ import numpy as np
 from pulm.agent import Agent, Snapshot
 from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
+from pulm.machine import using_threads
 from pulm.network import channels
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
 from pulm.runs.folder import RunFolder
 from pulm.runs.history import digest
 from pulm.runs.record import Segment
-from pulm.runs.tally import Stay
+from pulm.runs.tally import Interval
 from pulm.simulator import make_agents
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
-from pulm.threads import using_threads
 
 
 class Mismatch(RunError):
@@ -78,8 +78,8 @@ class _Track:
             if segment.restored not in self.snapshots:
                 raise Mismatch(self.agent.node, segment.restored, "its record lacks this step")
             self.agent.restore(self.snapshots[segment.restored])
-        if segment.listening:
-            self.agent.skip_to(segment.first, segment.patience)
+        if segment.recovering:
+            self.agent.skip_to(segment.first, segment.recovery_rounds)
         else:
             self.agent.jump_to(segment.first)
         self._read(segment)
@@ -102,7 +102,7 @@ class _Track:
         if agent.check() != self.checks[round - self.segment.first]:
             raise OtherBits(agent.node, step, f"round {round} gives")
         # After a merge a step comes again, and its checkpoint is then replaced.
-        anew = not (agent.listening or agent.finished) or agent.step not in self.snapshots
+        anew = not (agent.recovering or agent.finished) or agent.step not in self.snapshots
         if ended_step and agent.step in self.restored and anew:
             self.snapshots[agent.step] = agent.snapshot()
         stored = self.digests.get((agent.step, agent.round)) if ended_step else None
@@ -110,14 +110,14 @@ class _Track:
             raise OtherBits(agent.node, step, "the parameters in its history have")
 
 
-def _without_abandoned(records: list[list[Stay]]) -> list[list[Stay]]:
+def _without_abandoned(records: list[list[Interval]]) -> list[list[Interval]]:
     """A node that was away when the cluster went back still has the rounds that were given up."""
     begins: dict[int, int] = {}
     for segment in chain(*records):
-        begins[segment.era] = min(segment.first, begins.get(segment.era, segment.first))
+        begins[segment.epoch] = min(segment.first, begins.get(segment.epoch, segment.first))
 
-    def kept(segment: Stay) -> list[Stay]:
-        later = [first for era, first in begins.items() if era > segment.era]
+    def kept(segment: Interval) -> list[Interval]:
+        later = [first for epoch, first in begins.items() if epoch > segment.epoch]
         if later and min(later) <= segment.first:
             return []
         return [replace(segment, end=min([segment.end, *later]))]
@@ -136,32 +136,34 @@ class Replay:
         self.task = task = task or build_task(run.experiment)
         simulator_only = task.experiment.algorithm.rule.needs_out_degree
         self.agents = make_agents(task, channels(task.experiment, nodes if simulator_only else []))
-        self.records = _without_abandoned([run.record(node).stays for node in nodes])
+        self.records = _without_abandoned([run.record(node).intervals for node in nodes])
         self.tracks = [
-            _Track(run, agent, [it for it in stays if isinstance(it, Segment)])
-            for agent, stays in zip(self.agents, self.records, strict=True)
+            _Track(run, agent, [it for it in intervals if isinstance(it, Segment)])
+            for agent, intervals in zip(self.agents, self.records, strict=True)
         ]
         self.segments = [segment for track in self.tracks for segment in track.segments.values()]
-        self.folded = [stay for stay in chain(*self.records) if not isinstance(stay, Segment)]
-        self.rounds = max((stay.end for stay in chain(*self.records)), default=0)
+        self.folded = [
+            interval for interval in chain(*self.records) if not isinstance(interval, Segment)
+        ]
+        self.rounds = max((interval.end for interval in chain(*self.records)), default=0)
         if not self.rounds or not self.segments:
             raise InputError(f"{run.path} records no round, so there is nothing to replay.")
 
     def steps(self) -> Iterator[int]:
         """After each step, yields how many are done."""
-        end = min((stay.first for stay in self.folded), default=self.rounds)
+        end = min((interval.first for interval in self.folded), default=self.rounds)
         yield from self._steps(0, range(end))
         if not self.folded:
             self._compare_final_parameters()
 
     def last_steps(self) -> tuple[int, int] | None:
         """Recompute the end, from the oldest checkpoint that will do. Returns from and to where."""
-        after = max(stay.end for stay in self.folded)
+        after = max(interval.end for interval in self.folded)
         held = [
             {
                 it.round: it
                 for it in whole_checkpoints(self.run.node(node), task_digest(self.task, node))
-                if after < it.round < self.rounds and not it.patience
+                if after < it.round < self.rounds and not it.recovery_rounds
             }
             for node in range(len(self.agents))
         ]
@@ -180,14 +182,16 @@ class Replay:
 
     def _suffices(self, node: int, snapshot: Snapshot) -> bool:
         """Whether no later process of the node began from an older checkpoint."""
-        later = [stay.restored for stay in self.records[node] if stay.first >= snapshot.round]
+        later = [
+            interval.restored for interval in self.records[node] if interval.first >= snapshot.round
+        ]
         return all(step is None or step >= snapshot.step for step in later)
 
     def _steps(self, step: int, rounds: range) -> Iterator[int]:
         with using_threads(self.segments[0].threads), np.errstate(all="ignore"):
             for round in rounds:
                 self._round(round)
-                sure = (it.agent.step for it in self.tracks if not it.agent.listening)
+                sure = (it.agent.step for it in self.tracks if not it.agent.recovering)
                 if (newest := max(sure, default=0)) > step:
                     yield (step := newest)
 
@@ -203,18 +207,18 @@ class Replay:
         messages: dict[int, Vector] = {}
         skipped: dict[int, int] = {}
 
-        def speak(agent: Agent) -> None:
-            if agent.round == round and (message := agent.speak()) is not None:
+        def send(agent: Agent) -> None:
+            if agent.round == round and (message := agent.send()) is not None:
                 messages[agent.node], skipped[agent.node] = message, agent.skipped
 
         for track in self.tracks:
             # A process that died in this round may have been heard in it first.
             if track.agent.node in wanted:
-                speak(track.agent)
+                send(track.agent)
             if round in track.segments:
                 track.enter(track.segments[round])
             if track.agent.node in wanted or heard[track] is not None:
-                speak(track.agent)
+                send(track.agent)
         for track, senders in heard.items():
             if senders is None:
                 continue

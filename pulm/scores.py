@@ -10,7 +10,7 @@ from pydantic import BaseModel, NonNegativeInt, ValidationError
 
 from pulm.arrays import Vector
 from pulm.errors import InputError
-from pulm.runs.files import write_text
+from pulm.files import write_text
 
 SCORES = "scores.json"
 MOST_POINTS = 1000

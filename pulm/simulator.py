@@ -9,6 +9,7 @@ import numpy as np
 from pulm.agent import Agent
 from pulm.experiment import Experiment, load_experiment
 from pulm.interrupts import deferred_interrupts
+from pulm.machine import node_threads, using_threads
 from pulm.measures import Projector
 from pulm.network import Channel, channels, check_links_fit
 from pulm.push import push_rules
@@ -18,7 +19,6 @@ from pulm.runs.record import RecordWriter, record_limit
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
-from pulm.threads import node_threads, using_threads
 
 LATEST_SECONDS = 0.5
 
@@ -63,7 +63,7 @@ def _simulate_into(
         durable, limit = agent.node == 0, record_limit(task.experiment, channel)
         records.append(RecordWriter(folder, channel.senders, threads, durable, limit))
     for record in records:
-        record.begin(0, restored=0, listening=False)
+        record.begin(0, restored=0, recovering=False)
     latest_due = 0.0
     try:
         for step in simulated_steps(agents, network, records):
@@ -99,7 +99,7 @@ def simulated_steps(
     first = agents[0]
     while not first.finished and not _all_satisfied(agents):
         round, step = first.round, first.step
-        messages = [message for agent in agents if (message := agent.speak()) is not None]
+        messages = [message for agent in agents if (message := agent.send()) is not None]
         for agent, channel in zip(agents, network, strict=True):
             heard = channel.expected(round)
             agent.hear([messages[sender] for sender in heard])

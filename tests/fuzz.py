@@ -57,10 +57,10 @@ def some_datagrams():
 def read_barrier(data):
     barrier = Barrier(2, IDENTITY, 2.5, 9, lambda _, frame: protocol.decode_answer(frame))
     for now, frame in enumerate(data.split(BETWEEN)):
-        before = barrier.turn.era, barrier.round
+        before = barrier.turn.epoch, barrier.round
         barrier.receive(b"peer", frame, now)
         barrier.tick(now)
-        assert (barrier.turn.era, barrier.round) >= before
+        assert (barrier.turn.epoch, barrier.round) >= before
         with suppress(protocol.Rejected):
             protocol.decode_answer(frame)
 

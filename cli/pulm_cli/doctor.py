@@ -12,7 +12,7 @@ from typing import NamedTuple
 from pulm.errors import InputError, PulmError
 from pulm.experiment.settings import RuntimeSettings
 from pulm_cli.chaos.compose import GET_COMPOSE, compose_version, has_image, image_name
-from pulm_cli.earshot import hosts_in_earshot
+from pulm_cli.reachability import reachable_hosts
 from pulm_net.datagrams.sockets import USE_UDP, interface_address
 from pulm_net.tcp import recovery_here
 from pulm_netem.docker.containers import Containers
@@ -107,7 +107,7 @@ def _multicast(engine: Engine | None, runtime: RuntimeSettings) -> Finding:
 
 def try_multicast(runtime: RuntimeSettings) -> Finding:
     try:
-        heard = hosts_in_earshot(runtime)
+        heard = reachable_hosts(runtime)
     except InputError as error:
         return _failed("multicast", error)
     if heard:

@@ -8,21 +8,20 @@ from pathlib import Path
 
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment, load_experiment
-from pulm.experiment.file import check_continues
+from pulm.files import cannot_write, locked
+from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.rules import check_runs_on_nodes
 from pulm.runs import analysis
-from pulm.runs.files import cannot_write, locked
 from pulm.runs.folder import RunFolder, save_experiment
+from pulm.runs.resume import check_continues, rewind
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
-from pulm.threads import node_threads
 from pulm_cli import scripts
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.supervisor import Supervisor, check_fits_one_machine, raise_if_fatal, service
 from pulm_net.keys import COORDINATOR, Keys, key_names
-from pulm_node.resume import rewind
 
 log = logging.getLogger("pulm")
 LAST_WORK_SECONDS = 120

@@ -16,7 +16,7 @@ from importlib.metadata import distributions
 from pathlib import Path
 
 from pulm.errors import InputError
-from pulm.runs.files import locked
+from pulm.files import locked
 
 log = logging.getLogger("pulm")
 REQUIREMENTS = "requirements.txt"

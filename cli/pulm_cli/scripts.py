@@ -13,19 +13,19 @@ import numpy as np
 
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment
+from pulm.files import locked, write_text
+from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.runs import analysis
-from pulm.runs.files import locked, write_text
 from pulm.runs.folder import EXPERIMENT, RunFolder, save_experiment
 from pulm.runs.summary import Result, conclude
-from pulm.threads import node_threads
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.packages import REQUIREMENTS, python_for
 from pulm_cli.relay import Relay
 from pulm_cli.supervisor import Supervisor, check_fits_one_machine
 from pulm_lab.figures import network_words
+from pulm_node.api.script import check_suits_a_script
 from pulm_node.endpoints import Endpoints
-from pulm_node.scripts.script import check_suits_a_script
 
 log = logging.getLogger("pulm")
 ENDED = "ended"

@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
 from pulm.experiment.file import barrier_fingerprint
-from pulm.runs.files import write_text
+from pulm.files import write_text
 from pulm.runs.folder import RunFolder
 from pulm_cli.children import Child, Children, address_of
 from pulm_coordinator.server import CoordinatorOptions
@@ -123,8 +123,8 @@ class Supervisor:
         Age alone would not do: a process may take minutes to reach the same crash every time.
         """
         name, words = child.name, child.last_words()
-        stays = [stay for node in witnesses for stay in self.run.record(node).stays]
-        new = [it for it in stays if it.end > max(it.first, self._furthest[name])]
+        intervals = [interval for node in witnesses for interval in self.run.record(node).intervals]
+        new = [it for it in intervals if it.end > max(it.first, self._furthest[name])]
         since = max(child.started, min((it.began for it in new), default=math.inf))
         if time.time() - since >= STEADY_SECONDS:
             self._deaths[name] = 0

@@ -11,12 +11,12 @@ from typing import Any
 from pulm.data.sources import locate
 from pulm.errors import InputError, RunError, name_nodes
 from pulm.experiment import Experiment, load_experiment
-from pulm.runs.files import locked, write_text
+from pulm.files import locked, write_text
 from pulm.runs.folder import SUMMARY, RunFolder, fresh_folder
 from pulm.runs.summary import summarize
-from pulm.sites import recipe
-from pulm.sites.agreement import Agreement, all_here
-from pulm.sites.facts import Site
+from pulm.tables import recipe
+from pulm.tables.facts import Site
+from pulm.tables.schema import Agreement, all_here
 from pulm.tasks import check_torch
 from pulm.tasks.base import Task
 from pulm_cli.progress import RunProgress
@@ -71,7 +71,7 @@ def train_here(
     """Be the node that has this file. Returns the summary, and the run folder."""
     began, given = time.monotonic(), {"runtime.sync": "neighbours", **given}
     first = _first_experiment({**given, "task.data": data})
-    if first.runtime.sync != "neighbours" or first.open_seats:
+    if first.runtime.sync != "neighbours" or first.elastic:
         raise InputError(
             "here, train needs all nodes and no coordinator. Use `pulm node` for this."
         )

@@ -52,12 +52,16 @@ class Barrier(Roster):
         self._note(member, now, answer=True)
 
     def _update(self, member: Member, peer: bytes, report: Report, now: float) -> None:
-        last, era = member.report, report.turn.era
+        last, epoch = member.report, report.turn.epoch
         arrived = report.state == ARRIVED
-        if self.phase == OPEN and arrived and (era, report.round) > (self.turn.era, self.round + 1):
+        if (
+            self.phase == OPEN
+            and arrived
+            and (epoch, report.round) > (self.turn.epoch, self.round + 1)
+        ):
             raise Rejected("future", report.node)
         if report.state < last.state or (
-            last.state == ARRIVED and (era, report.round) < (last.turn.era, last.round)
+            last.state == ARRIVED and (epoch, report.round) < (last.turn.epoch, last.round)
         ):
             raise Rejected("stale", report.node)
         member.peer, member.report, member.seen = peer, report, now
@@ -80,16 +84,18 @@ class Barrier(Roster):
             self._answer(member.peer)
 
     def _is_here(self, report: Report) -> bool:
-        here = report.round == self.round and report.turn.era == self.turn.era
+        here = report.round == self.round and report.turn.epoch == self.turn.epoch
         return here and report.state == ARRIVED
 
     def _learn(self, report: Report) -> None:
         """From a node that got further than we know, under an earlier coordinator."""
-        if report.turn.era == self.turn.era and report.round > self.round:
+        if report.turn.epoch == self.turn.epoch and report.round > self.round:
             self._move_to(report.round)
-        elif report.turn.era > self.turn.era and report.state == ARRIVED:
+        elif report.turn.epoch > self.turn.epoch and report.state == ARRIVED:
             if self.phase == OPEN:  # The others never heard of its era, and have gone on.
-                self._take(Turn(report.turn.era + 1, self.round, protocol.SWITCH, report.turn.era))
+                self._take(
+                    Turn(report.turn.epoch + 1, self.round, protocol.SWITCH, report.turn.epoch)
+                )
             else:
                 self.turn, self.round = report.turn, report.round
 
@@ -114,19 +120,19 @@ class Barrier(Roster):
             self._open(self.turn, self.round)
             if self.awaited:
                 return True
-        era, call = self.turn.era, intents[0].call
+        epoch, call = self.turn.epoch, intents[0].call
         if any(intent.call != call for intent in intents):
             call = min((intent.rank, intent.call) for intent in intents)[1]
-            self._take(Turn(era + 1, self.round, protocol.SWITCH, era, call))
+            self._take(Turn(epoch + 1, self.round, protocol.SWITCH, epoch, call))
         elif protocol.all_satisfied(intents):
-            self._take(Turn(era + 1, self.round, protocol.DONE, era, call))
+            self._take(Turn(epoch + 1, self.round, protocol.DONE, epoch, call))
         else:
             self._move_to(self.round + 1)
         return True
 
     def _go_back(self, reports: list[Report]) -> bool:
-        newest = max(report.turn.era for report in reports)
-        round = common_checkpoint([(report.turn.era, report.intent.saved) for report in reports])
+        newest = max(report.turn.epoch for report in reports)
+        round = common_checkpoint([(report.turn.epoch, report.intent.saved) for report in reports])
         if self._left_in == self.round > round and len(reports) < self.nodes:
             # Going on would compute the end again, without the nodes that have finished.
             for node, member in list(self.members.items()):
@@ -135,7 +141,7 @@ class Barrier(Roster):
             self.finished = True
             return True
         self._left_in = None
-        self._open(Turn(max(newest, self.turn.era) + 1, round, protocol.BACK, newest), round)
+        self._open(Turn(max(newest, self.turn.epoch) + 1, round, protocol.BACK, newest), round)
         return True
 
     def _open(self, turn: Turn, round: int) -> None:

@@ -36,7 +36,7 @@ class Gate(Roster):
         self._forget(self.members.pop(node).report)
 
     def _forget(self, report: Report) -> None:
-        place = report.turn.era, report.round
+        place = report.turn.epoch, report.round
         for nodes in (self._at, self._held):
             nodes.get(place, set()).discard(report.node)
             if not nodes.get(place, True):
@@ -44,7 +44,7 @@ class Gate(Roster):
 
     def _arrive(self, member: Member, now: float, answer: bool) -> None:
         report = member.report
-        place = report.turn.era, report.round
+        place = report.turn.epoch, report.round
         if report.state == ARRIVED:
             for nodes in (self._at, self._held):
                 nodes.setdefault(place, set()).add(report.node)
@@ -54,13 +54,15 @@ class Gate(Roster):
 
     def _advance(self, now: float) -> None:
         self.awaited, self.round = set(), max(self._at, default=(0, self.round))[1]
-        for era, round in list(self._held):
+        for epoch, round in list(self._held):
             # Nodes that are a whole lead behind will jump, and need no waiting for.
-            if behind := [it for it in self._at if (era, round - self.nodes) < it < (era, round)]:
+            if behind := [
+                it for it in self._at if (epoch, round - self.nodes) < it < (epoch, round)
+            ]:
                 self.awaited |= self._at[min(behind)]
                 continue
-            answer = protocol.encode_answer(OPEN, round + 1, Turn(era))
-            for node in self._held.pop((era, round)):
+            answer = protocol.encode_answer(OPEN, round + 1, Turn(epoch))
+            for node in self._held.pop((epoch, round)):
                 self.send(self.members[node].peer, answer)
         if not 0 < 2 * len(self.awaited) <= len(self.members):
             self._half_arrived = None

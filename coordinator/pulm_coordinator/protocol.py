@@ -54,7 +54,7 @@ class Turn(NamedTuple):
     So a round may be run more than once, but never twice in one era.
     """
 
-    era: int = 0
+    epoch: int = 0
     round: int = 0
     why: int = BACK
     follows: int = 0  # the era before it; after BACK, the one whose checkpoints hold
@@ -149,7 +149,7 @@ def _decode_turn(encoded: bytes) -> Turn:
     size = start + int.from_bytes(encoded[start - 2 : start], "little")
     if len(encoded) != size:
         raise Rejected("cut_short" if len(encoded) < size else "too_large")
-    era, round, why, follows = _TURN.unpack_from(encoded)
-    if why > DONE or max(era, round, follows) > LAST_ROUND:
+    epoch, round, why, follows = _TURN.unpack_from(encoded)
+    if why > DONE or max(epoch, round, follows) > LAST_ROUND:
         raise Rejected("malformed")
-    return Turn(era, round, why, follows, encoded[start:])
+    return Turn(epoch, round, why, follows, encoded[start:])

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pulm.errors import InputError
-from pulm_net.seats import seated_ip
+from pulm_net.indexes import claimant_ip
 from pulm_net.tcp import recover_quickly
 
 DATA_PORT = 5555
@@ -123,6 +123,6 @@ class Lookup:
         if not self.host.startswith("/"):
             found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
             return {str(entry[4][0]) for entry in found}
-        if ip := seated_ip(Path(self.host)):
+        if ip := claimant_ip(Path(self.host)):
             return {ip}
         raise FileNotFoundError

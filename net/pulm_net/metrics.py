@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 from pulm_net.addresses import Address, listen
 
 LAST_SCRAPE_SECONDS = 2.0
-STARTING, LISTENING, RUNNING, FINISHED = 1, 2, 3, 4
+STARTING, RECOVERING, RUNNING, FINISHED = 1, 2, 3, 4
 """The values of pulm_state."""
 Probe = Callable[[], bool]
 

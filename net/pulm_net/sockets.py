@@ -80,9 +80,9 @@ class Dialer:
         inproc = f"inproc://events-{id(self)}"
         dialing.monitor(inproc, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | _REFUSED)
         self._events.connect(inproc)
-        self.mend(peers)
+        self.reconnect(peers)
 
-    def mend(self, silent: Iterable[str]) -> int:
+    def reconnect(self, silent: Iterable[str]) -> int:
         """Look for the silent peers again. Returns how many sent a frame over the size limit."""
         for name in silent:
             self.lookups[name].refresh()

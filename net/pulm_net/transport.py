@@ -17,7 +17,7 @@ class Transport(Protocol):
     def receive(self, wait: bool) -> bytes | memoryview | None:
         """The next frame that came. With `wait`, it gives one a few milliseconds to come."""
 
-    def mend(self, silent: Iterable[int]) -> int:
+    def reconnect(self, silent: Iterable[int]) -> int:
         """Look for these senders again. Returns how many frames were refused as too large."""
 
     def close(self) -> None: ...

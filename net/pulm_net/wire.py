@@ -35,7 +35,7 @@ GATHERING = 16  # it is ready, and has yet to learn where to begin
 class Stamp(NamedTuple):
     """What a frame is for."""
 
-    era: int
+    epoch: int
     round: int
     exchange: bytes = bytes(8)
     skipped: int = 0  # periods that were jumped over, which are no progress

@@ -57,8 +57,8 @@ class ZeroMQ:
         except zmq.Again:
             return None
 
-    def mend(self, silent: Iterable[int]) -> int:
-        return self.dialer.mend(f"node-{sender}" for sender in silent)
+    def reconnect(self, silent: Iterable[int]) -> int:
+        return self.dialer.reconnect(f"node-{sender}" for sender in silent)
 
     def close(self) -> None:
         self.dialer.close()

@@ -27,14 +27,14 @@ class Member(NamedTuple):
     killed: bool
     task: bool  # of a Swarm or Kubernetes, which replaces it when it dies
     address: str
-    life: str  # differs after every start
+    incarnation: str  # differs after every start
 
     @property
     def up(self) -> bool:
         return self.state in ("running", "paused")
 
 
-class Foothold(Protocol):
+class FaultAgent(Protocol):
     """In one life of one node. Its rules go when it is closed, or when the service dies."""
 
     @property
@@ -70,7 +70,7 @@ class Platform(ABC):
         """Kill, start, pause or unpause it, or else raise RunError."""
 
     @abstractmethod
-    def enter(self, member: Member) -> Foothold: ...
+    def enter(self, member: Member) -> FaultAgent: ...
 
     @cached_property
     def backend(self) -> type[Backend]:

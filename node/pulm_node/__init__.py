@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pulm_node.scripts.cluster import Average, Cluster
-    from pulm_node.scripts.joining import join
+    from pulm_node.api.cluster import Average, Cluster
+    from pulm_node.api.joining import join
 
 __all__ = ["Average", "Cluster", "join"]
 
@@ -12,6 +12,6 @@ __all__ = ["Average", "Cluster", "join"]
 def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'pulm_node' has no attribute {name!r}")
-    from pulm_node.scripts import cluster, joining
+    from pulm_node.api import cluster, joining
 
     return getattr(joining if name == "join" else cluster, name)

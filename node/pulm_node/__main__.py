@@ -15,8 +15,8 @@ def serve() -> None:
     from pulm.runs.folder import RunFolder
     from pulm_net.addresses import Address
     from pulm_node.endpoints import find_endpoints
-    from pulm_node.pacers.base import RunIsOver
     from pulm_node.service import run_node
+    from pulm_node.sync.base import RunIsOver
 
     options, listener = json.loads(sys.argv[1]), socket.socket(fileno=int(sys.argv[2]))
     out = Path(options["out"])

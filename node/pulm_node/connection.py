@@ -20,9 +20,9 @@ from pulm_net.sockets import DONTWAIT, end_context
 from pulm_node.endpoints import Endpoints
 from pulm_node.engine import Engine, Journal
 from pulm_node.inbox import Inbox
-from pulm_node.pacers.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING, Waiting
-from pulm_node.pacers.choice import make_pacer
-from pulm_node.pacers.timing import Timing
+from pulm_node.sync.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING, Waiting
+from pulm_node.sync.choice import make_pacer
+from pulm_node.sync.timing import Timing
 from pulm_node.transports import make_transport
 from pulm_node.voice import Voice
 
@@ -64,11 +64,11 @@ class Connection:
             self.context, endpoints.coordinator, keys, 2 * timing.stuck_after
         )
         process = int.from_bytes(os.urandom(8))
-        report = Report(WARMING_UP, node, process, journal.round, Turn(journal.era))
+        report = Report(WARMING_UP, node, process, journal.round, Turn(journal.epoch))
         voice = Voice(node, identities[1], self.transport, clock)
         barrier = (identities[0], self.barrier.send) if self.barrier else None
         self.pacer = make_pacer(report, experiment.nodes, self.inbox, voice, timing, barrier)
-        self.engine = Engine(channel, voice, self.inbox, self.pacer, journal, experiment.open_seats)
+        self.engine = Engine(channel, voice, self.inbox, self.pacer, journal, experiment.elastic)
         self._mended = 0.0
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep_alive, daemon=True)
@@ -117,10 +117,10 @@ class Connection:
         if now - self._mended >= TEND_EVERY:
             self._mended = now
             lost = [COORDINATOR] if now - self.pacer.answered > 3 * timing.heartbeat else []
-            oversized = self.transport.mend(self.inbox.silent(now - timing.silence))
+            oversized = self.transport.reconnect(self.inbox.silent(now - timing.silence))
             self.inbox.rejected["too_large"] += oversized
             if self.barrier:
-                self.inbox.rejected["too_large"] += self.barrier.dialer.mend(lost)
+                self.inbox.rejected["too_large"] += self.barrier.dialer.reconnect(lost)
 
     def _keep_alive(self) -> None:
         """While the node computes, however long, it is heard from and its queues do not fill."""

@@ -12,8 +12,8 @@ from pulm.experiment import Experiment
 from pulm_net import addresses
 from pulm_net.addresses import BARRIER_PORT, DATA_PORT, Address, Lookup
 from pulm_net.datagrams.sockets import interface_of, join_group, listen_at
+from pulm_net.indexes import claim_index, claims_folder
 from pulm_net.keys import Keys
-from pulm_net.seats import seats_folder, take_seat
 
 FIND_SECONDS = 10
 
@@ -39,7 +39,7 @@ def find_endpoints(
     coordinator: str | None,
     keys: str | Path | None = None,
     listen: str | socket.socket | None = None,
-    seated: bool = False,
+    claimed: bool = False,
 ) -> Endpoints:
     """Without `listen`, the node listens on its own peer's port: on every address of the machine,
     unless the peer's is loopback. A node that is `seated` has had its seat taken for it.
@@ -55,7 +55,7 @@ def find_endpoints(
         )
     listed = parse_peers(peers, nodes) if peers else []
     barrier = Address.parse(coordinator, BARRIER_PORT) if coordinator else None
-    node, listed = _find_index(nodes, index, listed, seated)
+    node, listed = _find_index(nodes, index, listed, claimed)
     own_keys = Keys.load(Path(keys), f"node-{node}", nodes, datagrams) if keys else None
     loopback = all(addresses.is_loopback(peer.host) for peer in listed)
     if multicast:
@@ -75,12 +75,12 @@ def find_endpoints(
 
 
 def _find_index(
-    nodes: int, index: int | None, listed: list[Address], seated: bool
+    nodes: int, index: int | None, listed: list[Address], claimed: bool
 ) -> tuple[int, list[Address]]:
     """And the peers, which are seats where there are such."""
-    if (index is None or seated) and (seats := seats_folder()):
-        index = index if seated else take_seat(seats, nodes, partial(_own_index, listed))
-        listed = [Address(str(seats.absolute() / str(i)), it.port) for i, it in enumerate(listed)]
+    if (index is None or claimed) and (claims := claims_folder()):
+        index = index if claimed else claim_index(claims, nodes, partial(_own_index, listed))
+        listed = [Address(str(claims.absolute() / str(i)), it.port) for i, it in enumerate(listed)]
     node = _own_index(listed) if index is None else index
     if node is None:
         which = "which of the peers is this node" if listed else "which node this is"

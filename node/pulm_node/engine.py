@@ -19,8 +19,8 @@ from pulm_coordinator import protocol
 from pulm_coordinator.protocol import Intent, Turn
 from pulm_net import wire
 from pulm_node.inbox import Inbox
-from pulm_node.pacers.base import Arrival, Pacer, Waiting
-from pulm_node.pacers.timing import Histogram, Timing
+from pulm_node.sync.base import Arrival, Pacer, Waiting
+from pulm_node.sync.timing import Histogram, Timing
 from pulm_node.voice import Voice
 
 log = logging.getLogger("pulm")
@@ -47,13 +47,13 @@ class Exchange(ABC):
     shape: Shape
     tag: bytes
     """Eight bytes that tell its messages from those of any other exchange."""
-    draw: int
+    channel_round: int
     """The round of the channel model that decides which messages may be heard next."""
     skipped = 0
     """As in `wire.Stamp`."""
 
     @abstractmethod
-    def speak(self) -> Vector | None: ...
+    def send(self) -> Vector | None: ...
 
     @abstractmethod
     def intent(self) -> Intent: ...
@@ -76,14 +76,14 @@ def view_of(rule: Rule) -> int:
 class Journal(Protocol):
     """What outlives a node's process."""
 
-    era: int
+    epoch: int
     round: int
     """Where its record ended when this process began."""
 
     @property
     def saved(self) -> tuple[int, ...]: ...
     def go_back(self, round: int, trust: bool) -> None: ...
-    def skip_to(self, era: int, round: int, arrival: Arrival) -> None: ...
+    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None: ...
     def note_round(self, expected: list[int], heard: list[int], check: int) -> None: ...
     def note_step(self) -> None: ...
 
@@ -98,10 +98,10 @@ class Engine:
         journal: Journal,
         open_seats: bool,
     ) -> None:
-        self._open_seats = open_seats
+        self._elastic = open_seats
         self.node, self.channel, self.voice, self.inbox = voice.node, channel, voice, inbox
         self.pacer, self.journal, self.clock = pacer, journal, voice.clock
-        self.turn, self.round = Turn(journal.era), journal.round
+        self.turn, self.round = Turn(journal.epoch), journal.round
         self.computing, self.at_barrier, self.for_messages = Histogram(), Histogram(), Histogram()
         # Held while a method waits. In between, a thread may feed frames and beat under it.
         self.lock = threading.Lock()
@@ -127,10 +127,10 @@ class Engine:
 
     def run(self, exchange: Exchange) -> Waiting[Outcome]:
         inbox, pacer, clock = self.inbox, self.pacer, self.clock
-        while (pacer.turn.era, pacer.round) == (self.turn.era, self.round):
-            message, expected = exchange.speak(), self.channel.expected(exchange.draw)
+        while (pacer.turn.epoch, pacer.round) == (self.turn.epoch, self.round):
+            message, expected = exchange.send(), self.channel.expected(exchange.channel_round)
             intent = exchange.intent()
-            stamp = wire.Stamp(self.turn.era, self.round, exchange.tag, exchange.skipped)
+            stamp = wire.Stamp(self.turn.epoch, self.round, exchange.tag, exchange.skipped)
             if not intent.live:
                 intent = intent._replace(saved=self.journal.saved)
             with self.lock:
@@ -149,12 +149,12 @@ class Engine:
                     if outcome := self._follow_turn(intent.call):
                         return outcome
                     break
-                if self._open_seats:  # Nothing is due from an empty seat.
+                if self._elastic:  # Nothing is due from an empty seat.
                     since = self._ended - pacer.timing.patience
                     expected = [it for it in expected if inbox.senders[it].greeted > since]
                 heard, messages = inbox.take(expected, exchange.tag, exchange.shape)
                 self.round += 1
-                inbox.move_to(self.turn.era, self.round)
+                inbox.move_to(self.turn.epoch, self.round)
             last = exchange.hear(messages)
             del messages
             # The record must hold this round before anyone can hear what we made of it.
@@ -168,7 +168,7 @@ class Engine:
     def _follow_turn(self, call: bytes) -> Outcome | None:
         """The outcome of a turn that was taken in this very round, unless it leads back."""
         turn = self.pacer.turn
-        ours = (turn.follows, turn.round, self.pacer.round) == (self.turn.era, *[self.round] * 2)
+        ours = (turn.follows, turn.round, self.pacer.round) == (self.turn.epoch, *[self.round] * 2)
         if (
             not ours
             or turn.why == protocol.BACK
@@ -176,19 +176,19 @@ class Engine:
         ):
             return None
         self.turn = turn
-        self.inbox.move_to(turn.era, self.round)
+        self.inbox.move_to(turn.epoch, self.round)
         return Outcome.SWITCHED if turn.why == protocol.SWITCH else Outcome.SATISFIED
 
     def _catch_up(self) -> Outcome:
         with self.lock:
-            known, self.turn, self.round = self.turn.era, self.pacer.turn, self.pacer.round
-            self.inbox.move_to(self.turn.era, self.round)
+            known, self.turn, self.round = self.turn.epoch, self.pacer.turn, self.pacer.round
+            self.inbox.move_to(self.turn.epoch, self.round)
         turn, arrival = self.turn, self.pacer.arrival
-        if turn.era != known and turn.why == protocol.BACK:
+        if turn.epoch != known and turn.why == protocol.BACK:
             self.journal.go_back(turn.round, trust=known >= turn.follows)
-            self.journal.skip_to(turn.era, self.round, Arrival.MISSED)
+            self.journal.skip_to(turn.epoch, self.round, Arrival.MISSED)
             return Outcome.WENT_BACK if self.round == turn.round else Outcome.MISSED
-        self.journal.skip_to(turn.era, self.round, arrival)
+        self.journal.skip_to(turn.epoch, self.round, arrival)
         return OUTCOMES[arrival]
 
     def leave(self) -> None:

@@ -55,7 +55,7 @@ class Inbox:
         self.bytes = 0
         # Scripts often have nothing to say, which is no loss. Replay would look for a message.
         self.hears_quiet = False
-        self.era, self.round, self.joined = 0, 0, False
+        self.epoch, self.round, self.joined = 0, 0, False
         self.current: dict[int, Heard] = {}
         self.skipped = 0
         """The most that any message of the last round said."""
@@ -76,23 +76,23 @@ class Inbox:
             self.reject(rejection)
             return
         sender.greeted, sender.flags = now, stamp.flags
-        sender.place = stamp.era, stamp.round + (kind <= wire.QUIET)
+        sender.place = stamp.epoch, stamp.round + (kind <= wire.QUIET)
         if kind == wire.BEACON and message is not None:
             sender.unread = message.tobytes()
-        if kind != wire.HELLO and stamp[:2] >= (self.era, self.round - 1):
+        if kind != wire.HELLO and stamp[:2] >= (self.epoch, self.round - 1):
             sender.alive = now
 
     def _file(self, node: int, sender: Sender, stamp: wire.Stamp, message: Vector | None) -> None:
         if not self.joined:  # We have yet to learn which round it is.
             self._keep(sender, stamp, message)
             return
-        era, round = when = stamp[:2]
+        epoch, round = when = stamp[:2]
         if when <= sender.newest:
             raise Rejected("repeated" if when == sender.newest else "stale")
-        if era != self.era:
-            if abs(era - self.era) > 1 and not self.lead:
-                raise Rejected("future" if era > self.era else "stale")
-            if era > self.era:
+        if epoch != self.epoch:
+            if abs(epoch - self.epoch) > 1 and not self.lead:
+                raise Rejected("future" if epoch > self.epoch else "stale")
+            if epoch > self.epoch:
                 self._keep(sender, stamp, message)
             return
         if round == self.round:
@@ -154,13 +154,13 @@ class Inbox:
             sender.missed_rounds.append(self.round)
         return heard, messages
 
-    def move_to(self, era: int, round: int) -> None:
-        if (era, round) != (self.era, self.round) or not self.joined:
-            self.era, self.round, self.joined = era, round, True
+    def move_to(self, epoch: int, round: int) -> None:
+        if (epoch, round) != (self.epoch, self.round) or not self.joined:
+            self.epoch, self.round, self.joined = epoch, round, True
             self.current = {}
             for node, sender in self.senders.items():
-                while sender.early and sender.early[0][0][:2] <= (era, round):
-                    if (kept := sender.early.popleft())[0][:2] == (era, round):
+                while sender.early and sender.early[0][0][:2] <= (epoch, round):
+                    if (kept := sender.early.popleft())[0][:2] == (epoch, round):
                         self.current[node] = kept
 
     def silent(self, since: float) -> list[int]:

@@ -8,17 +8,18 @@ from pathlib import Path
 from pulm.agent import Agent, Snapshot
 from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.experiment.file import check_continues, stored_experiment
+from pulm.experiment.file import stored_experiment
+from pulm.files import locked
+from pulm.machine import cores
 from pulm.measures import Projector
 from pulm.network import channels
 from pulm.runs.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
-from pulm.runs.files import locked
 from pulm.runs.folder import EXPERIMENT, PARAMETERS, save_experiment, save_parameters
 from pulm.runs.history import HistoryWriter, Learner, cut_history, is_due
 from pulm.runs.record import RecordWriter, cut_record, read_record, record_limit
-from pulm.threads import cores
-from pulm_node.latches import Latches
-from pulm_node.pacers.base import Arrival
+from pulm.runs.resume import check_continues
+from pulm_node.snapshots import MetricSnapshots
+from pulm_node.sync.base import Arrival
 
 log = logging.getLogger("pulm")
 
@@ -52,14 +53,14 @@ class FolderJournal:
         threads: int,
     ) -> None:
         self.folder, self.learner = folder, learner
-        stays = read_record(folder).stays
-        self.restarts = sum(stay.restored is not None for stay in stays)
-        self.era, self.round = (stays[-1].era, stays[-1].end) if stays else (0, 0)
+        intervals = read_record(folder).intervals
+        self.restarts = sum(interval.restored is not None for interval in intervals)
+        self.epoch, self.round = (intervals[-1].epoch, intervals[-1].end) if intervals else (0, 0)
         limit = record_limit(experiment, channels(experiment, [learner.node])[0])
         self.record = RecordWriter(folder, senders, threads, durable=True, limit=limit)
         projector, nodes_a_core = Projector(experiment.seed), max(1, experiment.nodes // cores())
         self.history = HistoryWriter(folder, learner, projector, nodes_a_core)
-        self.latches = Latches(learner, projector)
+        self.snapshots = MetricSnapshots(learner, projector)
         self._history_every = experiment.runtime.history_every
         self._restored: int | None = 0
         self.finished = False
@@ -73,10 +74,10 @@ class FolderJournal:
         """Forget this round and all later ones. Without `trust`, earlier state is unsafe too."""
         self._cut_record(round)
 
-    def skip_to(self, era: int, round: int, arrival: Arrival) -> None:
+    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None:
         self._cut_record(round)
         (self.folder / PARAMETERS).unlink(missing_ok=True)
-        self.record.begin(round, self._restored, self.learner.listening, era)
+        self.record.begin(round, self._restored, self.learner.recovering, epoch)
         self._restored = None
 
     def _cut_record(self, round: int) -> None:
@@ -87,11 +88,11 @@ class FolderJournal:
         self.record.add(expected, heard, check)
 
     def note_step(self) -> None:
-        if self.learner.listening:
+        if self.learner.recovering:
             return
         if is_due(self.learner.step, self._history_every, self.learner.period_steps):
             self.history.add()
-        if self.latches.note_step():
+        if self.snapshots.note_step():
             self.history.measure_accuracy()
             self.history.note_latest()
 
@@ -119,7 +120,7 @@ class AgentJournal(FolderJournal):
         """Load the newest checkpoint from before that round, and delete those after it."""
         newest, self._rounds = None, {}
         for snapshot in whole_checkpoints(self.folder, self._data):
-            usable = not snapshot.patience and self.experiment.goes_on_from(snapshot.step)
+            usable = not snapshot.recovery_rounds and self.experiment.goes_on_from(snapshot.step)
             if usable and (before is None or snapshot.round < before):
                 newest, self._rounds[snapshot.step] = newest or snapshot, snapshot.round
         for step, path in checkpoint_paths(self.folder).items():
@@ -141,24 +142,24 @@ class AgentJournal(FolderJournal):
 
     def go_back(self, round: int, trust: bool) -> None:
         super().go_back(round, trust)
-        if not trust or self.agent.round > round or self.agent.listening:
+        if not trust or self.agent.round > round or self.agent.recovering:
             self._restore(before=round + 1 if trust else 1)
         cut_history(self.folder, "round", round)
         if not round:
             self.history.add()
 
-    def skip_to(self, era: int, round: int, arrival: Arrival) -> None:
+    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None:
         if arrival is Arrival.MISSED:
             self.agent.skip_to(round)
         else:
-            if self.agent.listening:
+            if self.agent.recovering:
                 self._restore(before=None)
             self.agent.jump_to(round)
         if not self.agent.finished or self.experiment.runtime.sync != "barrier":
-            super().skip_to(era, round, arrival)
+            super().skip_to(epoch, round, arrival)
 
     def note_step(self) -> None:
-        if not self.agent.listening:
+        if not self.agent.recovering:
             if self.agent.step <= self._recent[-1].step:
                 self._count_back()
             self._recent.append(self.agent.snapshot())

@@ -16,7 +16,7 @@ from pulm_net.addresses import Address
 from pulm_net.datagrams.transport import Datagrams
 from pulm_net.metrics import (
     FINISHED,
-    LISTENING,
+    RECOVERING,
     RUNNING,
     STARTING,
     TextCollector,
@@ -26,7 +26,7 @@ from pulm_net.metrics import (
 from pulm_net.wire import GATED
 from pulm_node.engine import Engine
 from pulm_node.journal import FolderJournal
-from pulm_node.pacers.timing import Histogram
+from pulm_node.sync.timing import Histogram
 
 # Further senders are summed as sender="other", so that series grow with n and not with n².
 MOST_SENDERS = 16
@@ -65,14 +65,14 @@ class NodeCollector(TextCollector):
                 ("projection", "A seeded projection of x at a latch."),
             )
         )
-        for slot, latch in enumerate(reversed(self.journal.latches.held)):
+        for slot, snapshot in enumerate(reversed(self.journal.snapshots.held)):
             labels = f'node="{self.learner.node}",slot="{slot}"'
-            steps.append(f"pulm_latch_step{{{labels}}} {latch.step}\n")
-            if (norm := latch.w_error) is not None:
+            steps.append(f"pulm_latch_step{{{labels}}} {snapshot.step}\n")
+            if (norm := snapshot.w_error) is not None:
                 w_errors.append(f"pulm_w_error_squared{{{labels}}} {norm * norm}\n")
             projections += [
                 f'pulm_projection{{{labels},k="{k}"}} {value}\n'
-                for k, value in enumerate(latch.projections)
+                for k, value in enumerate(snapshot.projections)
             ]
         return "".join(steps + w_errors + projections)
 
@@ -81,7 +81,7 @@ class NodeCollector(TextCollector):
             return FINISHED
         if not self.engine.pacer.begun:
             return STARTING
-        return LISTENING if self.learner.listening else RUNNING
+        return RECOVERING if self.learner.recovering else RUNNING
 
     def is_ready(self) -> bool:
         """It takes part, or only waits for the others, which may be waiting for it to be ready."""

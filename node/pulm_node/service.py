@@ -12,17 +12,17 @@ from pulm.agent import Agent
 from pulm.data.samples import Unsettled
 from pulm.experiment import Experiment
 from pulm.experiment.file import barrier_fingerprint, fingerprint
+from pulm.machine import node_threads, using_threads
 from pulm.network import channels
 from pulm.runs.folder import RunFolder
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
-from pulm.threads import node_threads, using_threads
 from pulm_net.addresses import Address
 from pulm_net.frames import Identity
 from pulm_node.connection import Connection
 from pulm_node.endpoints import Endpoints
 from pulm_node.journal import AgentJournal, claim_folder
-from pulm_node.pacers.barrier import CoordinatorLost
+from pulm_node.sync.barrier import CoordinatorLost
 from pulm_node.training import train
 
 log = logging.getLogger("pulm")
@@ -47,7 +47,7 @@ def run_node(
     try:
         task = build_task(experiment, [node])
     except Unsettled:
-        if experiment.open_seats or not experiment.task.per_node:
+        if experiment.elastic or not experiment.task.per_node:
             raise
         from pulm_node.site import settled
 
@@ -83,7 +83,7 @@ def run_node(
         except (KeyboardInterrupt, CoordinatorLost):
             journal.save()
             agent.local.abandon()
-            if export and agent.step and not agent.listening:
+            if export and agent.step and not agent.recovering:
                 task.export(agent.x, folder)
             raise
         journal.finish()

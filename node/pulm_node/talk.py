@@ -78,7 +78,7 @@ class Talk:
                     self._hear(bytes(frame))
             if done() or time.monotonic() > limit:
                 return
-            self._transport.mend(self._inbox.senders)
+            self._transport.reconnect(self._inbox.senders)
 
     def _speak(self) -> float:
         """Nobody is two turns behind. Returns for how long the link is taken."""

@@ -7,7 +7,7 @@ from pulm.arrays import Vector
 from pulm_coordinator.protocol import DONE, Intent
 from pulm_node.engine import Engine, Exchange, Outcome, view_of
 from pulm_node.inbox import Inbox
-from pulm_node.pacers.base import RunIsOver, Waiting
+from pulm_node.sync.base import RunIsOver, Waiting
 
 
 def train(agent: Agent, engine: Engine) -> Waiting[None]:
@@ -16,13 +16,16 @@ def train(agent: Agent, engine: Engine) -> Waiting[None]:
     yield from engine.enter()
     # With no barrier, one that has finished stays until all have: it may yet meet some that took
     # fewer steps, and then goes on with them.
-    stays = engine.pacer.self_paced
+    intervals = engine.pacer.self_paced
     while True:
         done = engine.turn.why == DONE
-        over, idle = done or (agent.finished and not stays), agent.finished and not agent.listening
-        if over and not agent.listening:
+        over, idle = (
+            done or (agent.finished and not intervals),
+            agent.finished and not agent.recovering,
+        )
+        if over and not agent.recovering:
             return engine.leave()
-        if over and stays:
+        if over and intervals:
             raise RunIsOver(agent.node)
         outcome = yield from engine.run(Step(agent, engine.inbox, over))
         if outcome is Outcome.ENDED and not (idle and agent.finished):
@@ -36,17 +39,17 @@ class Step(Exchange):
     """
 
     def __init__(self, agent: Agent, inbox: Inbox, over: bool) -> None:
-        self.agent, self.inbox, self.over, self.draw = agent, inbox, over, agent.round
+        self.agent, self.inbox, self.over, self.channel_round = agent, inbox, over, agent.round
         self.shape = agent.shape
         self.tag = agent.period.to_bytes(8, "little")
         self.skipped = agent.skipped
 
-    def speak(self) -> Vector | None:
-        return self.agent.speak()
+    def send(self) -> Vector | None:
+        return self.agent.send()
 
     def intent(self) -> Intent:
         # A satisfied node goes on relaying, until all are satisfied.
-        agent, live = self.agent, not (self.agent.patience or self.over)
+        agent, live = self.agent, not (self.agent.recovery_rounds or self.over)
         if agent.finished and not self.over:
             return Intent(live, satisfied=True)
         return Intent(live, True, view=view_of(agent.rule)) if agent.satisfied else Intent(live)
@@ -54,7 +57,7 @@ class Step(Exchange):
     def hear(self, inbox: Sequence[Vector]) -> bool:
         if self.over:  # Others were given more steps than this node.
             raise RunIsOver(self.agent.node)
-        self.draw += 1
+        self.channel_round += 1
         return self.agent.hear(inbox, self.inbox.skipped)
 
     def check(self) -> int:

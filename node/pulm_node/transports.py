@@ -12,7 +12,7 @@ from pulm_net.transport import Transport
 from pulm_net.zeromq import ZeroMQ
 from pulm_node.endpoints import Endpoints
 from pulm_node.inbox import EARLY_BYTES, Inbox
-from pulm_node.pacers.timing import HELLO_EVERY, Timing
+from pulm_node.sync.timing import HELLO_EVERY, Timing
 
 SIGNAL_BYTES = 8192  # A beacon may be larger than a small message.
 

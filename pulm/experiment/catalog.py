@@ -5,20 +5,16 @@ Classes are imported when asked for, so that importing the settings does not imp
 
 import difflib
 import hashlib
-import inspect
 import os
 import sys
 from contextlib import redirect_stdout
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
 
 from pulm.errors import InputError
+from pulm.experiment.base import RuleTraits
 from pulm.own_code import blamed, define, read_source
-
-if TYPE_CHECKING:
-    from pulm.rules.base import Rule
 
 # Where a name has several classes, `algorithm.mixing` chooses.
 BUILT_IN = {
@@ -52,12 +48,16 @@ def check_name(name: str) -> str:
 
 
 @cache
-def find_rule(name: str, mixing: str | None = None, checksum: str | None = None) -> "type[Rule]":
+def find_rule(
+    name: str, mixing: str | None = None, checksum: str | None = None
+) -> type[RuleTraits]:
     """A user's file is run once for each `checksum`, and refused if it has another by now."""
     if is_own(name):
         return _own_rule(name, checksum)
     try:
-        rules: list[type[Rule]] = [resolve_name(place) for place in BUILT_IN[check_name(name)]]
+        rules: list[type[RuleTraits]] = [
+            resolve_name(place) for place in BUILT_IN[check_name(name)]
+        ]
     except ValueError as error:
         raise InputError(f"algorithm.name: {error}") from None
     return next((rule for rule in rules if mixing in rule.mixings), rules[0])
@@ -84,7 +84,7 @@ def _checksum(source: bytes) -> str:
 
 
 @cache
-def _own_rule(name: str, checksum: str | None) -> "type[Rule]":
+def _own_rule(name: str, checksum: str | None) -> type[RuleTraits]:
     source = read_source(name, "algorithm.name")
     if checksum not in (None, _checksum(source)):
         raise InputError(
@@ -92,28 +92,6 @@ def _own_rule(name: str, checksum: str | None) -> "type[Rule]":
         )
     # Standard output is for results, such as the summary in JSON.
     with blamed(f"{name} failed"), redirect_stdout(sys.stderr):
-        rule: type[Rule] = define(name, source, f"pulm_own_rule_{_checksum(source)}", "class")
-        if fault := declaration_fault(rule):
-            raise InputError(f"{name} {fault}.")
+        module = f"pulm_own_rule_{_checksum(source)}"
+        rule: type[RuleTraits] = define(name, source, module, "class")
     return rule
-
-
-def declaration_fault(rule: Any) -> str | None:
-    """What is wrong with a user's class, as far as that shows before it runs."""
-    from pulm.experiment.settings import AlgorithmSettings
-    from pulm.rules.base import Rule
-
-    if not (isinstance(rule, type) and issubclass(rule, Rule)):
-        return "is not a rule. Derive it from pulm.Rule"
-    if inspect.isabstract(rule):
-        return f"lacks {' and '.join(sorted(rule.__abstractmethods__))}. Define what it lacks"
-    if rule.needs_out_degree:
-        return "asks for an out-degree, which no node knows. Do without it"
-    if rule.averages and rule.several_rounds:
-        return "averages, and there a step is one round. Remove several_rounds"
-    if not (isinstance(rule.Settings, type) and issubclass(rule.Settings, Rule.Settings)):
-        return "has Settings that cannot be checked. Derive them from pulm.Rule.Settings"
-    rule.Settings.model_rebuild()
-    if taken := sorted(rule.Settings.model_fields.keys() & AlgorithmSettings.model_fields):
-        return f"declares {taken[0]}, which pulm has. Rename it, or use self.algorithm.{taken[0]}"
-    return None

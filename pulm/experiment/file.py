@@ -1,6 +1,7 @@
 """Loading, saving and comparing experiments."""
 
 import hashlib
+import inspect
 import json
 import tomllib
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -8,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from pulm.errors import InputError
+from pulm.experiment.base import RuleTraits
 from pulm.experiment.catalog import anchored, checksum_of, find_rule, is_own, own_keys
-from pulm.experiment.settings import Experiment
+from pulm.experiment.settings import AlgorithmSettings, Experiment
 from pulm.experiment.toml import checked, read_toml
 from pulm.own_code import blamed
 
@@ -82,11 +84,31 @@ def _with_own_rule(given: dict[str, Any], source: str) -> Experiment:
     name = given["algorithm"]["name"]
     rule = find_rule(name, None, given["algorithm"]["checksum"])
     with blamed(f"{name} failed"):
+        if fault := declaration_fault(rule):
+            raise InputError(f"{name} {fault}.")
         experiment = checked(Experiment, given, source, rule, own_keys(name))
         own = experiment.algorithm.own_settings(rule.Settings)
         values = own.model_dump(mode="json", exclude_none=True)
     algorithm = experiment.algorithm.model_copy(update=values)
     return experiment.model_copy(update={"algorithm": algorithm})
+
+
+def declaration_fault(rule: Any) -> str | None:
+    """Say what is wrong with a user's rule, as far as that shows before the rule runs."""
+    if not (isinstance(rule, type) and issubclass(rule, RuleTraits)):
+        return "is not a rule. Derive it from pulm.Rule"
+    if inspect.isabstract(rule):
+        return f"lacks {' and '.join(sorted(rule.__abstractmethods__))}. Define what it lacks"
+    if rule.needs_out_degree:
+        return "asks for an out-degree, which no node knows. Do without it"
+    if rule.averages and rule.several_rounds:
+        return "averages, and there a step is one round. Remove several_rounds"
+    if not (isinstance(rule.Settings, type) and issubclass(rule.Settings, RuleTraits.Settings)):
+        return "has Settings that cannot be checked. Derive them from pulm.Rule.Settings"
+    rule.Settings.model_rebuild()
+    if taken := sorted(rule.Settings.model_fields.keys() & AlgorithmSettings.model_fields):
+        return f"declares {taken[0]}, which pulm has. Rename it, or use self.algorithm.{taken[0]}"
+    return None
 
 
 def _with_paths(experiment: Experiment, base: Callable[[str], Path]) -> Experiment:
@@ -189,34 +211,3 @@ def shared_settings(experiment: Experiment, ignored: Container[str] = LOCAL) -> 
 def _digest(experiment: Experiment, ignored: Container[str]) -> bytes:
     shared = shared_settings(experiment, ignored)
     return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()
-
-
-def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:
-    """Refuse to continue the run in `folder` as another experiment."""
-    before, after = essentials(earlier), essentials(now)
-    for key in after | before:
-        # A script that is started again may be told where its checkpoint is.
-        if after.get(key) == before.get(key) or key == "task.arguments":
-            continue
-        if key == "algorithm.checksum":
-            raise InputError(
-                f"the file of {now.algorithm.name} has changed since the run in {folder} began. "
-                f"Put it back, or {START_AFRESH}."
-            )
-        raise InputError(
-            f"{key} is {after.get(key)!r}, but the run in {folder} has {before.get(key)!r}. "
-            f"Only `steps` and [runtime] may change: put it back, or {START_AFRESH}."
-        )
-    if now.last_step < earlier.last_step and now.last_step < (done := _steps_saved(folder)):
-        raise InputError(
-            f"steps is {now.steps}, but the run in {folder} has done {done} already. Give it "
-            f"at least that many, or {START_AFRESH}."
-        )
-
-
-def _steps_saved(folder: Path) -> int:
-    """In a run's folder, or in one node's."""
-    from pulm.runs.checkpoint import checkpoint_paths  # It imports this module.
-
-    folders = folder, *folder.glob("node-*")
-    return max((step for each in folders for step in checkpoint_paths(each)), default=0)

@@ -4,16 +4,13 @@ import ipaddress
 import json
 import math
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, ValidationInfo, model_validator
 
+from pulm.experiment.base import RuleTraits, Section
 from pulm.experiment.catalog import BUILT_IN, check_name, find_rule
-from pulm.experiment.section import Section
 from pulm.experiment.task import TaskSettings
-
-if TYPE_CHECKING:
-    from pulm.rules.base import Rule
 
 MAX_NODES = 10_000
 FOREVER = 2**48
@@ -22,7 +19,7 @@ FOR_TRAINING = ("local_steps", "momentum", "overlap", "optimizer", "decay")
 LEAST_TOLERANCE = {8: 0.05, 16: 2e-4}
 
 
-def _rule_at_hand(name: Any, mixing: Any, info: ValidationInfo) -> "type[Rule] | None":
+def _rule_at_hand(name: Any, mixing: Any, info: ValidationInfo) -> type[RuleTraits] | None:
     """Checking settings never runs a user's file. Whoever has run it gives the class as context."""
     if isinstance(name, str) and name in BUILT_IN:
         return find_rule(name, str(mixing))
@@ -126,7 +123,7 @@ class AlgorithmSettings(Section):
         return bool(self.local_steps > 1 or self.momentum or self.bits or self.overlap)
 
     @property
-    def rule(self) -> "type[Rule]":
+    def rule(self) -> type[RuleTraits]:
         """The class, which has the traits. A user's file is run for this, so reports never ask."""
         return find_rule(self.name, self.mixing, self.checksum)
 
@@ -329,15 +326,20 @@ class Experiment(Section):
         return self
 
     @model_validator(mode="after")
-    def _enough_seats(self) -> Self:
+    def _min_nodes_fits(self) -> Self:
         if (few := self.runtime.min_nodes or 0) > self.nodes:
             raise ValueError(f"runtime.min_nodes is {few}, above nodes = {self.nodes}; lower it")
         return self
 
     @property
-    def open_seats(self) -> bool:
-        """Whether a node that is not there is ordinary, and no part of an average."""
+    def elastic(self) -> bool:
+        """Whether membership is elastic: an absent node is ordinary, and no part of an average."""
         return (self.runtime.min_nodes or self.nodes) < self.nodes
+
+    @property
+    def open_seats(self) -> bool:
+        """Another name for `elastic`, which released programs may use."""
+        return self.elastic
 
     @property
     def averages(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from pulm.errors import InputError
-from pulm.experiment.section import Section
+from pulm.experiment.base import Section
 
 MODELS = ("average", "logistic", "linear", "mlp", "lenet", "resnet18")
 WITHOUT_TORCH = MODELS[:3]

@@ -19,7 +19,7 @@ from pulm.data.scaling import Scaling
 from pulm.errors import InputError
 from pulm.experiment import Experiment, load_experiment
 from pulm.experiment.task import WITHOUT_TORCH, TaskSettings
-from pulm.runs.files import check_version
+from pulm.files import check_version
 from pulm.runs.folder import EXPERIMENT, RunFolder
 from pulm.tasks import check_torch
 
@@ -119,9 +119,8 @@ class SavedModel:
             check_torch(self.card.model)
             from pulm.prediction.torch_model import outputs_of
 
-            return outputs_of(
-                self.task.model, self.card, self.folder / WEIGHTS, features, self.scaling
-            )
+            sizes = self.card.shape, len(self.card.classes) or 1
+            return outputs_of(self.task.model, sizes, self.folder / WEIGHTS, features, self.scaling)
         weight, bias = self.linear_weights()
         scaled = self.scaling.apply(features, float) if self.scaling else features
         return np.asarray(scaled.reshape(len(features), -1) @ weight.T + bias)

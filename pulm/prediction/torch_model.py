@@ -9,17 +9,16 @@ from safetensors.torch import load_file
 from pulm.arrays import Vector
 from pulm.data.scaling import Scaling
 from pulm.own_code import blamed
-from pulm.prediction.model import Card
-from pulm.tasks.models import BUILT_IN
+from pulm.tasks.models import BUILT_IN, Shape
 from pulm.tasks.neural import CHUNK, input_type, prepared
 from pulm.tasks.own import own_parts
 
 
 @torch.no_grad()
 def outputs_of(
-    model: str, card: Card, weights: Path, features: Vector, scaling: Scaling | None
+    model: str, sizes: tuple[Shape, int], weights: Path, features: Vector, scaling: Scaling | None
 ) -> Vector:
-    sizes = card.shape, len(card.classes) or 1
+    """Run the saved model on the features. `sizes` are a sample's shape and the outputs."""
     module = (
         BUILT_IN[model](*sizes) if model in BUILT_IN else own_parts(model, lambda: sizes)["model"]
     )

@@ -1,6 +1,7 @@
 """The update rules: objects without I/O, which the simulator and the real node both drive."""
 
 from functools import partial
+from typing import cast
 
 from pulm.arrays import Vector
 from pulm.errors import InputError
@@ -30,7 +31,8 @@ def make_rule(
 ) -> Rule:
     """The `seed` is for rounding."""
     check_runs_on_nodes(algorithm)
-    kind = partial(Guard, algorithm.rule) if is_own(algorithm.name) else algorithm.rule
+    named = cast(type[Rule], algorithm.rule)
+    kind = partial(Guard, named) if is_own(algorithm.name) else named
     rule = kind(node, nodes, x, algorithm)
     # Others' rules have promised a certificate against all n.
     rule.open_seats = open_seats and isinstance(rule, Pulm)

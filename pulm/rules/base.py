@@ -4,7 +4,7 @@ A rule knows n, its own index, its own gradient and the messages that reached it
 who hears it, or how many do; it does not even learn who sent a message.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pulm.arrays import Shape, Vector
-from pulm.experiment.section import Section
+from pulm.experiment.base import RuleTraits
 from pulm.experiment.settings import AlgorithmSettings
 
 State = dict[str, Vector]
@@ -21,39 +21,16 @@ State = dict[str, Vector]
 PIECE = 2**16
 
 
-class Rule(ABC):
+class Rule(RuleTraits):
     """One node's part in an algorithm. A step is `begin`, then `hear` once a round, then `end`.
 
     The node's index is `i`, the number of nodes `n`, and the parameters are the `d` numbers of `x`.
     A rule never changes an array that it has shown to anyone: it makes a new one.
+    What a rule declares, such as `averages` or its `Settings`, is listed in `RuleTraits`.
     """
 
-    title: ClassVar[str] = ""
-    """Its name in figures. Default: that of its class."""
-    averages: ClassVar[bool] = False
-    """It finds the mean of the nodes' first x, and gets no gradients. Otherwise it trains."""
-    several_rounds: ClassVar[bool] = False
-    """`algorithm.rounds` and `schedule` give the rounds in a step. Otherwise there is one."""
-    tracks_w: ClassVar[bool] = False
-    """It sets `w`, so it has a W error and a certificate."""
-    takes_tolerance: ClassVar[bool] = False
-    """It may be stopped once every node's certificate is at most `algorithm.tolerance`."""
-    takes_local_steps: ClassVar[bool] = True
-    """If it trains, g may stand for many steps of an optimizer, and momentum may move its x."""
-    second_order: ClassVar[bool] = False
-    """Its g goes on with the loss, and then the d × d numbers of the Hessian."""
-    takes_bits: ClassVar[bool] = False
-    """The first d numbers of its messages may be rounded. It gives those that it hears equal
-    weights, or sets `coefficients`."""
-    mixings: ClassVar[tuple[str, ...]] = ("uniform",)
-    """The values of `algorithm.mixing` that it takes. The first is the default."""
-    needs_out_degree: ClassVar[bool] = False
-    """Only our Push baselines do, and only the simulator runs them."""
     remembers: ClassVar[tuple[str, ...]] = ("x",)
     """The arrays that one step leaves for the next. Checkpoints hold them."""
-
-    class Settings(Section):
-        """Further keys of [algorithm], as the fields of a pydantic model."""
 
     message: Vector
     """What to broadcast in this round: its `parts`, one after the other."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
-from pulm.experiment.catalog import declaration_fault
+from pulm.experiment.file import declaration_fault
 from pulm.experiment.settings import AlgorithmSettings
 from pulm.experiment.toml import checked
 from pulm.rules.base import Rule

@@ -104,7 +104,7 @@ def simulated_links(run: RunFolder, network: Sequence[Channel] | None = None) ->
     A trace does not say what it left out, and counts as none.
     Nor does a record say which open seats were empty.
     """
-    if run.experiment.network.trace is not None or run.experiment.open_seats:
+    if run.experiment.network.trace is not None or run.experiment.elastic:
         return 0, 0
     possible = up = 0
     network = network or channels(run.experiment, range(run.experiment.nodes))
@@ -123,13 +123,16 @@ def _rounds_counted(record: Record) -> int:
 def rounds_uncounted(run: RunFolder) -> int:
     """The most rounds that a node has no counts of, as the cluster went back into its tally."""
     return max(
-        sum(stay.end - stay.first for stay in record.stays) - _rounds_counted(record)
+        sum(interval.end - interval.first for interval in record.intervals)
+        - _rounds_counted(record)
         for record in records(run)
     )
 
 
 def rounds_done(run: RunFolder) -> int:
-    return max((stay.end for record in records(run) for stay in record.stays), default=0)
+    return max(
+        (interval.end for record in records(run) for interval in record.intervals), default=0
+    )
 
 
 def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
@@ -165,18 +168,18 @@ def absences(run: RunFolder) -> list[Absence]:
     self_paced = experiment.runtime.sync != "barrier"
     for node, record in enumerate(records(run)):
         round = 0
-        for stay in record.stays:
+        for interval in record.intervals:
             # A process may be replaced without missing a round, and still have lost its state.
             # In round 0 there is none to lose.
             # One that jumps has gone on learning, and was not away.
-            jumped = self_paced and round and not stay.listening and stay.restored is None
-            if (stay.first > round and not jumped) or (stay.listening and stay.first):
+            jumped = self_paced and round and not interval.recovering and interval.restored is None
+            if (interval.first > round and not jumped) or (interval.recovering and interval.first):
                 # One that was too late for the round that it came back to was away all along.
                 again = found and (found[-1].node, found[-1].back) == (node, round)
-                found.append(Absence(node, found.pop().left if again else round, stay.first))
-            round = stay.end
+                found.append(Absence(node, found.pop().left if again else round, interval.first))
+            round = interval.end
         # When a run is stopped, some nodes have finished more rounds than others.
-        empty = experiment.open_seats and not record.stays
+        empty = experiment.elastic and not record.intervals
         ended = self_paced and (run.node(node) / PARAMETERS).exists()
         if round < last - (experiment.nodes if self_paced else 1) and not (empty or ended):
             found.append(Absence(node, round, None))

@@ -16,7 +16,7 @@ from safetensors.numpy import save_file
 from pulm.agent import Snapshot
 from pulm.errors import InputError
 from pulm.experiment.file import START_AFRESH
-from pulm.runs.files import cannot_write, check_version, replacing
+from pulm.files import cannot_write, check_version, replacing
 from pulm.tasks.base import Task
 
 log = logging.getLogger("pulm")
@@ -51,8 +51,8 @@ def _checksum(snapshot: Snapshot, data: str) -> int:
 
 def save_checkpoint(folder: Path, snapshot: Snapshot, data: str) -> None:
     """`data` is the `task_digest`."""
-    step, round, patience, state = snapshot
-    header = {"version": VERSION, "step": step, "round": round, "patience": patience}
+    step, round, recovery_rounds, state = snapshot
+    header = {"version": VERSION, "step": step, "round": round, "patience": recovery_rounds}
     text = json.dumps(header | {"data": data, "checksum": _checksum(snapshot, data)})
     path = folder / f"checkpoint-{step}.safetensors"
     with replacing(path) as partial:

@@ -10,7 +10,7 @@ def common_checkpoint(held: Sequence[tuple[int, Collection[int]]]) -> int:
     of rounds that were given up. Nodes that lack the chosen one adopt from those that hold it.
     Stopped nodes are at most one apart; one that died earlier must not take the others back.
     """
-    newest = max(era for era, _ in held)
-    current = [own for era, own in held if era == newest]
+    newest = max(epoch for epoch, _ in held)
+    current = [own for epoch, own in held if epoch == newest]
     last_two = sorted({round for own in current for round in own})[-2:]
     return max(last_two, key=lambda it: (sum(it in own for own in current), it), default=0)

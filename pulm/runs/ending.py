@@ -88,7 +88,7 @@ def _last_two(run: RunFolder, task: Task, node: int) -> list[_Held]:
     for snapshot in islice(whole_checkpoints(run.node(node), task_digest(task, node)), 2):
         agent = Agent(task, node)
         agent.restore(snapshot)
-        if not agent.listening:  # Or else it counted steps that it did not take.
+        if not agent.recovering:  # Or else it counted steps that it did not take.
             more = agent.bytes_sent, agent.participants(), agent.round
             found.append(_Held(agent.step, agent.x, agent.certificate(), *more))
     return found

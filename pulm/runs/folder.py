@@ -13,7 +13,7 @@ from pulm.arrays import Vector, is_finite
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
 from pulm.experiment.file import stored_experiment, to_toml
-from pulm.runs.files import check_version, replacing, write_text
+from pulm.files import check_version, replacing, write_text
 from pulm.runs.history import Entry, read_history
 from pulm.runs.record import Record, Segment, read_record
 

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 from pulm.errors import InputError, PulmError
 from pulm.experiment import Experiment
 from pulm.experiment.file import fingerprint
+from pulm.files import locked
 from pulm.runs import analysis
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
-from pulm.runs.files import locked
 from pulm.runs.folder import SUMMARY, RunFolder
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task

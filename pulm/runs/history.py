@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Literal, NotRequired, Protocol, TypedDict
 
 from pulm.arrays import Vector
+from pulm.files import append, cannot_write, check_version, write_text
 from pulm.measures import Projector
-from pulm.runs.files import append, cannot_write, check_version, write_text
 
 VERSION = 1
 NAME = "history.jsonl"
@@ -64,7 +64,7 @@ class Learner(Protocol):
     @property
     def round(self) -> int: ...
     @property
-    def listening(self) -> bool: ...
+    def recovering(self) -> bool: ...
     @property
     def x(self) -> Vector: ...
     def certificate(self) -> float | None: ...

@@ -24,13 +24,13 @@ from pulm.arrays import Vector
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.settings import FOREVER
+from pulm.files import append, cannot_write, check_version, write_text
 from pulm.network import Channel
-from pulm.runs.files import append, cannot_write, check_version, write_text
-from pulm.runs.tally import Stay, Tally, Window, read_tally
+from pulm.runs.tally import Interval, Tally, Window, read_tally
 
 VERSION = 2
 # In version 1, a node that was back and heard nobody for so many rounds went on with its own state.
-FIRST_PATIENCE = 50
+FIRST_RECOVERY_ROUNDS = 50
 FIXED_BYTES = 6
 FILES_A_LIMIT = 32
 BLOCK_BYTES = 4096  # The least that a file takes on a disk.
@@ -66,27 +66,27 @@ class RecordWriter:
         self._pending = bytearray()
         self._file: int | None = None
 
-    def begin(self, round: int, restored: int | None, listening: bool, era: int = 0) -> None:
+    def begin(self, round: int, restored: int | None, recovering: bool, epoch: int = 0) -> None:
         """Start a segment. `restored` is the step of the checkpoint that the node began it from."""
         self._clock = time.monotonic_ns() // 1000
-        self._open(round, restored, listening, era)
+        self._open(round, restored, recovering, epoch)
 
-    def _open(self, round: int, restored: int | None, listening: bool, era: int) -> None:
+    def _open(self, round: int, restored: int | None, recovering: bool, epoch: int) -> None:
         self.flush()
         self.close()
         self.path = self.folder / f"heard-{round}.bin"
         header = {
             "version": VERSION,
-            "era": era,
+            "era": epoch,
             "round": round,
             "restored": restored,
-            "listening": listening,
+            "listening": recovering,
             "time": time.time() - (time.monotonic_ns() // 1000 - self._clock) / 1e6,
             "threads": self.threads,
             "senders": list(self.senders),
         }
         line = json.dumps(header) + "\n"
-        self._round, self._era = round, era
+        self._round, self._epoch = round, epoch
         self._full = round + max(1, (self._file_bytes - len(line)) / self._size - 1)
         if self.durable:
             write_text(self.path, line)
@@ -98,7 +98,7 @@ class RecordWriter:
 
     def add(self, expected: Sequence[int], heard: Sequence[int], check: int) -> None:
         if self._round >= self._full:
-            self._open(self._round, None, False, self._era)
+            self._open(self._round, None, False, self._epoch)
         self._round += 1
         elapsed = min(time.monotonic_ns() // 1000 - self._clock, 0xFFFF_FFFF)
         self._clock += elapsed
@@ -135,7 +135,7 @@ class RecordWriter:
 
 
 @dataclass(frozen=True)
-class Segment(Stay):
+class Segment(Interval):
     """A stay, or a part of one, that is recorded round by round."""
 
     path: Path
@@ -145,8 +145,8 @@ class Segment(Stay):
     version: int
 
     @property
-    def patience(self) -> int:
-        return FIRST_PATIENCE if self.version == 1 else FOREVER
+    def recovery_rounds(self) -> int:
+        return FIRST_RECOVERY_ROUNDS if self.version == 1 else FOREVER
 
     @property
     def size(self) -> int:
@@ -209,8 +209,8 @@ class Record(NamedTuple):
     segments: list[Segment]  # in order
 
     @property
-    def stays(self) -> list[Stay]:
-        return sorted([*self.tally.stays, *self.segments], key=lambda stay: stay.first)
+    def intervals(self) -> list[Interval]:
+        return sorted([*self.tally.intervals, *self.segments], key=lambda interval: interval.first)
 
     def pieces(self) -> Iterator[Segment]:
         return (piece for segment in self.segments for piece in segment.pieces())
@@ -236,7 +236,7 @@ def cut_record(folder: Path, round: int) -> None:
     tally = read_tally(folder)
     for segment in reversed(_read_files(folder)):
         segment.cut(0 if tally.holds(segment) else round)
-    if any(stay.end > round or stay.first >= round for stay in tally.stays):
+    if any(interval.end > round or interval.first >= round for interval in tally.intervals):
         tally.cut(round)
         tally.save(folder)
 
@@ -244,8 +244,8 @@ def cut_record(folder: Path, round: int) -> None:
 def _fold(folder: Path, limit: Limit) -> None:
     """Move the oldest files after the first half of the limit into the tally, until all fit."""
     tally, segments = read_record(folder)
-    if tally.stays:
-        later = [it for it in segments if it.first > tally.stays[0].first]
+    if tally.intervals:
+        later = [it for it in segments if it.first > tally.intervals[0].first]
     else:
         before = accumulate((it.size for it in segments), initial=0)
         later = [it for it, size in zip(segments, before, strict=False) if size >= limit.size / 2]
@@ -258,7 +258,7 @@ def _fold(folder: Path, limit: Limit) -> None:
         if excess > 0:
             excess -= segment.size
             tally.senders = segment.senders
-            tally.add_stay(segment)
+            tally.add_interval(segment)
             for piece in segment.pieces():
                 tally.add_window(piece.window(limit.count_linked(piece.first, piece.end)))
     tally.save(folder)
@@ -282,11 +282,11 @@ def _read_segment(path: Path) -> Segment | None:
         end = first + (path.stat().st_size - len(line)) // _entry_bytes(len(senders))
         restored = None if header["restored"] is None else int(header["restored"])
         began, threads = float(header["time"]), int(header["threads"])
-        listening = bool(header["listening"])
-        era = int(header.get("era", 0))
+        recovering = bool(header["listening"])
+        epoch = int(header.get("era", 0))
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise InputError(f"{path} is damaged. Restore it from a copy.") from None
-    stay = first, end, restored, listening, began, era
-    return Segment(*stay, path, threads, senders, len(line), header["version"])
+    interval = first, end, restored, recovering, began, epoch
+    return Segment(*interval, path, threads, senders, len(line), header["version"])

@@ -10,14 +10,14 @@ import numpy as np
 
 from pulm import measures
 from pulm.arrays import Vector
+from pulm.files import write_text
+from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
 from pulm.runs import analysis
 from pulm.runs.ending import Ending, find_ending
-from pulm.runs.files import write_text
 from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
 from pulm.runs.history import finite, last_entry
 from pulm.tasks.base import Evaluation, Task
-from pulm.threads import node_threads, using_threads
 
 
 @dataclass(frozen=True)

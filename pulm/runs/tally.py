@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pulm.errors import InputError
-from pulm.runs.files import check_version, write_text
+from pulm.files import check_version, write_text
 
 VERSION = 1
 NAME = "tally.json"
@@ -17,15 +17,15 @@ MOST_WINDOWS = 200
 
 
 @dataclass(frozen=True)
-class Stay:
+class Interval:
     """The rounds from `first` up to `end` that one node was present for, without a break."""
 
     first: int
     end: int
     restored: int | None  # the step of the checkpoint that the node began it from
-    listening: bool
+    recovering: bool
     began: float
-    era: int  # it grows whenever the cluster goes back to a checkpoint
+    epoch: int  # it grows whenever the cluster goes back to a checkpoint
 
 
 class Window(NamedTuple):
@@ -56,23 +56,25 @@ class Window(NamedTuple):
 @dataclass
 class Tally:
     senders: list[int] = field(default_factory=list)
-    stays: list[Stay] = field(default_factory=list)
+    intervals: list[Interval] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
 
-    def holds(self, stay: Stay) -> bool:
+    def holds(self, interval: Interval) -> bool:
         """A crash may leave a file of the record behind that is counted here already."""
-        if not self.stays:
+        if not self.intervals:
             return False
-        last = self.stays[-1]
-        return self.stays[0].first <= stay.first < max(last.end, last.first + 1)
+        last = self.intervals[-1]
+        return self.intervals[0].first <= interval.first < max(last.end, last.first + 1)
 
-    def add_stay(self, it: Stay) -> None:
-        last = self.stays[-1] if self.stays else None
-        goes_on = it.restored is None and not it.listening
-        if last and goes_on and (last.end, last.era) == (it.first, it.era):
-            self.stays[-1] = replace(last, end=it.end)
+    def add_interval(self, it: Interval) -> None:
+        last = self.intervals[-1] if self.intervals else None
+        goes_on = it.restored is None and not it.recovering
+        if last and goes_on and (last.end, last.epoch) == (it.first, it.epoch):
+            self.intervals[-1] = replace(last, end=it.end)
         else:
-            self.stays.append(Stay(it.first, it.end, it.restored, it.listening, it.began, it.era))
+            self.intervals.append(
+                Interval(it.first, it.end, it.restored, it.recovering, it.began, it.epoch)
+            )
 
     def add_window(self, window: Window) -> None:
         windows = self.windows
@@ -83,12 +85,14 @@ class Tally:
 
     def cut(self, round: int) -> None:
         """Forget this round and all later ones. A window cannot be split, and goes as a whole."""
-        self.stays = [replace(it, end=min(it.end, round)) for it in self.stays if it.first < round]
+        self.intervals = [
+            replace(it, end=min(it.end, round)) for it in self.intervals if it.first < round
+        ]
         self.windows = [window for window in self.windows if window.end <= round]
 
     def save(self, folder: Path) -> None:
-        stays = [astuple(stay) for stay in self.stays]
-        stored = {"version": VERSION, "senders": self.senders, "stays": stays}
+        intervals = [astuple(interval) for interval in self.intervals]
+        stored = {"version": VERSION, "senders": self.senders, "stays": intervals}
         text = json.dumps(stored | {"windows": self.windows}, separators=(",", ":"))
         write_text(folder / NAME, text + "\n")
 
@@ -99,11 +103,15 @@ def read_tally(folder: Path) -> Tally:
         stored = json.loads(path.read_bytes())
         check_version(path, stored, VERSION)
         senders = [int(sender) for sender in stored["senders"]]
-        stays = [
-            Stay(int(first), int(end), step and int(step), bool(listening), float(began), int(era))
-            for first, end, step, listening, began, era in stored["stays"]
+        intervals = [
+            Interval(
+                int(first), int(end), step and int(step), bool(recovering), float(began), int(epoch)
+            )
+            for first, end, step, recovering, began, epoch in stored["stays"]
         ]
-        return Tally(senders, stays, [_window(Window(*it), senders) for it in stored["windows"]])
+        return Tally(
+            senders, intervals, [_window(Window(*it), senders) for it in stored["windows"]]
+        )
     except (FileNotFoundError, NotADirectoryError):
         return Tally()
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):

@@ -16,6 +16,7 @@ from pulm.data.scaling import Scaling
 from pulm.data.shards import load_shards
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
+from pulm.machine import using_threads
 from pulm.own_code import blamed
 from pulm.seeds import stream
 from pulm.tasks.flat import FlatModule
@@ -24,7 +25,6 @@ from pulm.tasks.models import BUILT_IN
 from pulm.tasks.own import load_own
 from pulm.tasks.seeding import seeded
 from pulm.tasks.training import Training
-from pulm.threads import using_threads
 
 TRIAL = 4
 CHUNK = 100

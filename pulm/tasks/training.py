@@ -12,7 +12,7 @@ from pulm.arrays import Vector
 from pulm.data.samples import Samples, listed
 from pulm.data.shards import WATCHED, Shards, describe
 from pulm.experiment import Experiment
-from pulm.runs.files import replacing, write_text
+from pulm.files import replacing, write_text
 from pulm.seeds import stream
 from pulm.tasks.base import Evaluation, Task, checksum, decided
 

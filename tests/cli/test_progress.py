@@ -5,9 +5,9 @@ from pulm.agent import Agent
 from pulm.runs.folder import RunFolder
 from pulm.tasks import build_task
 from pulm_cli.progress import Follower
-from pulm_node import latches
+from pulm_node import snapshots
 from pulm_node.journal import FolderJournal
-from pulm_node.pacers.base import Arrival
+from pulm_node.sync.base import Arrival
 
 
 def cluster(folder):
@@ -22,7 +22,7 @@ def cluster(folder):
 def test_the_step_moves_between_entries_of_the_history_and_after_most_nodes_died(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(latches, "LATCH_SECONDS", 1e-9)  # As if each step took long.
+    monkeypatch.setattr(snapshots, "SNAPSHOT_SECONDS", 1e-9)  # As if each step took long.
     run, journals = cluster(tmp_path)
     follower = Follower(run, now=0)
     for step, alive in [(10**6 + 1, 3), *((10**6 + more, 1) for more in range(2, 6))]:

@@ -28,7 +28,7 @@ def test_only_steady_progress_refills_the_restarts(
         supervisor.start(0, Child("node 0", command, supervisor.listeners[0], run.node(0), {}))
         for rounds in rounds_a_life:
             record = RecordWriter(run.node(0), [], 1, durable=True)
-            record.begin(0, restored=0, listening=False)
+            record.begin(0, restored=0, recovering=False)
             for _ in range(rounds):
                 record.add([], [], 0)
             record.close()

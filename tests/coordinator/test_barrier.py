@@ -34,11 +34,11 @@ class Stage:
         phase, round, self.turns[peer] = protocol.decode_answer(frame)
         self.last[peer] = phase, round
 
-    def say(self, node, state, round=0, process=0, era=1, **intent):
+    def say(self, node, state, round=0, process=0, epoch=1, **intent):
         """Unless it says otherwise, a node that has arrived holds the state."""
-        era = era if state == ARRIVED or round else 0
+        epoch = epoch if state == ARRIVED or round else 0
         intent = Intent(**{"live": state == ARRIVED} | intent)
-        report = Report(state, node, process, round, Turn(era), intent)
+        report = Report(state, node, process, round, Turn(epoch), intent)
         self.barrier.receive((node, process), protocol.encode_report(IDENTITY, report), self.now)
         return self.last.get((node, process))
 
@@ -204,9 +204,9 @@ damaged = st.builds(
 def test_no_frames_break_the_barrier_or_take_its_round_back(frames):
     barrier = Stage(2).barrier
     for now, frame in enumerate(frames):
-        before = barrier.turn.era, barrier.round
+        before = barrier.turn.epoch, barrier.round
         barrier.receive(b"peer", frame, now)
         barrier.tick(now)
-        assert (barrier.turn.era, barrier.round) >= before
+        assert (barrier.turn.epoch, barrier.round) >= before
         with contextlib.suppress(protocol.Rejected):
             protocol.decode_answer(frame)

@@ -109,7 +109,7 @@ def test_with_overlap_the_next_steps_are_computed_before_the_average_is_in():
     task.gradient = lambda node, x, step: (step == 9 and reached.set()) or gradient(node, x, step)
     agent = Agent(task, 0)
     agent.local.work_ahead()
-    agent.speak()
+    agent.send()
     assert reached.wait(60)
     assert (agent.step, agent.round) == (0, 0)
 

@@ -57,8 +57,8 @@ def test_the_report_covers_every_round_and_says_which_are_only_counted(twins):
     assert (folded.rounds, folded.links, folded.absences) == (6000, whole.links, [])
     for key in ("average_error", "delivered"):
         assert np.allclose(folded.curves[key], whole.curves[key], rtol=1e-12, atol=0)
-    stays = [twins[0].record(node).tally.stays[0] for node in range(3)]
-    span = f"{min(it.first for it in stays):,} to {max(it.end for it in stays):,}"
+    intervals = [twins[0].record(node).tally.intervals[0] for node in range(3)]
+    span = f"{min(it.first for it in intervals):,} to {max(it.end for it in intervals):,}"
     (warning,) = folded.warnings
     assert warning.startswith(f"Rounds {span} are recorded only as counts")
     assert not whole.warnings
@@ -66,7 +66,7 @@ def test_the_report_covers_every_round_and_says_which_are_only_counted(twins):
 
 def test_replay_says_which_steps_it_checked_and_checks_the_last_of_them(twins, folded):
     assert "over 6,000 steps" in pulm("replay", twins[1].path).stdout
-    last = min(folded.record(node).tally.stays[0].first for node in range(3))
+    last = min(folded.record(node).tally.intervals[0].first for node in range(3))
     said = pulm("replay", folded.path).stdout
     assert said.startswith(f"Steps 1 to {last:,} match, bit for bit. No other step was checked.")
     assert "Nor were the final parameters" in said
@@ -79,10 +79,10 @@ def test_replay_says_which_steps_it_checked_and_checks_the_last_of_them(twins, f
 
 
 def test_a_file_that_a_crash_left_after_its_folding_counts_once(twins, folded):
-    before, (stay,) = summarize(folded, None), folded.record(0).tally.stays
+    before, (interval,) = summarize(folded, None), folded.record(0).tally.intervals
     segment = folded.segments(0)[0]
-    moved = segment.path.read_bytes().replace(b'"round": 0', b'"round": %d' % stay.first, 1)
-    (left := folded.node(0) / f"heard-{stay.first}.bin").write_bytes(moved)
+    moved = segment.path.read_bytes().replace(b'"round": 0', b'"round": %d' % interval.first, 1)
+    (left := folded.node(0) / f"heard-{interval.first}.bin").write_bytes(moved)
     assert summarize(folded, None) == before
     cut_record(folded.node(0), 6000)
     assert not left.exists()
@@ -105,7 +105,7 @@ def test_many_restarts_leave_few_files_and_every_absence(tmp_path, monkeypatch):
     run.node(0).mkdir()
     record = RecordWriter(run.node(0), [1], 1, False, Limit(50_000, lambda first, end: 0))
     for life in range(100):
-        record.begin(5 * life, restored=0, listening=life > 0)
+        record.begin(5 * life, restored=0, recovering=life > 0)
         for heard in ([1], [1], []):
             record.add([1], heard, 0)
     record.close()
@@ -122,7 +122,7 @@ def test_what_the_release_recorded_is_never_folded(tmp_path):
             for path in tmp_path.iterdir():
                 path.write_bytes(path.read_bytes().replace(b'"version": 2', b'"version": 1'))
             record = RecordWriter(tmp_path, [], 1, False, Limit(20_000, lambda first, end: 0))
-        record.begin(round, restored=0, listening=False)
+        record.begin(round, restored=0, recovering=False)
         record.add([], [], 0)
         record.flush()
     assert [it.first for it in read_record(tmp_path).segments] == [*range(20), 39]

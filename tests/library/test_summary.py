@@ -41,7 +41,9 @@ def test_all_nodes_are_taken_at_one_step(rule, saved, special, step, nodes, tmp_
         for node, agent in enumerate(agents):
             run.node(node).mkdir(exist_ok=True)
             if done in saved[node]:
-                snapshot = agent.snapshot()._replace(patience=int(special.get("listening") == node))
+                snapshot = agent.snapshot()._replace(
+                    recovery_rounds=int(special.get("listening") == node)
+                )
                 save_checkpoint(run.node(node), snapshot, task_digest(task, node))
             if special.get("finished", {}).get(node) == done:
                 save_parameters(run.node(node), node, done, agent.rule.x)
@@ -98,7 +100,7 @@ def test_a_node_that_is_too_late_for_the_round_that_it_came_back_to_was_away_onc
     run.node(0).mkdir(exist_ok=True)
     record = RecordWriter(run.node(0), [], 1, durable=False)
     for first, end, restored in (0, 5, 0), (9, 9, 0), (11, 14, None), (16, 20, None):
-        record.begin(first, restored, listening=first > 0)
+        record.begin(first, restored, recovering=first > 0)
         for _ in range(first, end):
             record.add([], [], 0)
     record.close()

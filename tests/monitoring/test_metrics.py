@@ -16,7 +16,7 @@ from pulm_node.engine import Engine
 from pulm_node.inbox import Inbox
 from pulm_node.journal import AgentJournal
 from pulm_node.metrics import FINISHED, MOST_SENDERS, RUNNING, NodeCollector
-from pulm_node.pacers.timing import Timing
+from pulm_node.sync.timing import Timing
 from pulm_node.voice import Voice
 from tests.monitoring.watching import RULES, dashboard_queries, get, program, watched_run
 from tests.support import ROOT, wait_for

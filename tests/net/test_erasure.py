@@ -5,29 +5,29 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pulm_net.datagrams.erasure import WHOLE, Piece, first_pieces, spare_pieces, spares_for
+from pulm_net.datagrams.erasure import WHOLE, Piece, first_pieces, parity_for, parity_pieces
 from pulm_net.datagrams.format import Layout
 
 
 @given(
     k=st.sampled_from([1, 2, 3, 7, 100, 256]),
-    spares=st.integers(0, 300),
+    parity=st.integers(0, 300),
     numbers=st.integers(1, 700),
     values=st.sampled_from([[0], [65535], [0, 1, 65535], range(65536)]),
     seed=st.integers(0, 2**32),
 )
-def test_any_k_pieces_in_any_order_give_back_the_block(k, spares, numbers, values, seed):
+def test_any_k_pieces_in_any_order_give_back_the_block(k, parity, numbers, values, seed):
     draw = np.random.default_rng(seed)
     block = list(map(bytes, draw.choice(values, (k, numbers)).astype("<u2")))
-    pieces = [*map(Piece, block), *spare_pieces(block, spares)]
-    for chosen in draw.permutation(k + spares)[:k], range(spares, k + spares):
+    pieces = [*map(Piece, block), *parity_pieces(block, parity)]
+    for chosen in draw.permutation(k + parity)[:k], range(parity, k + parity):
         assert first_pieces({int(it): pieces[it] for it in chosen}) == block
 
 
 def test_a_spare_value_of_65536_survives():
     """The line through (0, 1) and (1, 0) is -1 at 2. Its neighbours take 1 and 2."""
     block = [np.array(row, "<u2").tobytes() for row in ([1, 1, 2], [0, 1, 2])]
-    first, second = spare_pieces(block, 2)
+    first, second = parity_pieces(block, 2)
     assert first.stand_in == 3
     assert first_pieces({2: first, 3: second}) == block
 
@@ -40,7 +40,7 @@ def test_the_spares_are_the_fewest_that_are_enough(k, blocks, loss):
             sum(comb(n, j) * (1 - loss) ** j * loss ** (n - j) for j in range(k, n + 1)) ** blocks
         )
 
-    n = k + spares_for(k, blocks, loss)
+    n = k + parity_for(k, blocks, loss)
     assert whole(n - 1) < WHOLE <= whole(n)
 
 

@@ -63,10 +63,10 @@ def write_run(folder, lost, stalls=()):
         for agent, channel in zip(agents, network, strict=True):
             (own := run.node(agent.node)).mkdir()
             heard = record.RecordWriter(own, channel.senders, 1, durable=False)
-            heard.begin(0, restored=0, listening=False)
+            heard.begin(0, restored=0, recovering=False)
             nodes.append((agent, channel, heard, history.HistoryWriter(own, agent, projector)))
         while not agents[0].finished:
-            number, messages = agents[0].round, [agent.speak() for agent in agents]
+            number, messages = agents[0].round, [agent.send() for agent in agents]
             now += PACE + dict(stalls).get(number, 0)
             for agent, channel, heard, steps in nodes:
                 expected = channel.expected(number)

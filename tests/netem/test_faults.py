@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from pulm_netem.docker.engine import name_of
+from pulm_netem.plans.background import PERIOD, STRONGEST, background_faults
 from pulm_netem.plans.faults import Fault, Impairment, impairments
-from pulm_netem.plans.weather import PERIOD, STRONGEST, weather
 from pulm_netem.rules import NftBackend
 from pulm_netem.service.injector import Active
 from pulm_netem.service.metrics import MOST_LINKS, NetemCollector
@@ -28,15 +28,15 @@ def test_faults_on_one_link_add_up_and_a_cut_hides_them_all():
 
 
 def test_the_weather_depends_on_the_seed_and_the_period_alone():
-    now = weather(1, 1, LINKS, 1000)
-    assert now == weather(1, 1, LINKS, 1000 + PERIOD - 0.01)
-    assert now != weather(1, 1, LINKS, 1000 + PERIOD)
-    assert now != weather(2, 1, LINKS, 1000)
+    now = background_faults(1, 1, LINKS, 1000)
+    assert now == background_faults(1, 1, LINKS, 1000 + PERIOD - 0.01)
+    assert now != background_faults(1, 1, LINKS, 1000 + PERIOD)
+    assert now != background_faults(2, 1, LINKS, 1000)
 
 
 def test_the_weather_has_its_strength():
     def per_period(strength):
-        drawn = [it for n in range(100) for it in weather(0, strength, LINKS, n * PERIOD)]
+        drawn = [it for n in range(100) for it in background_faults(0, strength, LINKS, n * PERIOD)]
         assert all(len(fault.links) == 1 and fault.amount <= 0.5 for fault in drawn)
         return {kind: n / 100 for kind, n in Counter(fault.kind for fault in drawn).items()}
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import torch._dynamo  # noqa: F401  Every optimizer imports it.
 
-import pulm_node.scripts.joining  # noqa: F401
+import pulm_node.api.joining  # noqa: F401
 
 gc.freeze()
 for line in sys.stdin:

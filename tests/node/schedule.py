@@ -17,9 +17,9 @@ from pulm_net.frames import Identity
 from pulm_node.engine import Engine
 from pulm_node.inbox import Inbox
 from pulm_node.journal import AgentJournal
-from pulm_node.pacers.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING
-from pulm_node.pacers.choice import make_pacer
-from pulm_node.pacers.timing import Timing
+from pulm_node.sync.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING
+from pulm_node.sync.choice import make_pacer
+from pulm_node.sync.timing import Timing
 from pulm_node.training import train
 from pulm_node.voice import Voice
 
@@ -71,8 +71,8 @@ class Coordinator(Process):
     def send(self, peer, frame):
         phase, round, turn = protocol.decode_answer(frame)
         if phase == protocol.OPEN and not self.world.self_paced:
-            assert (turn.era, round) >= self.announced, "the barrier went back within an era"
-            self.announced = turn.era, round
+            assert (turn.epoch, round) >= self.announced, "the barrier went back within an era"
+            self.announced = turn.epoch, round
         self.world.deliver(self, peer, peer.on_answer, frame)
 
     def on_report(self, peer, frame):
@@ -100,14 +100,14 @@ class Node(Process):
             node,
             next(world.numbers),
             journal.round,
-            protocol.Turn(journal.era),
+            protocol.Turn(journal.epoch),
         )
         timing = Timing.of(runtime, 0, loopback=False)
         voice = Voice(node, IDENTITY, self, lambda: world.now)
         barrier = None if runtime.sync == "neighbours" else (IDENTITY, self.tell)
         self.pacer = make_pacer(report, nodes, self.inbox, voice, timing, barrier)
         self.engine = Engine(
-            channel, voice, self.inbox, self.pacer, journal, world.experiment.open_seats
+            channel, voice, self.inbox, self.pacer, journal, world.experiment.elastic
         )
         if node in world.computing:
             self.pacer.end_round = partial(self.slowly, self.pacer.end_round)

@@ -46,14 +46,16 @@ def test_a_folded_record_tells_what_a_whole_one_does(settings, tmp_path):
         assert not checked.whole
         assert checked.steps < check(whole, task).steps == settings["steps"]
         ends += checked.to_the_end
-        folded_absences += any(s.listening for it in analysis.records(run) for s in it.tally.stays)
+        folded_absences += any(
+            s.recovering for it in analysis.records(run) for s in it.tally.intervals
+        )
     assert min(ends, folded_absences) >= count / 8
 
 
 def test_the_end_is_checked_from_the_oldest_checkpoint(tmp_path):
     world, task = finished(DGD | {"steps": 90}, 0.002, tmp_path, 0, faults=0)
     run = world.run_folder
-    head = min(it.tally.stays[0].first for it in analysis.records(run))
+    head = min(it.tally.intervals[0].first for it in analysis.records(run))
     assert check(run, task) == ([(0, head), (84, 90)], False, True)
     final = run.node(2) / "parameters.npy"
     final.write_bytes(final.read_bytes()[:-1] + b"\x01")

@@ -15,8 +15,8 @@ IDENTITY = Identity(b"e" * 8, b"r" * 8)
 OURS = b"exchange"
 
 
-def frame(round=50, sender=1, numbers=(1.0, 2.0), identity=IDENTITY, era=3, exchange=OURS):
-    return wire.encode(identity, sender, wire.Stamp(era, round, exchange), np.array(numbers))
+def frame(round=50, sender=1, numbers=(1.0, 2.0), identity=IDENTITY, epoch=3, exchange=OURS):
+    return wire.encode(identity, sender, wire.Stamp(epoch, round, exchange), np.array(numbers))
 
 
 def take(inbox, expected):
@@ -72,8 +72,8 @@ def test_the_wire_format_is_fixed():
         ("unknown_sender", frame(sender=3)),
         ("stale", frame(round=7)),
         ("future", frame(round=52)),
-        ("stale", frame(era=1)),
-        ("future", frame(era=5)),
+        ("stale", frame(epoch=1)),
+        ("future", frame(epoch=5)),
         ("other_exchange", frame(exchange=b"another!")),
         ("not_finite", frame(numbers=[1.0, np.nan])),
         ("not_finite", frame(numbers=[-np.inf, 1.0])),
@@ -104,7 +104,7 @@ def test_an_early_message_is_kept_and_a_late_one_is_counted(inbox):
 
 def test_a_round_that_is_run_again_takes_only_the_new_eras_messages(inbox):
     inbox.put(frame(), 0)
-    inbox.put(frame(sender=2, era=4), 0)
+    inbox.put(frame(sender=2, epoch=4), 0)
     inbox.move_to(4, 50)
     inbox.put(frame(), 0)
     assert take(inbox, [1, 2])[0] == [2]

@@ -13,7 +13,7 @@ from pulm.runs.analysis import absences, curve
 from pulm.runs.summary import summarize
 from pulm.tasks import build_task
 from pulm_net import wire
-from pulm_node.pacers.base import RunIsOver
+from pulm_node.sync.base import RunIsOver
 from tests.node.schedule import COORDINATOR, IDENTITY, BuiltIn, Node, World
 from tests.node.test_schedules import DGD, PAPER, PULM, RULES, SMALL, judge_agents, small_task
 from tests.support import thorough
@@ -157,7 +157,7 @@ def test_a_one_way_partition_makes_few_jumps(tmp_path):
     world.computing[0] = 0.06
     world.at(2, world.cut, [0, 1], [2, 3], 15)
     assert len(finished(world.run())) == 4
-    assert 3 < len(world.run_folder.record(0).stays) < 12
+    assert 3 < len(world.run_folder.record(0).intervals) < 12
 
 
 @pytest.mark.parametrize("cut_off", [[COORDINATOR], [COORDINATOR, 0, 1]], ids=["all", "some"])

@@ -14,7 +14,7 @@ from pulm.runs.analysis import absences
 from pulm.tasks import build_task
 from pulm.tasks.base import Evaluation, Task
 from pulm_coordinator.protocol import Intent
-from pulm_node.pacers.base import RunIsOver
+from pulm_node.sync.base import RunIsOver
 from pulm_node.training import Step
 from tests.node.schedule import RUNTIME, BuiltIn, World
 from tests.support import thorough
@@ -129,7 +129,7 @@ def judge_schedules(settings, seeds, folder):
             raise
         disturbed += bool(absences(world.run_folder))
         went_back += any(
-            node.program.journal.era > 0 < node.engine.turn.follows for node in world.nodes
+            node.program.journal.epoch > 0 < node.engine.turn.follows for node in world.nodes
         )
         shutil.rmtree(folder / "run")
     return disturbed, went_back

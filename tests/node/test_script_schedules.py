@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from pulm import PulmError, load_experiment
+from pulm_node.api.adapter import Slot
+from pulm_node.api.callers import Caller
+from pulm_node.api.calls import Call, Kind
+from pulm_node.api.member import HAND_BACK, HAND_OVER
+from pulm_node.api.script import Script
 from pulm_node.journal import FolderJournal
-from pulm_node.scripts.callers import Caller
-from pulm_node.scripts.calls import Call, Kind
-from pulm_node.scripts.member import HAND_BACK, HAND_OVER
-from pulm_node.scripts.script import Script
-from pulm_node.scripts.trainee import Slot
 from tests.node.schedule import RUNTIME, World
 from tests.support import thorough
 
@@ -162,7 +162,7 @@ def judge(seed, folder, sync):
         assert (errors <= bounds).any(), "a certificate is false"
     for node in world.nodes:
         for number, slot in enumerate(node.program.script.slots):
-            taken, mark = slot.trainee.x
+            taken, mark = slot.adapter.x
             assert mark == pytest.approx(100 * number), "two optimizers' weights were mixed"
             if plan.mixing == "least-squares":
                 # This counter leaves out the period that `agree` cuts short.
@@ -210,7 +210,7 @@ def test_a_restarted_script_goes_on_in_the_channel_model_where_the_others_are(tm
     plan.local_steps, plan.calls = 1, [[("wrap", 0, 0), *[("step", 0, 0)] * 60]] * NODES
     world = World(experiment, partial(Program, plan, experiment), tmp_path, 0, 0)
     world.at(2, lambda: world.kill(world.nodes[2], 1.5))
-    assert len({node.program.script.draw for node in world.run().nodes}) == 1
+    assert len({node.program.script.channel_round for node in world.run().nodes}) == 1
     assert world.nodes[2].program.script.progress.lag
 
 

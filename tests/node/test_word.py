@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from pulm_coordinator.protocol import ARRIVED, Intent, Report
 from pulm_net.frames import Rejected
-from pulm_node.pacers.word import Word, decode_word, encode_word, new_turn
+from pulm_node.sync.word import Word, decode_word, encode_word, new_turn
 from tests.node.schedule import IDENTITY
 
 REPORT = Report(ARRIVED, 3, 0, 9, new_turn(0, 4, 1, b"call"), Intent(True, call=b"call", view=7))
@@ -27,6 +27,8 @@ def test_a_word_that_is_cut_lengthened_or_names_a_seat_too_many_is_rejected():
 
 def test_different_turns_from_one_era_begin_different_later_eras():
     first = new_turn(5, 9, 1, b"a")
-    eras = {new_turn(first.era, round, why, b"a").era for round in range(9) for why in range(3)}
-    assert len(eras) == 27
-    assert min(eras) > first.era > 5
+    epochs = {
+        new_turn(first.epoch, round, why, b"a").epoch for round in range(9) for why in range(3)
+    }
+    assert len(epochs) == 27
+    assert min(epochs) > first.epoch > 5

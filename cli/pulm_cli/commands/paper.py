@@ -61,7 +61,7 @@ def paper(
         return
 
     from pulm.experiment.file import parse_settings
-    from pulm.threads import cores
+    from pulm.machine import cores
     from pulm_cli.paper.pool import compute
     from pulm_lab.paper.datasets import Datasets
     from pulm_lab.paper.plan import Options, make_plan

@@ -10,7 +10,7 @@ from typing import TextIO
 
 from pulm.errors import PulmError
 from pulm.experiment import Experiment
-from pulm.runs.files import cannot_write
+from pulm.files import cannot_write
 from pulm_cli import launcher
 from pulm_lab.paper.observe import observe
 from pulm_lab.paper.plan import Trial

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.runs.files import check_version, write_text
+from pulm.files import check_version, write_text
 
 VERSION = 1
 

@@ -14,16 +14,16 @@ import numpy as np
 from pulm.agent import Agent, Snapshot
 from pulm.errors import RunError
 from pulm.experiment import Experiment
+from pulm.files import replacing
+from pulm.machine import node_threads, using_threads
 from pulm.measures import average_error, consensus_error
 from pulm.network import channels
 from pulm.replay import Replay
 from pulm.rules.guard import NotFinite
-from pulm.runs.files import replacing
 from pulm.runs.folder import RunFolder
 from pulm.simulator import make_agents, simulated_steps
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
-from pulm.threads import node_threads, using_threads
 from pulm_lab.paper.curves import VERSION, Curve
 from pulm_lab.paper.plan import Trial
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pulm.runs.files import cannot_write
+from pulm.files import cannot_write
 from pulm_lab.pages import write_page
 from pulm_lab.paper.conclusions import Finding, judge
 from pulm_lab.paper.drawing import draw

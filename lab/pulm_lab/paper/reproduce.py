@@ -6,7 +6,7 @@ from pathlib import Path
 from rich.console import Console
 
 from pulm.errors import InputError, RunError
-from pulm.runs.files import locked
+from pulm.files import locked
 from pulm_lab.paper.curves import curve_path
 from pulm_lab.paper.page import PAGE, Part, write_overview, write_study
 from pulm_lab.paper.plan import Plan, Trial

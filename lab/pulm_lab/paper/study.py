@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from pulm.errors import InputError
+from pulm.experiment.base import Section
 from pulm.experiment.file import dotted
-from pulm.experiment.section import Section
 from pulm.experiment.toml import checked, read_toml
 
 FOLDER = Path(__file__).parent / "studies"

@@ -109,7 +109,9 @@ def _read_run(path: Path) -> Run:
 
 def _clock(folder: RunFolder, marks: Vector) -> Vector:
     """The time at each mark. It never runs back, whatever hosts' clocks do."""
-    starts = (stay.began for record in analysis.records(folder) for stay in record.stays)
+    starts = (
+        interval.began for record in analysis.records(folder) for interval in record.intervals
+    )
     ends = analysis.round_times(folder, marks[1:] - 1)
     return np.fmax.accumulate([min(starts, default=0.0), *ends])
 
@@ -127,9 +129,13 @@ def _steps(folder: RunFolder) -> list[list[Entry]]:
 def _folded(folder: RunFolder) -> list[str]:
     tallies = (record.tally for record in analysis.records(folder))
     spans = [
-        (it.stays[0].first, it.stays[-1].end, max((w.end - w.first for w in it.windows), default=1))
+        (
+            it.intervals[0].first,
+            it.intervals[-1].end,
+            max((w.end - w.first for w in it.windows), default=1),
+        )
         for it in tallies
-        if it.stays
+        if it.intervals
     ]
     if not spans:
         return []
@@ -173,7 +179,7 @@ def _warnings(folder: RunFolder, rounds: int, points: list[Point], stopped: bool
             "This run has not finished: it was stopped, it crashed, or it is still going. "
             f"The curves reach step {points[-1].step if points else 0:,}{goal}."
         )
-    missing = 0 if experiment.open_seats else sum(not node.is_dir() for node in nodes)
+    missing = 0 if experiment.elastic else sum(not node.is_dir() for node in nodes)
     if rounds and missing:
         warnings.append(f"The folders of {missing} of {len(nodes)} nodes are missing here.")
     errors = [f"{node.name}/log.txt ends: {line}" for node in nodes if (line := _last_error(node))]

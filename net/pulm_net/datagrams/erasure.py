@@ -25,22 +25,22 @@ class Piece(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def spares_for(k: int, blocks: int, loss: float) -> int:
+def parity_for(k: int, blocks: int, loss: float) -> int:
     """The fewest spare pieces for each block. A negative binomial counts the losses among them."""
-    spares, enough = 0, WHOLE ** (1 / blocks)
+    parity, enough = 0, WHOLE ** (1 / blocks)
     chance = total = (1 - loss) ** k
     while total < enough:
-        spares += 1
-        chance *= loss * (k - 1 + spares) / spares
+        parity += 1
+        chance *= loss * (k - 1 + parity) / parity
         total += chance
-    return spares
+    return parity
 
 
-def spare_pieces(pieces: Sequence[bytes], spares: int) -> list[Piece]:
-    if len(pieces) == 1 or not spares:  # A constant polynomial.
-        return [Piece(pieces[0])] * spares
-    values = _evaluate(_to_spares(len(pieces), spares), _rows(pieces))
-    stand_ins = [0] * spares
+def parity_pieces(pieces: Sequence[bytes], parity: int) -> list[Piece]:
+    if len(pieces) == 1 or not parity:  # A constant polynomial.
+        return [Piece(pieces[0])] * parity
+    values = _evaluate(_to_parity(len(pieces), parity), _rows(pieces))
+    stand_ins = [0] * parity
     for row in np.flatnonzero(values.max(axis=1) == PRIME - 1):
         stand_ins[row] = min(set(range(1, values.shape[1] + 1)) - set(values[row].tolist()))
         values[row, values[row] == PRIME - 1] = stand_ins[row]
@@ -74,8 +74,8 @@ def _evaluate(weights: Vector, rows: Vector) -> Vector:
 
 
 @lru_cache(maxsize=8)
-def _to_spares(k: int, spares: int) -> Vector:
-    return _lagrange(np.arange(k), np.arange(k, k + spares))
+def _to_parity(k: int, parity: int) -> Vector:
+    return _lagrange(np.arange(k), np.arange(k, k + parity))
 
 
 def _lagrange(known: Vector, wanted: Vector) -> Vector:

@@ -12,7 +12,7 @@ import struct
 import time
 from typing import NamedTuple
 
-from pulm_net.datagrams.erasure import MOST_PIECES, PRIME, spares_for
+from pulm_net.datagrams.erasure import MOST_PIECES, PRIME, parity_for
 from pulm_net.frames import Identity
 
 MAGIC = b"PULD"
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 
     length: int
     k: int
-    spares: int
+    parity: int
     size: int  # of each piece
 
     @classmethod
@@ -53,7 +53,7 @@ class Layout(NamedTuple):
         pieces = -(-length // (room // 2 * 2))
         blocks = -(-pieces // MOST_PIECES)
         k = -(-pieces // blocks)
-        return cls(length, k, spares_for(k, blocks, loss), -(-length // (2 * k * blocks)) * 2)
+        return cls(length, k, parity_for(k, blocks, loss), -(-length // (2 * k * blocks)) * 2)
 
     @property
     def blocks(self) -> int:
@@ -61,12 +61,12 @@ class Layout(NamedTuple):
 
     @property
     def datagrams(self) -> int:
-        return self.blocks * (self.k + self.spares)
+        return self.blocks * (self.k + self.parity)
 
     def is_possible(self) -> bool:
         """Whether its pieces can be decoded, and would take memory in step with the frame."""
         return (
-            0 < self.k <= min(MOST_PIECES, PRIME - self.spares)
+            0 < self.k <= min(MOST_PIECES, PRIME - self.parity)
             and self.size % 2 == 0
             and 0 < min(self.length, SMALLEST_PIECE) <= self.size
             and self.k * self.size <= 2 * self.length

@@ -114,7 +114,7 @@ class Reader:
         """The frame that it completes, if any. Raises Rejected, or InputError for a twin."""
         if len(datagram) <= HEADER.size or not datagram.startswith(_LEAD):
             raise why_unreadable(datagram, MAGIC, VERSION, HEADER.size + 1)
-        _, _, sealed, node, whose, name, sent, serial, index, length, k, spares, stand_in = (
+        _, _, sealed, node, whose, name, sent, serial, index, length, k, parity, stand_in = (
             HEADER.unpack_from(datagram)
         )
         own, link = self.own, self.links.get(node)
@@ -134,7 +134,7 @@ class Reader:
             raise Rejected("repeated")
         if length > self.largest:
             raise Rejected("too_large", node)
-        layout, first = Layout(length, k, spares, len(data)), serial - index
+        layout, first = Layout(length, k, parity, len(data)), serial - index
         if not layout.is_possible() or index >= layout.datagrams:
             raise Rejected("malformed")
         if start is not link.current:

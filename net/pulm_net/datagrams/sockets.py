@@ -177,7 +177,7 @@ class Group:
             room.poll(1000)
         self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
 
-    def mend(self) -> None:
+    def reconnect(self) -> None:
         pass
 
     def close(self) -> None:
@@ -196,13 +196,13 @@ class Peers:
         self._peers = [(Lookup(it.host), it.port, _socket(socket.SO_SNDBUF)) for it in others]
         self.copies, self._looked = len(self._peers), time.monotonic()
         self._known: list[tuple[socket.socket, bytes]] = []
-        self.mend()
+        self.reconnect()
 
     def send(self, datagram: bytes) -> None:
         for sender, to in self._known:
             _send(sender, datagram, to)
 
-    def mend(self) -> None:
+    def reconnect(self) -> None:
         """Names may lead elsewhere after a restart."""
         if again := time.monotonic() - self._looked > LOOK_UP_EVERY:
             self._looked = time.monotonic()

@@ -61,8 +61,8 @@ class Datagrams:
         except queue.Empty:
             return None
 
-    def mend(self, silent: Iterable[int]) -> int:
-        self.outlet.mend()
+    def reconnect(self, silent: Iterable[int]) -> int:
+        self.outlet.reconnect()
         return 0
 
     def _send(self) -> None:

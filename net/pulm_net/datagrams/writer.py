@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pulm_net.datagrams import format
-from pulm_net.datagrams.erasure import Piece, spare_pieces
+from pulm_net.datagrams.erasure import Piece, parity_pieces
 from pulm_net.datagrams.format import HEADER, IP_AND_UDP, MAGIC, VERSION, Layout
 from pulm_net.datagrams.seals import seal_of
 from pulm_net.frames import Identity
@@ -42,6 +42,8 @@ def _pieces(frame: bytes, layout: Layout) -> Iterator[Piece]:
         return frame[index * size : (index + 1) * size].ljust(size, b"\0")
 
     yield from map(Piece, map(cut, indices))
-    spares = [spare_pieces([*map(cut, indices[it::blocks])], layout.spares) for it in range(blocks)]
-    for across in zip(*spares, strict=True):
+    parity = [
+        parity_pieces([*map(cut, indices[it::blocks])], layout.parity) for it in range(blocks)
+    ]
+    for across in zip(*parity, strict=True):
         yield from across

@@ -17,7 +17,7 @@ from pulm_netem.docker.engine import (
 )
 from pulm_netem.docker.helper import Helper
 from pulm_netem.plans.faults import Name
-from pulm_netem.platform import Foothold, Member, Platform, start_rules
+from pulm_netem.platform import FaultAgent, Member, Platform, start_rules
 from pulm_netem.rules import Backend, ImpairedLink
 from pulm_netem.service.control import Listener
 
@@ -52,7 +52,7 @@ class Containers(Platform):
             if error.status_code != 409:  # It is in that state already.
                 raise RunError(error.explanation) from None
 
-    def enter(self, member: Member) -> Foothold:
+    def enter(self, member: Member) -> FaultAgent:
         with plain_errors():
             helper = Helper(self.engine, self.project, self.image, member.id)
             try:

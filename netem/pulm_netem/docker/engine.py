@@ -14,7 +14,7 @@ from docker.errors import APIError, DockerException, NotFound
 from requests import RequestException
 
 from pulm.errors import InputError, RunError
-from pulm_net.seats import holders, seats_folder
+from pulm_net.indexes import claims_folder, holders
 from pulm_netem.plans.faults import COORDINATOR, NETEM, Name
 from pulm_netem.platform import Member
 
@@ -110,7 +110,7 @@ def survey(engine: Engine, project: str) -> dict[Name, Member]:
         for container in engine.containers(all=True, filters={"label": f"{label}={project}"})
         if (name := name_of(container["Labels"], project)) is not None
     ]
-    listed = _by_seat(listed)
+    listed = _by_index(listed)
     shared = {net for name, c in listed if name == NETEM for net in _networks(c)}
     members = {}
     # Swarm keeps a slot's earlier tasks. The one that is up, or else the newest, comes last.
@@ -123,19 +123,19 @@ def survey(engine: Engine, project: str) -> dict[Name, Member]:
             killed=found["Status"].startswith("Exited (137)"),
             task=STACK in found["Labels"],
             address=network.get("IPAddress", ""),
-            life=found["Id"] + network.get("EndpointID", ""),
+            incarnation=found["Id"] + network.get("EndpointID", ""),
         )
     return members
 
 
-def _by_seat(listed: list[tuple[Name, Any]]) -> list[tuple[Name, Any]]:
+def _by_index(listed: list[tuple[Name, Any]]) -> list[tuple[Name, Any]]:
     """A replica that has taken a seat is that node, whatever its number."""
-    folder = seats_folder()
+    folder = claims_folder()
     # A container's host name is the start of its id.
-    seats = {it.host: index for index, it in holders(folder).items()} if folder else {}
-    seated = {seats[found["Id"][:12]]: found for _, found in listed if found["Id"][:12] in seats}
-    others = [it for it in listed if it[0] not in seated and it[1]["Id"][:12] not in seats]
-    return [*seated.items(), *others]
+    claims = {it.host: index for index, it in holders(folder).items()} if folder else {}
+    claimed = {claims[found["Id"][:12]]: found for _, found in listed if found["Id"][:12] in claims}
+    others = [it for it in listed if it[0] not in claimed and it[1]["Id"][:12] not in claims]
+    return [*claimed.items(), *others]
 
 
 def _networks(container: Mapping[str, Any]) -> dict[str, dict[str, str]]:

@@ -14,7 +14,7 @@ from pulm.errors import RunError
 from pulm_netem.docker.engine import HELPER_OF, PROJECT, SERVICE, Engine, remove
 from pulm_netem.rules import CLEAR
 
-PATIENCE = 60
+TIMEOUT = 60
 DONE = b"@done "
 
 
@@ -43,7 +43,7 @@ class Helper:
         try:
             self._attached = engine.attach_socket(self.id, {"stdin": 1, "stdout": 1, "stream": 1})
             self._socket = getattr(self._attached, "_sock", self._attached)
-            self._socket.settimeout(PATIENCE)
+            self._socket.settimeout(TIMEOUT)
             engine.start(self.id)
         except BaseException:
             remove(engine, self.id)

@@ -12,7 +12,7 @@ from pulm_netem.plans.faults import BARRIER, Impairment
 from pulm_netem.rules import NetemBackend, backends
 
 M = TypeVar("M", bound=BaseModel)
-PORT, PATIENCE, MOST_BYTES = 5557, 5, 2**22
+PORT, TIMEOUT, MOST_BYTES = 5557, 5, 2**22
 PROBES = {
     **{it.__name__: it.probe for kind in ("zmq", "udp") for it in backends(kind).values()},
     "duplication": NetemBackend.duplicate_probe,
@@ -51,7 +51,7 @@ class Line:
         except OSError:
             raise RunError("the other end has gone") from None
 
-    def receive(self, kind: type[M], seconds: float | None = PATIENCE) -> M:
+    def receive(self, kind: type[M], seconds: float | None = TIMEOUT) -> M:
         try:
             self._socket.settimeout(seconds)
             return kind.model_validate_json(self._reader.readline(MOST_BYTES))

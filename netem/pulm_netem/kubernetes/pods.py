@@ -10,7 +10,7 @@ from pulm.errors import InputError, RunError
 from pulm_net.addresses import Address, Lookup, listen
 from pulm_netem.kubernetes.line import PORT, PROBES, Answer, Hello, Line, Order
 from pulm_netem.plans.faults import COORDINATOR, Fault, Name
-from pulm_netem.platform import Foothold, Member, Platform
+from pulm_netem.platform import FaultAgent, Member, Platform
 from pulm_netem.rules import ImpairedLink
 
 log = logging.getLogger("pulm")
@@ -19,7 +19,7 @@ ONLY_LINKS = "on Kubernetes, netem makes faults on links only. Use `kubectl dele
 
 class _Sidecar:
     def __init__(self, line: Line) -> None:
-        self.line, self.hello, self.life = line, line.receive(Hello), secrets.token_hex(8)
+        self.line, self.hello, self.incarnation = line, line.receive(Hello), secrets.token_hex(8)
         self.applied: dict[int, ImpairedLink] = {}
         self.kind: dict[str, object] = {}
 
@@ -78,7 +78,9 @@ class Pods(Platform):
         members: dict[Name, Member] = {}
         for node, it in self._sidecars.items():
             state = "running" if it.alive else "exited"
-            members[node] = Member(it.life, state, False, True, str(it.hello.address), it.life)
+            members[node] = Member(
+                it.incarnation, state, False, True, str(it.hello.address), it.incarnation
+            )
         if ip := self._coordinator.ip:
             members[COORDINATOR] = Member(ip, "running", False, True, ip, ip)
         return members
@@ -86,9 +88,9 @@ class Pods(Platform):
     def order(self, verb: str, member: Member) -> None:
         raise RunError(ONLY_LINKS)
 
-    def enter(self, member: Member) -> Foothold:
+    def enter(self, member: Member) -> FaultAgent:
         for sidecar in self._sidecars.values():
-            if sidecar.life == member.life and sidecar.alive:
+            if sidecar.incarnation == member.incarnation and sidecar.alive:
                 sidecar.kind = {"backend": self.backend.name, "datagrams": self._datagrams}
                 with suppress(RunError):  # It starts its rules now, and not at the first fault.
                     sidecar.packets()

@@ -13,7 +13,7 @@ from contextlib import closing, suppress
 
 from pulm.errors import RunError
 from pulm_net.process import prepare_service, stop_on_signals
-from pulm_netem.kubernetes.line import PATIENCE, PORT, PROBES, Answer, Hello, Line, Order
+from pulm_netem.kubernetes.line import PORT, PROBES, TIMEOUT, Answer, Hello, Line, Order
 from pulm_netem.plans.faults import BARRIER
 from pulm_netem.platform import start_rules
 from pulm_netem.rules import CLEAR, Backend, ImpairedLink, backends
@@ -41,7 +41,7 @@ def passes(probe: str) -> bool:
 
 
 def call(service: str) -> Line:
-    return Line(socket.create_connection((service, PORT), PATIENCE))
+    return Line(socket.create_connection((service, PORT), TIMEOUT))
 
 
 def obey(line: Line, hello: Hello) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from pulm.experiment.section import Section
+from pulm.experiment.base import Section
 from pulm_netem.plans import units
 from pulm_netem.plans.faults import BARRIER, COORDINATOR, CUTTING, KINDS, ON_CONTAINERS, Fault, Kind
 from pulm_netem.plans.settings import FaultSettings

@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field
 
 from pulm.errors import InputError
 from pulm.experiment import Experiment, load_experiment
+from pulm.experiment.base import Section
 from pulm.experiment.file import build_experiment
-from pulm.experiment.section import Section
 from pulm.experiment.settings import FOREVER
 from pulm.experiment.toml import checked, read_toml
 from pulm.rules import check_runs_on_nodes

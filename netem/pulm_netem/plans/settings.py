@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from pulm.experiment.section import Section
+from pulm.experiment.base import Section
 from pulm_netem.plans import units
 from pulm_netem.plans.faults import ON_CONTAINERS, Fault, Kind, Link
 from pulm_netem.plans.targets import Topology, name_containers, name_links

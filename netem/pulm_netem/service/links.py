@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pulm.errors import RunError
 from pulm_net.addresses import Lookup
 from pulm_netem.plans.faults import BARRIER, COORDINATOR, Impairment, Link, Name
-from pulm_netem.platform import Foothold, Member, Platform
+from pulm_netem.platform import FaultAgent, Member, Platform
 from pulm_netem.rules import ImpairedLink
 
 log = logging.getLogger("pulm")
@@ -20,8 +20,8 @@ LOOKUP_EVERY = 1.0
 
 @dataclass
 class _Post:
-    life: str
-    rules: Foothold
+    incarnation: str
+    rules: FaultAgent
     counted: dict[int, int] = field(default_factory=dict)
 
 
@@ -68,19 +68,21 @@ class LinkKeeper:
 
     def _keep(self, node: int, member: Member | None, rules: Mapping[int, ImpairedLink]) -> None:
         post = self._posts.get(node)
-        if post and not (member and member.life == post.life and post.rules.alive):
+        if post and not (member and member.incarnation == post.incarnation and post.rules.alive):
             self._leave(node)
-        if not (member and member.address) or time.monotonic() < self._retry.get(member.life, 0):
+        if not (member and member.address) or time.monotonic() < self._retry.get(
+            member.incarnation, 0
+        ):
             return
         try:
             if node not in self._posts:
-                self._posts[node] = _Post(member.life, self.platform.enter(member))
+                self._posts[node] = _Post(member.incarnation, self.platform.enter(member))
             self._posts[node].rules.apply(rules)
         except RunError as error:
             # One failure is usual: the node has stopped since we looked.
-            if member.life in self._retry:
+            if member.incarnation in self._retry:
                 log.warning("the faults at node %d are not in force: %s", node, error)
-            self._retry[member.life] = time.monotonic() + RETRY
+            self._retry[member.incarnation] = time.monotonic() + RETRY
             self._leave(node)
 
     def _leave(self, node: int) -> None:

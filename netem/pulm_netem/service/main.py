@@ -15,7 +15,7 @@ from pulm.experiment import Experiment
 from pulm.experiment.toml import checked
 from pulm_net.addresses import Address
 from pulm_net.metrics import serve_metrics
-from pulm_netem.plans import weather
+from pulm_netem.plans import background
 from pulm_netem.plans.faults import NETEM, Fault
 from pulm_netem.plans.settings import FaultSettings
 from pulm_netem.plans.targets import Topology, name_containers, name_links
@@ -36,16 +36,18 @@ class Service:
         self._set_strength(strength)
 
     def _set_strength(self, strength: float) -> None:
-        if not 0 <= strength <= weather.STRONGEST:
-            raise InputError(f"the weather's strength is from 0 (off) to {weather.STRONGEST}.")
+        if not 0 <= strength <= background.STRONGEST:
+            raise InputError(f"the weather's strength is from 0 (off) to {background.STRONGEST}.")
         self.strength, self._period = strength, -1.0
 
     def tend(self) -> None:
         now, injector = time.time(), self.injector
-        if self._period != now // weather.PERIOD:
-            self._period = now // weather.PERIOD
+        if self._period != now // background.PERIOD:
+            self._period = now // background.PERIOD
             injector.heal(it for it in injector.active if it.origin == "background")
-            for fault in weather.weather(self.seed, self.strength, self.topology.links, now):
+            for fault in background.background_faults(
+                self.seed, self.strength, self.topology.links, now
+            ):
                 if not (self.backend.only_drops and fault.needs_netem):
                     injector.add(fault, "background")
         injector.tend()

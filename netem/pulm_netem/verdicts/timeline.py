@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
 from pulm.errors import InputError
-from pulm.runs.files import check_version, write_text
+from pulm.files import check_version, write_text
 
 NAME = "faults.json"
 VERSION = 1

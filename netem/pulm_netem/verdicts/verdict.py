@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from pulm.errors import InputError
-from pulm.runs.files import check_version, write_text
+from pulm.files import check_version, write_text
 
 NAME = "verdict.json"
 VERSION = 1

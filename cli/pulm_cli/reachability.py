@@ -1,0 +1,34 @@
+"""Whether multicast gets through: machines that do this at the same time hear each other."""
+
+import os
+import time
+from contextlib import closing, suppress
+
+from pulm.errors import InputError
+from pulm.experiment.settings import RuntimeSettings
+from pulm_net.addresses import DATA_PORT, Address
+from pulm_net.datagrams.format import IP_AND_UDP, MAGIC
+from pulm_net.datagrams.sockets import Group, join_group
+
+PROBE = b"pulm doctor"
+SECONDS, SECONDS_MORE = 15.0, 2.0
+
+
+def reachable_hosts(runtime: RuntimeSettings) -> list[str]:
+    """Those with a doctor or a node on the group. It ends soon after it has heard the first."""
+    own = (PROBE + os.urandom(8)).ljust(runtime.mtu - IP_AND_UDP)
+    address = Address(runtime.group, runtime.port or DATA_PORT)
+    with join_group(address, runtime.interface) as ear, closing(Group(ear, runtime.hops)) as group:
+        heard, end = set(), time.monotonic() + SECONDS
+        while time.monotonic() < end:
+            group.send(own)
+            if group.failure:
+                raise InputError(group.failure)
+            time.sleep(0.2)
+            with suppress(BlockingIOError):
+                for _ in range(1000):
+                    datagram, (host, _) = ear.recvfrom(2**16)
+                    if datagram != own and datagram.startswith((PROBE, MAGIC)):
+                        heard.add(host)
+                        end = min(end, time.monotonic() + SECONDS_MORE)
+    return sorted(heard)

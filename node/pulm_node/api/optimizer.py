@@ -1,0 +1,226 @@
+"""Makes a torch optimizer step with the whole cluster.
+
+Before a step, weights get plain gossip and gradients get PULM; the optimizer then works on both.
+With plain SGD that is X ← A X − γ W G, which is PULM-DGD. All travel in one message:
+
+    the rule's x:   weights, buffers,   0,            settings,   0
+    the rule's g:   0,       0,         −gradients,   0,          −marks
+
+A tensor's marks say whether this node has a gradient for it, and whether that is sparse. So a
+tensor that no node has a gradient for gets none, as in plain torch.
+"""
+
+import logging
+import traceback
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.grad_mode import _unsafe_preserve_version_counter
+from torch.optim import Optimizer
+
+from pulm.arrays import Vector
+from pulm.errors import InputError
+from pulm.tensors import count, flat_type, read_gradients, read_values, views, write_values
+from pulm_node.api.sharing import SharedModel
+
+log = logging.getLogger("pulm")
+WATCHED = ("lr", "momentum", "weight_decay")
+DIFFERENT = 0.02
+HOOKED_STEP = "Optimizer.profile_hook_step.<locals>.wrapper"
+
+
+def innermost(optimizer: Any) -> Optimizer:
+    """The optimizer that really steps, inside a wrapper such as Opacus's or Lightning's."""
+    inside = getattr(optimizer, "__dict__", {})
+    if "_optimizer_step_pre_hooks" in inside:
+        return optimizer  # type: ignore[no-any-return]
+    for value in inside.values():
+        if isinstance(value, Optimizer):
+            return innermost(value)
+    raise InputError(f"wrap needs a torch optimizer, and got a {type(optimizer).__name__}.")
+
+
+def is_inner_step(optimizer: Optimizer) -> bool:
+    """For a hook. torch calls them again where a subclass's `step` calls that of its parent."""
+    steps = (it for it, _ in traceback.walk_stack(None) if it.f_code.co_qualname == HOOKED_STEP)
+    return sum(frame.f_locals.get("self") is optimizer for frame in steps) > 1
+
+
+def after_each_step(optimizer: Optimizer, call: Callable[[], None]) -> None:
+    optimizer.register_step_post_hook(lambda *_: None if is_inner_step(optimizer) else call())
+
+
+class TorchAdapter(SharedModel):
+    def __init__(
+        self, optimizer: Optimizer, model: torch.nn.Module | None, max_grad_norm: float | None
+    ) -> None:
+        super().__init__(optimizer, model)
+        self.max_grad_norm = max_grad_norm
+        self.gradient_norm: float | None = 0.0
+        self._type = flat_type(self.named().values())
+        self._serving = False
+        self._named: set[str] = set()
+        self._kept: list[tuple[Tensor, Tensor | None]] = []
+
+    def check_types(self) -> None:
+        for name, tensor in self.named().items():
+            if tensor.requires_grad and not tensor.is_floating_point():
+                raise InputError(f"{name} is of type {tensor.dtype}. Only real floats are trained.")
+
+    def attach(self, take_step: Callable[[], None]) -> None:
+        """From now on `take_step` is called before each step."""
+
+        def before(_: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if self._serving or is_inner_step(self.optimizer):
+                return None
+            closure = args[1] if len(args) > 1 else kwargs.get("closure")
+            with torch.enable_grad():
+                loss = closure() if closure else None
+            take_step()
+            return (args[:1], {"closure": lambda: loss}) if closure else None
+
+        self.optimizer.register_step_pre_hook(before)
+        after_each_step(self.optimizer, self._show_gradients)
+
+    def _hide_gradients(self) -> None:
+        self._kept = [(weight, weight.grad) for weight in self.held()]
+        for weight, _ in self._kept:
+            weight.grad = None
+
+    def _show_gradients(self) -> None:
+        while self._kept:
+            weight, gradient = self._kept.pop()
+            weight.grad = gradient
+
+    def trained(self) -> int:
+        return sum(1 << bit for bit, weight in enumerate(self.held()) if weight.requires_grad)
+
+    def _chosen(self, mask: int) -> list[Tensor]:
+        return [weight for bit, weight in enumerate(self.held()) if mask >> bit & 1]
+
+    def _state_of(self, mask: int) -> list[Tensor]:
+        return [*self._chosen(mask), *self.buffers().values()]
+
+    def describe(self, mask: int) -> tuple[str, int]:
+        state = self._state_of(mask)
+        shapes = zlib.crc32(str([tuple(tensor.shape) for tensor in state]).encode())
+        words = f"{count(state):,} {self._type} in {len(state)} tensors ({shapes:08x})"
+        return words, 2 * count(state) * self._type.itemsize
+
+    def hand_in(self) -> None:
+        """The gradients stay where they are until the step is over."""
+
+    def take_back(self) -> None:
+        self._hide_gradients()
+
+    def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
+        weights, state = self._chosen(mask), self._state_of(mask)
+        x, g = np.zeros(
+            (2, count([*state, *weights]) + len(WATCHED) + 2 * len(weights)), self._type
+        )
+        read_values(state, into=x)
+        self._parts(x, weights, state)[1][:] = self._watched()
+        gradients, _, marks = self._parts(g, weights, state)
+        # A fused optimizer is called even after an overflow, and with its gradients still scaled.
+        scale, overflow = (getattr(self.optimizer, it, None) for it in ("grad_scale", "found_inf"))
+        if own and not (overflow is not None and bool(overflow)):
+            read_gradients(weights, into=gradients)
+            gradients /= -1 if scale is None else -float(scale)
+            marks[:] = [(-(w.grad is not None), -_is_sparse(w)) for w in weights] or 0
+            self.gradient_norm = float(np.linalg.norm(gradients))
+        return x, g
+
+    @staticmethod
+    def _parts(x: Vector, weights: Sequence[Tensor], state: Sequence[Tensor]) -> list[Vector]:
+        """The gradients, the settings and the marks."""
+        ends = np.cumsum([count(state), count(weights), len(WATCHED)])
+        _, gradients, settings, marks = np.split(x, ends)
+        return [gradients, settings, marks.reshape(-1, 2)]
+
+    def close_step(self, mask: int, own: bool, x: Vector) -> None:
+        weights, state = self._chosen(mask), self._state_of(mask)
+        gradients, settings, marks = self._parts(x, weights, state)
+        self._compare_settings(settings)
+        if self.max_grad_norm and (norm := float(np.linalg.norm(gradients))) > self.max_grad_norm:
+            gradients = gradients * (self.max_grad_norm / norm)
+        # A step may be served in the middle of an evaluation.
+        with torch.inference_mode(False), torch.no_grad():
+            self._write(state, x)
+            if not own:
+                self._hide_gradients()
+            for weight, gradient, mark in zip(
+                weights, views(gradients, weights), marks, strict=True
+            ):
+                _set_gradient(weight, gradient if mark[0] else None, sparse=bool(mark[1]))
+            if own and hasattr(self.optimizer, "found_inf"):
+                self.optimizer.grad_scale = self.optimizer.found_inf = None  # type: ignore[attr-defined]
+            if not own:
+                with self._on_behalf():
+                    self.optimizer.step()
+
+    @contextmanager
+    def _on_behalf(self) -> Iterator[None]:
+        """The script may be between a forward and a backward pass, which torch would refuse to
+        finish if it saw that the weights have changed."""
+        self._serving = True
+        try:
+            with ExitStack() as stack:
+                for weight in self.held():
+                    stack.enter_context(_unsafe_preserve_version_counter(weight))
+                yield
+        finally:
+            self._serving = False
+            self._show_gradients()
+
+    def _watched(self) -> list[float]:
+        groups = self.optimizer.param_groups
+        values = [[group.get(key) for group in groups] for key in WATCHED]
+        return [
+            max(float(it) if isinstance(it, float | Tensor) else 0 for it in row) for row in values
+        ]
+
+    def _compare_settings(self, mixed: Vector) -> None:
+        """Schedulers and checkpoints may change settings at any time."""
+        for key, own, theirs in zip(WATCHED, self._watched(), mixed.tolist(), strict=True):
+            if abs(own - theirs) > DIFFERENT * max(own, theirs) + 1e-30 and key not in self._named:
+                self._named.add(key)
+                log.warning(
+                    "the optimizers differ: %s is %.3g here, and about %.3g among all nodes. Give "
+                    "all the same, and let schedulers follow cluster.step.",
+                    *(key, own, theirs),
+                )
+
+    def weights(self) -> Vector:
+        state = self._state_of(self.trained())
+        return read_values(state, into=np.empty(count(state), self._type))
+
+    def set_weights(self, x: Vector) -> None:
+        self._write(self._state_of(self.trained()), x)
+
+    def _write(self, state: Sequence[Tensor], x: Vector) -> None:
+        """Where negative weights leave a variance that is not positive, keep the node's own."""
+        variances = [b for name, b in self.buffers().items() if name.endswith("running_var")]
+        own = [variance.clone() for variance in variances]
+        write_values(state, x)
+        for variance, before in zip(variances, own, strict=True):
+            variance.data.copy_(torch.where(variance > 0, variance, before))
+
+
+def _is_sparse(weight: Tensor) -> bool:
+    return weight.grad is not None and weight.grad.is_sparse
+
+
+def _set_gradient(weight: Tensor, gradient: Tensor | None, sparse: bool) -> None:
+    own = weight.grad
+    if gradient is None:
+        weight.grad = None
+    elif own is not None and not own.is_sparse:
+        own.copy_(gradient)
+    else:
+        dense = torch.empty_like(weight).copy_(gradient)
+        weight.grad = dense.to_sparse(1 if own is None else own.sparse_dim()) if sparse else dense

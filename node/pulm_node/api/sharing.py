@@ -1,0 +1,151 @@
+"""A script's torch model as its nodes compare and share it: names, checksums and bytes."""
+
+import hashlib
+import json
+import logging
+from typing import Any
+
+import torch
+from safetensors.torch import load, save
+from torch import Tensor
+
+from pulm.errors import InputError
+from pulm_node.api.adapter import Manifest
+
+log = logging.getLogger("pulm")
+STATE = 1  # In a mask, the optimizer's state. The tensors have the bits after it.
+STATE_AND_SETTINGS = "optimizer"
+
+
+class SharedModel:
+    def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module | None) -> None:
+        self.optimizer, self.model = optimizer, model
+        self._takes_settings = False
+        self._compared = False
+
+    def held(self) -> list[Tensor]:
+        return [weight for group in self.optimizer.param_groups for weight in group["params"]]
+
+    def buffers(self) -> dict[str, Tensor]:
+        """Those that the model saves, and so no caches; and neither whole numbers nor masks."""
+        if self.model is None:
+            return {}
+        floats = {name: b for name, b in self.model.named_buffers() if b.is_floating_point()}
+        # By identity, since a compiled or wrapped model may save them under other names.
+        saved = set(map(id, self.model.state_dict(keep_vars=True).values())) if floats else ()
+        return {name: b for name, b in floats.items() if id(b) in saved and not b.isinf().any()}
+
+    def named(self) -> dict[str, Tensor]:
+        """Every tensor once, frozen ones too."""
+        own = () if self.model is None else self.model.named_parameters()
+        held = ((f"the optimizer's tensor {i}", it) for i, it in enumerate(self.held()))
+        found: dict[int, tuple[str, Tensor]] = {}
+        for name, tensor in (*own, *self.buffers().items(), *held):
+            found.setdefault(id(tensor), (name, tensor))
+        return dict(found.values())
+
+    def manifest(self) -> Manifest:
+        tensors = [[name, list(it.shape), _checksum(it)] for name, it in self.named().items()]
+        state = sum(it.nbytes for it in self._state()[0].values())
+        return {"tensors": tensors, "settings": self._settings(), "state": state}
+
+    def lacking(self, theirs: Manifest, source: int, returning: bool) -> tuple[int, int]:
+        ours, mask, size = self.named(), 0, 0
+        for bit, ((name, tensor), (_, shape, checksum)) in enumerate(
+            zip(ours.items(), theirs["tensors"], strict=False), 1
+        ):
+            if list(tensor.shape) != shape:
+                raise InputError(
+                    f"the models differ: {name} has the shape {tuple(tensor.shape)} on one node, "
+                    f"and {tuple(shape)} on node {source}. Build the same model on every node, "
+                    "from the classes and columns of all."
+                )
+            if _checksum(tensor) != checksum:
+                mask, size = mask | 1 << bit, size + tensor.nbytes
+        if surplus := [*list(ours)[len(theirs["tensors"]) :], *theirs["tensors"][len(ours) :]]:
+            name = surplus[0] if isinstance(surplus[0], str) else surplus[0][0]
+            raise InputError(
+                f"the models differ: one node has {len(ours)} tensors and node {source} has "
+                f"{len(theirs['tensors'])}; only one has {name}. Build the same model on all."
+            )
+        own = self._settings()
+        same_kind = own["class"] == theirs["settings"]["class"]
+        takes = same_kind and theirs["state"] and (returning or not self.optimizer.state)
+        # A restarted script's scheduler has yet to be moved on, so its settings are its own.
+        self._takes_settings = takes and not returning
+        if not (returning or self._compared):
+            self._name_differences(own, theirs["settings"], source)
+        self._compared = True
+        return (mask | STATE, size + theirs["state"]) if takes else (mask, size)
+
+    def _name_differences(self, own: dict[str, Any], theirs: dict[str, Any], source: int) -> None:
+        if differing := [key for key in own if key in theirs and own[key] != theirs[key]]:
+            log.warning(
+                "the optimizers differ: %s. %s",
+                "; ".join(
+                    f"{k} is {own[k]} here and {theirs[k]} on node {source}" for k in differing
+                ),
+                f"Node {source} has resumed, so this node takes its settings and state."
+                if self._takes_settings
+                else "Give all nodes the same, or their weights drift apart.",
+            )
+
+    def _settings(self) -> dict[str, Any]:
+        groups = self.optimizer.param_groups
+        settings = {"class": type(self.optimizer).__name__, "the number of groups": len(groups)}
+        for number, group in enumerate(groups):
+            for key in group.keys() - {"params", "param_names"}:
+                settings[f"{key} of group {number}" if number else key] = group[key]
+        plain: dict[str, Any] = json.loads(json.dumps(settings, sort_keys=True, default=_plain))
+        return plain
+
+    def _state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The optimizer's tensors and numbers. Nothing, if it keeps more than those."""
+        tensors, numbers = {}, {}
+        for number, state in self.optimizer.state_dict()["state"].items():
+            for key, value in state.items():
+                if isinstance(value, Tensor) and not value.is_sparse:
+                    tensors[f"{number} {key}"] = value
+                elif isinstance(value, int | float | None):
+                    numbers[f"{number} {key}"] = value
+                else:
+                    return {}, {}
+        return tensors, numbers
+
+    def pack(self, mask: int) -> bytes:
+        named = enumerate(self.named().values(), 1)
+        tensors = {str(bit): tensor for bit, tensor in named if mask >> bit & 1}
+        if mask & STATE:
+            state, numbers = self._state()
+            text = json.dumps([numbers, self._settings()]).encode()
+            tensors |= state | {STATE_AND_SETTINGS: torch.tensor(list(text), dtype=torch.uint8)}
+        return save({k: it.detach().to("cpu", copy=True).contiguous() for k, it in tensors.items()})
+
+    def unpack(self, packed: bytes, mask: int) -> None:
+        tensors = load(packed)
+        for bit, tensor in enumerate(self.named().values(), 1):
+            if mask >> bit & 1:
+                tensor.data.copy_(tensors[str(bit)])
+        if not mask & STATE:
+            return
+        numbers, settings = json.loads(tensors[STATE_AND_SETTINGS].numpy().tobytes())
+        saved: dict[str, Any] = self.optimizer.state_dict() | {"state": {}}
+        for name, value in (tensors | numbers).items():
+            number, _, key = name.partition(" ")
+            if key:
+                saved["state"].setdefault(int(number), {})[key] = value
+        for number, group in enumerate(saved["param_groups"] if self._takes_settings else ()):
+            for key, own in group.items():
+                theirs = settings.get(f"{key} of group {number}" if number else key, own)
+                if isinstance(own, float | tuple) and not isinstance(theirs, str | None):
+                    group[key] = tuple(theirs) if isinstance(theirs, list) else theirs
+        self.optimizer.load_state_dict(saved)
+
+
+def _checksum(tensor: Tensor) -> str:
+    content = tensor.detach().to_dense().cpu().contiguous().reshape(-1).view(torch.uint8)
+    return hashlib.sha256(content.numpy().data).hexdigest()[:16]
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else type(value).__name__

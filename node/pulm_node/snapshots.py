@@ -1,0 +1,49 @@
+"""What observers compare across nodes, held still at one step."""
+
+import time
+from typing import NamedTuple
+
+from pulm.measures import Projector
+from pulm.runs.history import Learner
+
+SNAPSHOT_SECONDS = 1.0
+
+
+class MetricSnapshot(NamedTuple):
+    step: int
+    projections: list[float]
+    w_error: float | None
+
+
+class MetricSnapshots:
+    """Latches about once a second, when the periods done are a multiple of a power of two.
+
+    Nodes are scraped at different instants and may choose neighbouring powers, but among their
+    last four latches they then share one.
+    """
+
+    def __init__(self, learner: Learner, projector: Projector) -> None:
+        self.learner, self.projector = learner, projector
+        self.held: tuple[MetricSnapshot, ...] = ()
+        self._every, self._taken_at = 1, time.monotonic()
+
+    def note_step(self) -> bool:
+        """True if it latched."""
+        learner, waited = self.learner, time.monotonic() - self._taken_at
+        period = learner.step // learner.period_steps
+        if period % self._every:
+            if waited > 3 * SNAPSHOT_SECONDS:  # The rounds have slowed down.
+                periods_between = (period % self._every) * SNAPSHOT_SECONDS / waited
+                self._every = 1 << max(0, int(periods_between).bit_length() - 1)
+            return False
+        self._taken_at = time.monotonic()
+        earlier = [snapshot for snapshot in self.held[-3:] if snapshot.step < learner.step]
+        self.held = (
+            *earlier,
+            MetricSnapshot(learner.step, self.projector(learner.x), learner.w_error()),
+        )
+        if waited < 0.7 * SNAPSHOT_SECONDS and period % (2 * self._every) == 0:
+            self._every *= 2
+        elif waited > 2 * SNAPSHOT_SECONDS:
+            self._every = max(1, self._every // 2)
+        return True

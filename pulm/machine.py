@@ -1,0 +1,59 @@
+"""What this machine offers: its memory, and the threads that a node computes with.
+
+The last bits of a sum depend on the number of threads, so a run records it.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from pulm.experiment import Experiment
+
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+WHERE_UNKNOWN = 64 * 10**9
+
+
+def memory_limit() -> int:
+    """In bytes: the least of the machine's, the container's and the process's own limit."""
+    limits = []
+    with suppress(ImportError, ValueError, OSError):  # Windows has none of these.
+        import resource
+
+        limits += [resource.getrlimit(it)[0] for it in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min((limit for limit in limits if limit > 0), default=WHERE_UNKNOWN)
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def node_threads(experiment: Experiment) -> int:
+    """The user's own choice, or else an equal share of this machine's cores."""
+    chosen = os.environ.get("OMP_NUM_THREADS", "")
+    own = experiment.runtime.threads or (int(chosen) if chosen.isdecimal() else 0)
+    return own or max(1, cores() // experiment.nodes)
+
+
+@contextmanager
+def using_threads(count: int) -> Iterator[None]:
+    """Limit numpy, and torch if the task has imported it."""
+    torch = sys.modules.get("torch")
+    before = torch.get_num_threads() if torch else 0
+    with threadpool_limits(count):
+        if torch:
+            torch.set_num_threads(count)
+        try:
+            yield
+        finally:
+            if torch:
+                torch.set_num_threads(before)
