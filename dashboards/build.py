@@ -22,7 +22,7 @@ READABLE_ROWS = 12
 
 
 def headline() -> Panels:
-    """Beside Grafana's docked menu there is room for six titles of nine letters."""
+    """Yield the top row. Beside Grafana's docked menu, six titles of nine letters fit."""
     yield figure(
         "Nodes up",
         "Nodes that are starting, catching up or taking part.",
@@ -306,7 +306,7 @@ def shadings() -> Iterator[parts.AnnotationQuery]:
     yield panels.shading("Faults", "red", faults, "{{kind}}")
     down = f"{STATE} == bool 0 and on () (pulm_coordinator_round > 0 or pulm_round > 0)"
     yield panels.shading("Nodes down", "orange", down, "node {{node}} is down")
-    # These are nearly always in force, and would cover every graph in dashed lines.
+    # Background faults are nearly always in force, and would cover every graph in dashed lines.
     background = 'max(pulm_netem_faults{origin="background"})'
     shade = panels.shading("Background faults", "#8e9aaf", background, "background faults")
     yield shade.enable(False)

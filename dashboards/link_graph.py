@@ -13,7 +13,10 @@ TROUBLE = 90  # percent delivered
 
 
 def _places() -> tuple[str, str]:
-    """Clockwise from the top. A single node is in the middle."""
+    """Return PromQL for each node's x and y, clockwise from the top.
+
+    A single node is in the middle.
+    """
     turn = f"2 * pi() * {INDEX} / {COUNT}"
     # Equal angles would crowd the nodes at the ellipse's narrow ends.
     angle = f"{turn} - 0.15 * sin(2 * {turn})"
@@ -25,7 +28,10 @@ def _places() -> tuple[str, str]:
 
 
 def nodes() -> str:
-    """Every node, dead or alive, whatever the selector says: an edge needs both of its ends."""
+    """Return the query for every node, dead or alive.
+
+    It ignores the node selector, because an edge needs both of its ends.
+    """
     x, y = _places()
     columns = {
         "fixedx": x,
@@ -50,7 +56,10 @@ def nodes() -> str:
 
 
 def edges() -> str:
-    """All links into the chosen nodes, or if those are too many, the worst of those in trouble."""
+    """Return the query for the links into the chosen nodes.
+
+    If those links are too many, it keeps only the worst of the links in trouble.
+    """
     senders = label(INDEX, "sender", "$1", "node")
     percent = f"""(round(100 * {delivered("node, sender", CHOSEN)})
         and on (node) {INDEX} and on (node) {STATE} > 0 and on (sender) {senders})"""

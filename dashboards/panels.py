@@ -53,7 +53,7 @@ def thresholds(lowest: str, *steps: tuple[float, str]) -> parts.ThresholdsConfig
 
 
 def figure(title: str, description: str, unit: str, queries: Queries) -> stat.Panel:
-    """A large number. It is the present one: what has stopped shows a dash."""
+    """Make a panel with one large current value. A series that has stopped shows a dash."""
     panel = (
         stat.Panel()
         .title(title)
@@ -104,7 +104,7 @@ def stacked_graph(title: str, description: str, unit: str, queries: Queries) -> 
 def timeline(
     title: str, description: str, queries: Queries, states: Mapping[int, tuple[str, str]]
 ) -> statetimeline.Panel:
-    """`states` gives each value its name and colour."""
+    """Make a state timeline. `states` gives each value its name and colour."""
     names = {
         str(value): dashboard.ValueMappingResult(text=text, color=colour, index=index)
         for index, (value, (text, colour)) in enumerate(states.items())
@@ -132,7 +132,10 @@ def timeline(
 
 
 def network(title: str, description: str, nodes: str, edges: str) -> nodegraph.Panel:
-    """Grafana finds the two tables by these refIds, and their columns by the labels' names."""
+    """Make a node graph from a query for its nodes and a query for its edges.
+
+    Grafana finds the two tables by their refIds, and their columns by the labels' names.
+    """
     panel = nodegraph.Panel().title(title).description(description).datasource(PROMETHEUS)
     for ref, expr in (("nodes", nodes), ("edges", edges)):
         panel.with_target(query(expr, ref).instant().format(PromQueryFormat.TABLE))
@@ -148,7 +151,7 @@ def network(title: str, description: str, nodes: str, edges: str) -> nodegraph.P
 
 
 def shading(name: str, colour: str, expr: str, title: str) -> parts.AnnotationQuery:
-    """Shades every graph wherever `expr` is above zero."""
+    """Make an annotation that shades every graph wherever `expr` is above zero."""
     return (
         parts.AnnotationQuery()
         .name(name)

@@ -12,7 +12,7 @@ STATES = {
 
 
 def rate(metric: str, *matchers: str) -> str:
-    """Over ten seconds, since a link may carry only a few messages a second."""
+    """Return a metric's rate over ten seconds, as a link may carry only a few messages a second."""
     return f"rate({_select(metric, *matchers)}[10s])"
 
 
@@ -31,7 +31,7 @@ def label(expr: str, name: str, value: str, source: str = "", pattern: str = "(.
 
 
 def or_placeholder(expr: str, value: int, /, **labels: str) -> str:
-    """For the panels that show an error where they get no series."""
+    """Fall back on a constant series, for panels that show an error when they get no series."""
     placeholder = f"vector({value})"
     for name, text in labels.items():
         placeholder = label(placeholder, name, text)

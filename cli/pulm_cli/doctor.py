@@ -34,8 +34,10 @@ KERNEL = (
 
 
 class Finding(NamedTuple):
+    """The result of one check of the machine, with a remedy where there is one."""
+
     name: str
-    ok: bool | None  # None if it could not be tried
+    ok: bool | None  # None if the check could not be made
     found: str
     remedy: str = ""
 
@@ -67,7 +69,10 @@ def _compose() -> Finding:
 
 
 def _rootless(engine: Engine | None) -> Iterator[Finding]:
-    """The compose file mounts the usual socket, which is not a rootless engine's."""
+    """Check that PULM_DOCKER_SOCKET is set if the engine is rootless.
+
+    By default the compose file mounts the usual socket, which is not a rootless engine's.
+    """
     with suppress(PulmError), plain_errors():
         if engine and "name=rootless" in (engine.info().get("SecurityOptions") or ()):
             if given := os.environ.get("PULM_DOCKER_SOCKET"):
@@ -78,7 +83,10 @@ def _rootless(engine: Engine | None) -> Iterator[Finding]:
 
 
 def _tcp() -> Finding:
-    """For nodes on this machine itself. In containers, netem makes up for an older kernel."""
+    """Check whether TCP resends quickly, for nodes that run directly on this machine.
+
+    In containers, the netem service makes up for an older kernel.
+    """
     if sys.platform != "linux":
         return Finding("tcp", None, "not tried", "Quick resending of lost packets needs Linux.")
     granted = recovery_here()
@@ -93,7 +101,10 @@ def _tcp() -> Finding:
 
 
 def _multicast(engine: Engine | None, runtime: RuntimeSettings) -> Finding:
-    """Nothing is sent, so this can find only that there is none."""
+    """Look for a reason why multicast cannot work.
+
+    Nothing is sent, so this check cannot confirm that it works.
+    """
     try:
         own = interface_address(runtime.group, runtime.interface)
     except InputError as error:
@@ -122,7 +133,7 @@ def _failed(name: str, error: PulmError) -> Finding:
 
 
 def _kernel(engine: Engine | None) -> Iterator[Finding]:
-    """Tried in a container, since the engine's kernel need not be this machine's."""
+    """Probe each back end in a container, since the engine's kernel need not be this machine's."""
     for rules, gives, lacks, remedy in KERNEL:
         try:
             with plain_errors():

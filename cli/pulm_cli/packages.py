@@ -20,14 +20,15 @@ from pulm.files import locked
 
 log = logging.getLogger("pulm")
 REQUIREMENTS = "requirements.txt"
-# Nodes that start within this time of a failure are of the same `up`, and do not try again.
+# Nodes that start within this time of a failed installation belong to the same `docker compose up`,
+# and do not try again.
 SAME_START_SECONDS = 20
 
 
 def python_for(script: Path) -> str:
-    """The interpreter that has the script's packages.
+    """Return an interpreter that has the script's packages, and install them first if needed.
 
-    They are installed only where PULM_PACKAGES names a folder for them, as in our image.
+    Packages are installed only where PULM_PACKAGES names a folder for them, as in our image.
     """
     requirements, cache = script.with_name(REQUIREMENTS), os.environ.get("PULM_PACKAGES")
     if not (cache and requirements.is_file()):
@@ -54,7 +55,7 @@ def python_for(script: Path) -> str:
 
 
 def _contents(file: Path, seen: set[Path]) -> Iterator[bytes]:
-    """Its bytes, and those of the wheels and further lists that it names."""
+    """Yield the bytes of a requirements file, and of the wheels and further lists that it names."""
     seen.add(file.resolve())
     yield (content := file.read_bytes())
     if file.suffix in (".txt", ".in"):
@@ -88,5 +89,5 @@ def _install(requirements: Path, folder: Path, torch: str | None) -> None:
         said = "".join(f"\n  {line[:300]}" for line in done.stdout.strip().splitlines()[-6:])
         kept = f" torch stays at {torch}, so allow that version." if "torch" in said else ""
         raise InputError(
-            f"pip cannot install {requirements}. Mend it, or the way to pip's index.{kept}{said}"
+            f"pip cannot install {requirements}. Fix it, or the access to pip's index.{kept}{said}"
         )

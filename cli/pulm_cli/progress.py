@@ -20,7 +20,11 @@ PLAIN_SECONDS = 5.0
 
 
 class Follower:
-    """Steps may be rare, and so may rounds. Then the round moves, or else the time spent in it."""
+    """Describes a run's progress from its nodes' files.
+
+    Steps may be rare, so the text also has the round. Rounds may be rare too, so after a few
+    seconds it also has the time spent in the current round.
+    """
 
     def __init__(self, run: RunFolder, now: float) -> None:
         self.run, self.step, self.round, self._since = run, 0, 0, now
@@ -45,7 +49,10 @@ class Follower:
 
 
 class RunProgress(logging.Handler):
-    """A bar on a terminal, and a line every few seconds elsewhere. Pass `start` as `on_start`."""
+    """Shows a run's progress as a bar on a terminal, and as a line every few seconds elsewhere.
+
+    Pass the method `start` as the run's `on_start`.
+    """
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Whether multicast gets through: machines that do this at the same time hear each other."""
+"""Testing multicast reachability: machines that run the test at the same time hear each other."""
 
 import os
 import time
@@ -15,7 +15,10 @@ SECONDS, SECONDS_MORE = 15.0, 2.0
 
 
 def reachable_hosts(runtime: RuntimeSettings) -> list[str]:
-    """Those with a doctor or a node on the group. It ends soon after it has heard the first."""
+    """Return the hosts from which a `pulm doctor` or a node is heard on the multicast group.
+
+    The test ends soon after the first host is heard.
+    """
     own = (PROBE + os.urandom(8)).ljust(runtime.mtu - IP_AND_UDP)
     address = Address(runtime.group, runtime.port or DATA_PORT)
     with join_group(address, runtime.interface) as ear, closing(Group(ear, runtime.hops)) as group:

@@ -1,4 +1,4 @@
-"""Passing on what several processes print, in whole lines that say whose they are."""
+"""Passing on what several processes print, in whole lines marked with each one's name."""
 
 import os
 import select
@@ -15,14 +15,17 @@ READ_BYTES = 2**20
 
 
 class Relay:
-    """It works on bytes, so no encoding can trouble it."""
+    """Copies child processes' output line by line.
+
+    It works on bytes, so encodings do not matter.
+    """
 
     def __init__(self) -> None:
         self._threads: list[threading.Thread] = []
         self._writing, self._closing = threading.Lock(), threading.Event()
 
     def follow(self, pipe: IO[bytes], name: str, descriptor: int) -> None:
-        """Copy from `pipe`, which it closes, to one of this process's own descriptors."""
+        """Copy `pipe` to one of this process's descriptors on a thread, and then close `pipe`."""
         arguments = pipe, f"[{name}] ".encode(), descriptor
         thread = threading.Thread(target=self._copy, args=arguments, daemon=True)
         thread.start()
@@ -31,7 +34,8 @@ class Relay:
     def _copy(self, pipe: IO[bytes], mark: bytes, descriptor: int) -> None:
         poll, held, since, last = select.poll(), bytearray(), 0.0, False
         poll.register(pipe, select.POLLIN)
-        # If our own reader has gone, the pipe closes, and its writer learns it as it would alone.
+        # If the reader of our output has gone, the pipe closes, so the child sees a broken pipe as
+        # it would without the relay.
         with pipe, suppress(OSError):
             while not last:
                 # A process that the child started may keep the pipe open for good.
@@ -56,7 +60,7 @@ class Relay:
         text = memoryview(b"".join(mark + line + b"\n" for line in shown))
         with self._writing:
             while text:
-                select.select([], [descriptor], [])  # Someone may have made it non-blocking.
+                select.select([], [descriptor], [])  # The descriptor may be non-blocking.
                 text = text[os.write(descriptor, text) :]
 
     def __enter__(self) -> Self:

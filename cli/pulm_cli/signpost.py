@@ -1,7 +1,7 @@
-"""The last words of `docker compose up`'s start: where to look, once there is something to see.
+"""The start-up banner of `docker compose up`, which gives the dashboard's address.
 
-Its arguments are any node's metrics, Grafana's health check, and Grafana's address for the
-user.
+The banner is printed once rounds have begun and Grafana answers. The arguments are the URLs of any
+node's metrics, of Grafana's health check, and of the dashboard as the user reaches it.
 """
 
 import signal
@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 def _fetch(url: str) -> str:
     try:
-        # Docker hands the host's proxy on to containers, and that knows none of their names.
+        # Docker hands the host's proxy on to containers, but the proxy cannot resolve their names.
         with build_opener(ProxyHandler({})).open(url, timeout=5) as reply:
             return str(reply.read().decode())
     except (OSError, HTTPException):

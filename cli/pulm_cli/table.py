@@ -9,7 +9,10 @@ NARROWEST = 24
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    """On a terminal, the last column wraps between words: beside the others, or else below."""
+    """Print rows in aligned columns.
+
+    On a terminal the last column wraps between words, or moves below the others if room is short.
+    """
     widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
     columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     for *cells, last in rows:

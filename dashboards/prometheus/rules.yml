@@ -3,7 +3,7 @@ groups:
   - name: pulm
     interval: 1s
     rules:
-      # Nodes are scraped at different instants, so each holds its last four latches. Of the steps
+      # Nodes are scraped at different instants, so each holds its last four snapshots. Of the steps
       # that most nodes hold, take the newest. Without a majority, a spread would say too little.
       - record: pulm:latch_step:common
         expr: |
@@ -36,8 +36,9 @@ groups:
           ))
 
       # pulm_state for every node of the experiment. A dead container leaves the DNS and has no
-      # `up`, so the coordinator speaks for it, or else our memory: 0 is down. A node that finished
-      # stays finished, and an open seat that is empty is left out.
+      # `up`, so its state comes from the coordinator, or else from this rule's last value: 0 is
+      # down. A node that finished stays finished. With elastic membership, an unused node index
+      # is left out.
       - record: pulm:node_state:known
         expr: |
           max by (node) (pulm_state)

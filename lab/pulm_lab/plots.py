@@ -48,18 +48,21 @@ matplotlib.rcParams.update(
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.5), **subplots: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure of `size` inches, and its axes row by row."""
+    """Return a figure of `size` inches, and its axes row by row."""
     figure = Figure(figsize=size, layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Keywords for `plot`. Neighbours differ in both colour and dash, and 28 are distinct."""
+    """Return keywords for `plot`.
+
+    Consecutive styles differ in both colour and dash, and 28 styles are distinct.
+    """
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
 
 
 def inline_svg(figure: Figure, description: str) -> Markup:
-    """The figure as part of a page. `description` is what a screen reader says."""
+    """Render the figure as SVG for a page. `description` is what a screen reader says."""
     svg = _render(figure, "svg").decode()
     svg = svg[svg.index("<svg") + len("<svg") :]
     # Ids are shared by the whole page. Only tags are touched, since text may hold anything.

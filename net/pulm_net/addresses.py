@@ -18,12 +18,14 @@ METRICS_PORT = 8000
 
 
 class Address(NamedTuple):
+    """A host name or IP address, with a port."""
+
     host: str
     port: int
 
     @classmethod
     def parse(cls, text: str, default_port: int) -> "Address":
-        """HOST, HOST:PORT, an IPv6 address, or [IPv6]:PORT."""
+        """Parse HOST, HOST:PORT, an IPv6 address, or [IPv6]:PORT."""
         host, port = text.strip().removeprefix("tcp://"), str(default_port)
         if host.startswith("[") and "]:" in host:
             host, _, port = host.rpartition(":")
@@ -60,7 +62,7 @@ def is_own(ip: str) -> bool:
 
 
 def everywhere() -> str:
-    """The host that stands for all of this machine's addresses."""
+    """Return the wildcard host, which stands for all of this machine's addresses."""
     return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
 
 
@@ -74,7 +76,7 @@ def listen(address: Address) -> socket.socket:
         )
     except OSError as error:
         raise cannot_listen(address, error) from None
-    # At once, since a peer may connect long before the listener is served.
+    # Set the TCP options now, since a peer may connect long before the listener is served.
     if not is_loopback(address.host):
         recover_quickly(listener)
     return listener
@@ -87,9 +89,10 @@ def cannot_listen(address: Address, error: OSError) -> InputError:
 
 
 class Lookup:
-    """A host's latest address. A silent resolver can take ten seconds, so a thread asks it.
+    """A host's latest IP address, looked up on a thread: a silent resolver can take ten seconds.
 
-    A host that is a path is a seat, and leads to whoever holds that.
+    A host that is a path names the claim file of a node index (see `pulm_net.indexes`), and
+    resolves to the replica that claimed the index.
     """
 
     def __init__(self, host: str) -> None:
@@ -105,7 +108,7 @@ class Lookup:
                 threading.Thread(target=self._ask, daemon=True).start()
             except RuntimeError:  # Python 3.12 starts no thread in an exit handler.
                 self._due = time.monotonic() + 0.3
-                if not self.ip:  # With an address to go on with, it is not worth a wait.
+                if not self.ip:  # Block on the lookup only if no address is known yet.
                     self._ask()
 
     def _ask(self) -> None:

@@ -1,8 +1,9 @@
-"""Which of Compose's replicas is which node.
+"""Assigning node indexes to Compose's replicas.
 
-A replica's number cannot tell. Where PULM_NODES is lowered Compose keeps any of them, such as 2, 7
-and 9, and it numbers new ones on from the highest. So each takes a seat: a file named after an
-index, on a volume that all share. It keeps the file locked, and writes there who and where it is.
+A replica's number cannot serve as its index. When PULM_NODES is lowered, Compose keeps arbitrary
+replicas, such as 2, 7 and 9, and it numbers new replicas on from the highest. So each replica
+claims an index through a file named after that index, on a volume that all share. The replica keeps
+the file locked, and writes its host name and IP address there.
 """
 
 import os
@@ -16,7 +17,7 @@ from pulm.errors import InputError
 
 
 class Holder(NamedTuple):
-    """Who took a seat last. It may have gone since."""
+    """The replica that last claimed a node index. That replica may have gone since."""
 
     since: int
     host: str
@@ -28,24 +29,30 @@ def claims_folder() -> Path | None:
 
 
 def holders(folder: Path) -> dict[int, Holder]:
-    """By index, the latest last."""
+    """Return the last holder of each node index, ordered from the oldest claim to the newest."""
     found = {}
     for path in folder.glob("[0-9]*"):
-        with suppress(OSError, ValueError):  # It is being written.
+        with suppress(OSError, ValueError):  # The file is being written.
             host, ip, _ = path.read_text().split("\n")
             found[int(path.name)] = Holder(path.stat().st_mtime_ns, host, ip)
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
 def claimant_ip(claim: Path) -> str | None:
-    """None also where the holder has gone, and its address has passed to another."""
+    """Return the IP address of the replica that holds this claim file.
+
+    Return None if there is no holder, or if its address has passed to a later claim's holder.
+    """
     owners = {holder.ip: str(index) for index, holder in holders(claim.parent).items()}
     return next((ip for ip, index in owners.items() if index == claim.name), None)
 
 
 def claim_index(folder: Path, nodes: int, numbered: Callable[[], int | None]) -> int:
-    """Until this process ends, hold the seat that this host had before, or else the one that it is
-    `numbered` for, or else the one that was taken longest ago."""
+    """Claim a free node index until this process ends.
+
+    Prefer the index that this host had before, or else the index that `numbered` returns, or else
+    the index that was claimed longest ago.
+    """
     import fcntl
 
     host = socket.gethostname()
@@ -62,7 +69,7 @@ def claim_index(folder: Path, nodes: int, numbered: Callable[[], int | None]) ->
             os.close(claim)
         except OSError as error:
             raise InputError(
-                f"cannot take a seat in {folder}: {error.strerror}. "
+                f"cannot claim a node index in {folder}: {error.strerror}. "
                 "PULM_SEATS must name a folder that every node may write in."
             ) from None
         else:

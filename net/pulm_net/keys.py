@@ -45,7 +45,10 @@ def _warn_once(what: str, address: Address) -> None:
 
 
 def write_keys(folder: Path, nodes: int) -> None:
-    """One file for each process, and cluster.key with all secrets for replicas that share one."""
+    """Write a key file for each process, and cluster.key for replicas that share one file.
+
+    cluster.key holds all secret keys.
+    """
     names = key_names(nodes)
     pairs = {name: [key.decode() for key in zmq.curve_keypair()] for name in names}
     public = {name: pair[0] for name, pair in pairs.items()}
@@ -87,6 +90,8 @@ def key_names(nodes: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Keys:
+    """One process's keys: its secret key, all public keys, and the shared key for datagrams."""
+
     name: str
     public: dict[str, bytes] = field(repr=False)
     secret: bytes = field(repr=False)
@@ -94,7 +99,7 @@ class Keys:
 
     @classmethod
     def load(cls, path: Path, name: str, nodes: int, datagrams: bool = False) -> "Keys":
-        """From a key file, or from the folder that `write_keys` filled."""
+        """Load the keys of `name` from a key file, or from the folder that `write_keys` filled."""
         path = path / f"{name}.key" if path.is_dir() else path
         remedy = f"Make keys with `pulm keys FOLDER --nodes {nodes}`."
         try:
@@ -126,14 +131,16 @@ class Keys:
         return cls(name, public, secret, shared)
 
     def guard(self, served: Socket) -> "ThreadAuthenticator":
-        """Encrypt a listening socket, and admit listed keys only. Stop the result at the end.
+        """Encrypt a listening socket, and admit listed keys only.
+
+        The caller must stop the returned authenticator at the end.
 
         The check runs on a thread of its own and remembers nothing, so that nobody learns from it
         who subscribes.
         """
         from zmq.auth.thread import ThreadAuthenticator
 
-        silent = logging.Logger("admission", logging.CRITICAL + 1)  # It would log keys.
+        silent = logging.Logger("admission", logging.CRITICAL + 1)  # pyzmq would log keys.
         authenticator = ThreadAuthenticator(served.context, log=silent)
         authenticator.start()
         authenticator.configure_curve_callback("*", _Listed(frozenset(self.public.values())))

@@ -29,11 +29,14 @@ class TextCollector(Collector):
 
     @abstractmethod
     def text(self) -> str:
-        """Whole families, in Prometheus's text format."""
+        """Return whole metric families, in Prometheus's text format."""
 
 
 class _Scrape(BaseHTTPRequestHandler):
-    """One connection. A scrape holds up the round, so it is kept open and nothing is zipped."""
+    """Serves one HTTP connection.
+
+    A scrape holds up the round, so the connection is kept open and nothing is compressed.
+    """
 
     protocol_version = "HTTP/1.1"
     timeout = 120

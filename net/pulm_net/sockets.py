@@ -21,8 +21,11 @@ END_SECONDS = 2.0
 
 
 def make_socket(context: zmq.Context[Socket], kind: int, limit: int, stuck_after: float) -> Socket:
-    """A socket that takes frames of up to `limit` bytes, and drops a connection that is stuck
-    for `stuck_after` seconds so that a fresh one can take its place."""
+    """Make a socket that accepts frames of up to `limit` bytes.
+
+    The socket drops a connection that is stuck for `stuck_after` seconds, so that a fresh
+    connection can take its place.
+    """
     made = context.socket(kind)
     milliseconds = round(stuck_after * 1000)
     made.linger, made.maxmsgsize = 0, limit
@@ -38,8 +41,8 @@ def make_socket(context: zmq.Context[Socket], kind: int, limit: int, stuck_after
 def end_context(context: zmq.Context[Socket], linger: float = 0.0) -> None:
     """Close what is left of a context. Last messages get `linger` seconds and a little more.
 
-    libzmq's own end has no limit and cannot be called off, so it is left to a thread. It waits for
-    ever for a socket that was closed with unsent messages and no linger of its own.
+    libzmq's termination has no timeout and cannot be cancelled, so it runs on a thread. It waits
+    for ever for a socket that was closed with unsent messages and no linger of its own.
     """
     ending = threading.Thread(target=context.destroy, daemon=True)
     try:
@@ -83,7 +86,10 @@ class Dialer:
         self.reconnect(peers)
 
     def reconnect(self, silent: Iterable[str]) -> int:
-        """Look for the silent peers again. Returns how many sent a frame over the size limit."""
+        """Look up the silent peers again, and connect to their current addresses.
+
+        Return how many peers sent a frame over the size limit.
+        """
         for name in silent:
             self.lookups[name].refresh()
         oversized = self._hang_up_abandoned()
@@ -105,7 +111,10 @@ class Dialer:
         return oversized
 
     def _hang_up_abandoned(self) -> int:
-        """After a refused key or an oversized frame, libzmq disconnects and does not try again."""
+        """Drop the endpoints that libzmq has given up on, and count those with oversized frames.
+
+        After a refused key or an oversized frame, libzmq disconnects and does not try again.
+        """
         now = time.monotonic()
         while self._events.poll(0):
             head, tail = self._events.recv_multipart()

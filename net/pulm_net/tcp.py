@@ -18,11 +18,14 @@ QUICK_ROUTES = (
     "ip -4 route show scope link | while read -r route; do "
     "ip route change ${route% linkdown} scope link rto_min 5ms; done"
 )
-"""Does for a host's own subnets what RTO_MIN_US does from Linux 6.15 on. It needs NET_ADMIN."""
+"""This shell command shortens the resend timeout on a host's own subnets.
+
+It does what RTO_MIN_US does from Linux 6.15 on, and needs NET_ADMIN.
+"""
 
 
 class Recovery(NamedTuple):
-    """What a kernel granted."""
+    """Which of the options for quick recovery from packet loss the kernel granted."""
 
     bbr: bool
     quick_resend: bool

@@ -25,7 +25,7 @@ class Member(NamedTuple):
     id: str
     state: str  # running, paused, exited, ...
     killed: bool
-    task: bool  # of a Swarm or Kubernetes, which replaces it when it dies
+    task: bool  # whether Swarm or Kubernetes replaces the container when it dies
     address: str
     incarnation: str  # differs after every start
 
@@ -35,7 +35,10 @@ class Member(NamedTuple):
 
 
 class FaultAgent(Protocol):
-    """In one life of one node. Its rules go when it is closed, or when the service dies."""
+    """Keeps the kernel rules in one incarnation of one node.
+
+    The rules are removed when the agent is closed, or when the service dies.
+    """
 
     @property
     def alive(self) -> bool: ...
@@ -47,7 +50,8 @@ class FaultAgent(Protocol):
 
 
 def start_rules(backend: type[Backend], shell: Shell, address: str) -> Backend:
-    # What a node asks of a recent kernel itself. An older one takes it from NET_ADMIN only.
+    # On a recent kernel a node asks for quick TCP resends itself. On an older kernel that takes a
+    # change of routes, which needs NET_ADMIN.
     if not recovery_here().quick_resend:
         with suppress(RunError):
             shell(QUICK_ROUTES)
@@ -55,19 +59,21 @@ def start_rules(backend: type[Backend], shell: Shell, address: str) -> Backend:
 
 
 class Platform(ABC):
+    """The system that runs the cluster's containers, through which the service makes faults."""
+
     def __init__(self, backend: str, transport: str) -> None:
         self.wanted, self._backends = backend, backends(transport)
 
     @abstractmethod
     def can(self, probe: str) -> bool:
-        """Whether its kernel takes these commands."""
+        """Return whether the platform's kernel accepts the shell commands in `probe`."""
 
     @abstractmethod
     def survey(self) -> dict[Name, Member]: ...
 
     @abstractmethod
     def order(self, verb: str, member: Member) -> None:
-        """Kill, start, pause or unpause it, or else raise RunError."""
+        """Kill, start, pause or unpause the container, or else raise RunError."""
 
     @abstractmethod
     def enter(self, member: Member) -> FaultAgent: ...

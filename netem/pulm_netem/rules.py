@@ -2,7 +2,8 @@
 
 A link's packets are those from the sender's data port to the receiver's address. The barrier, the
 metrics, and the reverse link with its acknowledgements all have other source ports. The rule
-for a node's connection to the barrier is kept at the node. It meets one way, which stalls both.
+for a node's connection to the barrier is kept at the node. That rule matches one direction,
+which stalls both directions.
 
 Under multicast or udp, a link's packets are the datagrams that come from the sender's address.
 """
@@ -18,7 +19,7 @@ from pulm_netem.plans.faults import BARRIER, Impairment, Link
 Shell = Callable[[str], str]
 """Runs commands until one fails, and returns their output or raises RunError."""
 
-# Our root qdisc has a handle that no leaf can have, by which a fresh process knows it for ours.
+# Our root qdisc has a handle that no leaf can have, so a new process can recognize it as ours.
 ROOT = "7075:"
 CLEAR = f"""
 for dev in $(tc qdisc show | sed -n 's/^qdisc htb {ROOT} dev \\([^ ]*\\) root.*/\\1/p'); do
@@ -33,6 +34,8 @@ nft delete table ip pulm 2>/dev/null || true
 
 
 class ImpairedLink(NamedTuple):
+    """The rule for one link: the address at its other end, and what happens to its packets."""
+
     address: str  # of the link's other end
     impairment: Impairment
     to_barrier: bool = False
@@ -49,7 +52,7 @@ class Backend(ABC):
     """Commands that succeed in an empty namespace if the kernel has what we need."""
 
     def __init__(self, shell: Shell, address: str) -> None:
-        """Starts afresh, whatever an earlier process left. `address` is the node's own."""
+        """Clear any rules that an earlier process left. `address` is the node's own."""
         self.shell = shell
         self.applied: dict[int, ImpairedLink] = {}
         shell(CLEAR)
@@ -57,7 +60,7 @@ class Backend(ABC):
 
     @classmethod
     def ends(cls, link: Link) -> tuple[int, int]:
-        """The node that holds the link's rule, and the other one."""
+        """Return the node that holds the link's rule, and the node at the other end."""
         return link if link[1] == BARRIER else (link[cls.side], link[1 - cls.side])
 
     def apply(self, wanted: Mapping[int, ImpairedLink]) -> None:
@@ -68,7 +71,7 @@ class Backend(ABC):
 
     @abstractmethod
     def packets(self) -> dict[int, int]:
-        """How many packets have met each link's rules so far."""
+        """Count the packets that have matched each link's rules so far."""
 
     @abstractmethod
     def _prepare(self, address: str) -> None: ...
@@ -94,8 +97,8 @@ tc filter add dev lo egress u32 match u8 0 0 action mirred egress redirect dev p
 """
 
     def _prepare(self, address: str) -> None:
-        # By its address, since eth0 and eth1 change places. Replacing a root drops whatever is
-        # being sent at that instant, so ours stays for as long as we do.
+        # Find the device by its address, since eth0 and eth1 change places. Replacing a root qdisc
+        # drops whatever is being sent at that instant, so ours stays until the back end closes.
         self.device = self.shell(
             f"set -- $(ip -o -4 address show to {address})\n"
             f'tc qdisc add dev "$2" root handle {ROOT} htb\n'
@@ -133,7 +136,10 @@ tc filter add dev lo egress u32 match u8 0 0 action mirred egress redirect dev p
     def _duplicate(
         self, number: int, old: ImpairedLink | None, new: ImpairedLink | None
     ) -> list[str]:
-        """Recent kernels refuse a netem that duplicates beside any other, so it gets a device."""
+        """Return the commands that duplicate a link's packets on an ifb device of its own.
+
+        Recent kernels refuse a duplicating netem on a device that has any other netem.
+        """
         on, ifb = f"dev {self.device} egress prio {number}", f"pulm{number}"
         lines = [f"filter del {on}"] if old else []
         if new:
@@ -163,7 +169,7 @@ def _netem(it: Impairment) -> str:
         leave = min(1 / it.burst, kept / it.burst_loss)
         enter = leave * it.burst_loss / kept if kept else 1.0
         loss = f"gemodel {min(1, enter):.4%} {leave:.4%} 100% {loss}"
-    # Zeros too: netem keeps whatever a change leaves out.
+    # Give the zeros too, since netem keeps any parameter that a change leaves out.
     return (
         f"netem limit 100000 delay {it.delay * 1e6:.0f}us {it.jitter * 1e6:.0f}us loss {loss} "
         f"reorder {it.reorder:.4%} corrupt {it.corrupt:.4%} rate {it.rate:.0f}bit"
@@ -171,9 +177,10 @@ def _netem(it: Impairment) -> str:
 
 
 class NetemDatagramBackend(NetemBackend):
-    """For datagrams: one send reaches all, so only its receivers can treat it differently.
+    """Applies netem to datagrams at their receiver.
 
-    What comes in has no queue, so each link's packets pass through a device of their own.
+    One send reaches all nodes, so only the receivers can treat it differently. Incoming packets
+    have no queue, so each link's packets pass through a device of their own.
     """
 
     side = 1
@@ -209,7 +216,10 @@ class NetemDatagramBackend(NetemBackend):
 
 
 class NftBackend(Backend):
-    """Drops at the receiver. A sender's TCP would be told of a drop, and try again at once."""
+    """Drops packets with nftables, at the receiver.
+
+    At the sender, TCP would be told of a drop, and would try again at once.
+    """
 
     name, side, only_drops = "nftables", 1, True
     LINK = f"th sport {DATA_PORT}"
@@ -243,10 +253,12 @@ END"""
 
 
 class NftDatagramBackend(NftBackend):
+    """Drops a link's UDP datagrams with nftables, at the receiver."""
+
     LINK = "meta l4proto udp"
 
 
 def backends(transport: str) -> dict[str, type[Backend]]:
-    """By name, the better one first."""
+    """Return the back ends for a transport by name, with the preferred one first."""
     by_tcp, by_udp = (NetemBackend, NftBackend), (NetemDatagramBackend, NftDatagramBackend)
     return {kind.name: kind for kind in (by_tcp if transport == "zmq" else by_udp)}

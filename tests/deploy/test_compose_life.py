@@ -91,7 +91,7 @@ class Cluster:
         return by_index
 
     def netem(self, *arguments):
-        self.says("netem", "the weather is off")
+        self.says("netem", "background faults are off")
         return self.compose("exec", "-T", "netem", "pulm", "netem", *arguments)
 
 

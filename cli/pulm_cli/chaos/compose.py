@@ -31,7 +31,7 @@ ERROR_FILE = "/tmp/pulm-error"
 
 
 def find_checkout() -> Path | None:
-    """The one that this code runs from, or else the one that we stand in."""
+    """Find the checkout that holds this code, or else the one around the working directory."""
     for folder in (*Path(__file__).parents, Path.cwd(), *Path.cwd().parents):
         if (folder / FILE).is_file() and (folder / "netem" / "pulm_netem").is_dir():
             return folder
@@ -58,6 +58,8 @@ def has_image(engine: Engine) -> bool:
 
 
 class Compose:
+    """Runs `docker compose` for a project with a fresh random name."""
+
     def __init__(self) -> None:
         if not (checkout := find_checkout()):
             raise InputError(
@@ -71,7 +73,7 @@ class Compose:
         self._environment = {**os.environ, "PULM_IMAGE": image_name()}
 
     def build(self, engine: Engine) -> None:
-        """An image that the user named is taken as it is. Ours follows the checkout."""
+        """Build the image from the checkout, unless PULM_IMAGE names an image that exists."""
         if os.environ.get("PULM_IMAGE") and has_image(engine):
             return
         print(f"Building {image_name()}. The first time takes some minutes.", file=sys.stderr)
@@ -115,7 +117,7 @@ class Compose:
 
 
 def _as_mounted(experiment: Experiment) -> tuple[Experiment, dict[str, Path]]:
-    """The experiment with the paths that containers see, and the folders to mount for them."""
+    """Return the experiment with the paths that containers see, and the folders to mount."""
     task, network, algorithm = experiment.task, experiment.network, experiment.algorithm
     mounts: dict[str, Path] = {}
 
@@ -152,7 +154,7 @@ def _override(mounts: Mapping[str, Path]) -> dict[str, Any]:
     service = owned | {
         "volumes": volumes,
         "environment": environment,
-        "healthcheck": {"disable": True},  # The player asks the barrier, at less cost.
+        "healthcheck": {"disable": True},  # The scenario's player checks health at less cost.
     }
     player = {
         "command": ["pulm", "netem", "--plan", "/experiment/plan.json"],

@@ -55,7 +55,7 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
         run = RunFolder.create(out, experiment)
         for name in leftovers.sweep(engine):
             _say(f"Removed the abandoned cluster {name}.")
-        # In the run folder, as Docker Desktop and snaps cannot mount every temporary one.
+        # Use the run folder, as Docker Desktop and snaps cannot mount every temporary folder.
         settings = stack.enter_context(tempfile.TemporaryDirectory(dir=run.path.absolute()))
         compose.configure(scenario, Path(settings))
         stack.callback(_remove, engine, compose.project)
@@ -68,7 +68,7 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
         except KeyboardInterrupt:
             _say(f"Stopping. The record so far is kept in {run.path}.")
             with contextlib.suppress(PulmError):
-                compose.call("stop", "--timeout", "5", "node")  # So that they save their steps.
+                compose.call("stop", "--timeout", "5", "node")  # The nodes save their steps.
             with contextlib.suppress(PulmError):
                 _collect(engine, compose, run)
                 conclude(run, task, time.monotonic() - began)
@@ -88,8 +88,11 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
 def _run_undisturbed(
     engine: Engine, compose: Compose, scenario: Scenario, run: RunFolder
 ) -> Scenario:
-    """A script cannot be simulated, so all its copies run in one container, which also installs
-    its packages. Returns the scenario with the steps that it took."""
+    """Run a script without faults, and return the scenario with the steps that the script took.
+
+    A script cannot be simulated, so all its copies run in one container, which also installs the
+    script's packages.
+    """
     _say("Running the script without faults first.")
     container, folder = f"{compose.project}-{UNDISTURBED}", run.path / UNDISTURBED
     out = f"/runs/{UNDISTURBED}"
@@ -115,7 +118,7 @@ def _run_undisturbed(
 
 
 def _play(engine: Engine, compose: Compose, run: RunFolder) -> None:
-    """The netem service plays the plan, and ends when the run does."""
+    """Start the cluster and wait for the netem service, which plays the plan until the run ends."""
     up = "up", "--detach", "--no-build"
     sync = run.experiment.runtime.sync
     compose.call(*up, *(it for it in SERVICES if it != COORDINATOR or sync == "auto"))
@@ -139,7 +142,7 @@ def _collect(engine: Engine, compose: Compose, run: RunFolder) -> Record:
     """Copy the nodes' folders, the timeline and the logs out of the cluster."""
     members = survey(engine, compose.project)
     if any(isinstance(name, int) and member.up for name, member in members.items()):
-        compose.call("kill")  # The records outlive that, and no longer change.
+        compose.call("kill")  # The records survive the kill, and no longer change.
     (run.path / LOG).write_text(compose.call("logs", "--no-color"), encoding="utf-8")
     if holder := next((it for name, it in members.items() if name != NETEM), None):
         _copy(engine, holder.id, RUN, run.path, r"\w+/(node-\d+/\w[\w.-]*)")
@@ -152,7 +155,10 @@ def _collect(engine: Engine, compose: Compose, run: RunFolder) -> Record:
 
 
 def _copy(engine: Engine, container: str, path: str, folder: Path, wanted: str) -> None:
-    """The plain files at `path` whose names match `wanted`, each to where its group says."""
+    """Copy the container's plain files at `path` whose names match the pattern `wanted`.
+
+    The pattern's first group gives each file's path within `folder`.
+    """
     for name, content in _files(engine, container, path, folder):
         if found := re.fullmatch(wanted, name):
             (folder / found[1]).parent.mkdir(exist_ok=True)
@@ -161,7 +167,7 @@ def _copy(engine: Engine, container: str, path: str, folder: Path, wanted: str) 
 
 
 def _read(engine: Engine, container: str, path: str) -> str | None:
-    """A small file of a container, if it is there."""
+    """Read a small file from a container, or return None if the file is missing."""
     texts = [it.read().decode(errors="replace") for _, it in _files(engine, container, path)]
     return texts[0] if texts else None
 
@@ -194,7 +200,7 @@ def _remove(engine: Engine, project: str) -> None:
     try:
         leftovers.remove_cluster(engine, project)
     finally:
-        # Again: a Ctrl-C may have cut that short, or left the engine still making a container.
+        # A Ctrl-C may have cut the first removal short, or left the engine making a container.
         leftovers.remove_cluster(engine, project)
 
 

@@ -38,7 +38,9 @@ def netem(
     context: Context,
     strength: Annotated[
         float,
-        Option(metavar="X", envvar="PULM_NETEM_STRENGTH", help="Of the weather: 0 (off) to 10."),
+        Option(
+            metavar="X", envvar="PULM_NETEM_STRENGTH", help="Of background faults: 0 (off) to 10."
+        ),
     ] = 1.0,
     seed: Annotated[
         int | None,
@@ -174,7 +176,11 @@ def weather(
 ) -> None:
     """Change the random faults in the background."""
     _tell(project, strength=strength)
-    print(f"The weather has strength {strength:g}." if strength else "The weather is off.")
+    print(
+        f"Background faults have strength {strength:g}."
+        if strength
+        else "Background faults are off."
+    )
 
 
 @app.command("list")
@@ -191,7 +197,7 @@ def list_faults(as_json: Json = False, project: Project = "pulm") -> None:
         (it["number"] or "", it["fault"], it["target"], it["origin"], _age(it["start_time"]))
         for it in sorted(answer["faults"], key=lambda it: it["origin"] == "background")
     ]
-    print(f"Back end: {answer['backend']}. Weather: strength {answer['strength']:g}.")
+    print(f"Back end: {answer['backend']}. Background faults: strength {answer['strength']:g}.")
     if rows:
         print_table([("number", "fault", "target", "origin", "for"), *rows])
     else:
@@ -218,7 +224,7 @@ def heal(
 
 @app.command(hidden=True)
 def relay(request: str) -> None:
-    """How a command on the host reaches the service in this container."""
+    """Pass a request from a command on the host to the service in this container."""
     from pulm_netem.service.control import exchange
 
     print(exchange(request))

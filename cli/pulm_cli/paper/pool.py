@@ -80,7 +80,7 @@ class _Worker:
 
 
 class _Meter:
-    """A bar on a terminal, and a line now and then elsewhere."""
+    """Shows progress as a bar on a terminal, and as an occasional line elsewhere."""
 
     def __init__(self, console: Console, done: int, total: int) -> None:
         self.console, self.done, self.total, self._said = console, done, total, time.monotonic()
@@ -104,14 +104,14 @@ class _Meter:
 
 
 def compute(trials: Iterable[Trial], store: Path, console: Console, lock: int, jobs: int) -> None:
-    """Afterwards `store` has the curve of every trial. Workers inherit the folder's `lock`."""
+    """Compute each trial's curve that `store` lacks. Workers inherit the folder's `lock`."""
     wanted = {trial.key: trial for trial in trials}
     missing = [trial for key, trial in wanted.items() if not read_curve(curve_path(store, key))]
     if wanted:
         console.print(f"{len(wanted)} runs, of which {len(wanted) - len(missing)} are stored.")
     for name in {trial.experiment.task.data for trial in missing} & set(PUBLISHED):
         fetch(name)
-    # The long ones go first, so that no core is left with one of them at the end.
+    # Trials with torch take longest and go first, so that no core is left with one at the end.
     missing.sort(key=lambda trial: not uses_torch(trial.experiment))
     meter = _Meter(console, len(wanted) - len(missing), len(wanted))
     with ExitStack() as stack:

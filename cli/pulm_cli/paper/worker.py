@@ -1,4 +1,4 @@
-"""A process that computes trials. It reads one a line, and answers with its progress."""
+"""A process that computes trials. It reads one trial a line, and answers with its progress."""
 
 import json
 import socket

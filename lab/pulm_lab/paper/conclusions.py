@@ -15,13 +15,15 @@ from pulm_lab.paper.results import Line, Results
 from pulm_lab.paper.study import Claim
 from pulm_lab.paper.words import number
 
-LOSS_OVERLAP = 0.05  # of the loss's whole fall
+LOSS_OVERLAP = 0.05  # the widest gap between overlapping losses, as a share of the loss's fall
 ACCURACY_OVERLAP = 0.02
-ALIKE = 1.25  # between two rates
-VARIES = 10  # between two consensus errors
+ALIKE = 1.25  # the largest ratio between two rates that count as alike
+VARIES = 10  # the ratio above which two consensus errors count as different
 
 
 class Verdict(StrEnum):
+    """How our runs compare with one of the paper's claims."""
+
     AGREES = "agrees"
     PARTLY = "agrees in part"
     DIFFERS = "differs"
@@ -31,11 +33,13 @@ class Verdict(StrEnum):
 
     @property
     def style(self) -> str:
-        """Its class in a page."""
+        """Return the verdict's CSS class."""
         return {"AGREES": "passed", "PARTLY": "failed", "DIFFERS": "failed"}.get(self.name, "")
 
 
 class Finding(NamedTuple):
+    """One claim of the paper, our verdict on it, and our evidence in words."""
+
     paper: str
     verdict: Verdict
     ours: str
@@ -51,7 +55,7 @@ def _verdict(holds: Iterable[bool]) -> Verdict:
 
 
 def _each(lines: Iterable[Line], value: Callable[[Line], str]) -> str:
-    """`value (which line)` for all of them, with topologies by their numbers alone."""
+    """List the lines as `value (label)`, naming topologies by their numbers alone."""
 
     def name(line: Line) -> str:
         named = zip(line.swept.items(), line.labels, strict=True)
@@ -81,7 +85,7 @@ def exponential_fall(results: Results, _: Siblings) -> Answer:
 
 
 def _family(results: Results, push: bool) -> tuple[list[Line], str]:
-    """The lines of the Push methods or else of PULM, and where they end."""
+    """Return the lines of the Push methods, or else of PULM, and a text on their final errors."""
     rules = {name: find_rule(name) for name in BUILT_IN}
     names = [name for name, it in rules.items() if (it.needs_out_degree if push else it.tracks_w)]
     lines = [line for line in results.lines if line.experiment.algorithm.name in names]
@@ -246,7 +250,7 @@ CLAIMS: dict[Claim, tuple[str, Callable[[Results, Siblings], Answer]]] = {
 
 
 def judge(results: Results, siblings: Siblings) -> list[Finding]:
-    """The figure's claims. `siblings` are all the figures of its study."""
+    """Judge the claims of one figure. `siblings` are all the figures of its study."""
     findings = []
     for claim in results.plan.figure.claims:
         paper, answer = CLAIMS[claim]

@@ -14,8 +14,10 @@ VERSION = 1
 
 @dataclass
 class Curve:
+    """The measures of one trial over its steps."""
+
     rows: list[dict[str, float]] = field(default_factory=list)
-    """One for each measured step."""
+    """The measures by name, with one row for each measured step."""
     samples: int = 0
     notes: list[str] = field(default_factory=list)
     diverged: bool = False
@@ -25,7 +27,7 @@ class Curve:
         return np.array([row.get(name, np.nan) for row in self.rows], float)
 
     def last(self, name: str) -> float:
-        """A run that diverged ends with infinite errors, and classifies nothing."""
+        """Return a measure's final value. A diverged run has infinite errors and accuracy 0."""
         if self.diverged:
             return 0.0 if name == "accuracy" else np.inf
         return self.rows[-1].get(name, np.nan)
@@ -36,12 +38,12 @@ class Curve:
 
 
 def curve_path(store: Path, key: str) -> Path:
-    """Each trial has a folder to itself, which also holds its checkpoint or its run."""
+    """Return the file of a trial's curve. The trial's folder also holds its checkpoint or run."""
     return store / key / "curve.json"
 
 
 def read_curve(path: Path) -> Curve | None:
-    """None if it has to be computed, which a damaged one has too."""
+    """Read a stored curve. Return None if it is missing or damaged, and so must be computed."""
     try:
         stored = json.loads(path.read_bytes())
         check_version(path, {"version": stored["version"]}, VERSION)

@@ -12,10 +12,12 @@ from pulm.errors import InputError
 
 
 class Published(NamedTuple):
+    """A public data set, with its title and its number of training samples."""
+
     title: str
     samples: int
     pattern: str
-    """How the name of a folder or archive that holds it begins."""
+    """A regular expression for the start of the name of the data set's folder or archive."""
 
 
 PUBLISHED = {
@@ -27,6 +29,8 @@ PUBLISHED = {
 
 @dataclass(frozen=True)
 class Datasets:
+    """Finds public data sets in the user's folder or the cache, or allows their download."""
+
     folder: Path | None = None
     download: bool = False
 
@@ -48,7 +52,7 @@ class Datasets:
         return max(found, key=Path.is_dir, default=None)
 
     def locate(self, name: str) -> str | None:
-        """What task.data must be to read this set, or None if it is missing."""
+        """Return the value of task.data that reads this data set, or None if the set is missing."""
         if path := self._in_folder(name):
             return str(path)
         return name if self.download or is_cached(name) else None
@@ -63,7 +67,7 @@ def why_missing(name: str) -> str:
 
 @cache
 def stamp(place: str) -> str:
-    """Changes when the file, or a file in the folder, does."""
+    """Return a hash that changes when the file, or a file in the folder, changes."""
     path = Path(place)
     files = sorted(file for file in (path, *path.rglob("*")) if file.is_file())
     facts = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
@@ -71,7 +75,7 @@ def stamp(place: str) -> str:
 
 
 def describe_data(name: str, place: str, samples: int) -> str:
-    """What a figure really used. The study calls it `name`, and it was read from `place`."""
+    """Describe the data that a figure used. The study calls it `name`, and it is at `place`."""
     if name == "synthetic":
         return f"synthetic, {samples:,} samples" if samples else "synthetic vectors"
     if name not in PUBLISHED:

@@ -1,4 +1,4 @@
-"""One figure: the median over the seeds as a line, in a band from their least to their most."""
+"""Drawing a figure: each line is the median over the seeds, in a band that shows their range."""
 
 import math
 import textwrap
@@ -19,7 +19,10 @@ ESTIMATES = {"loss": "batch_loss", "accuracy": "sample_accuracy"}
 
 
 def draw(results: Results) -> Figure:
-    """Panels side by side and measures below each other, or with one panel, side by side."""
+    """Draw a figure with a column for each panel and a row for each measure.
+
+    With only one panel, the measures stand side by side.
+    """
     panels, lines = results.panels, results.lines
     exact = all(line.trials[0].exact for line in lines)
     measures = [m if exact else ESTIMATES.get(m, m) for m in results.plan.figure.measures]
@@ -66,7 +69,7 @@ def _plot(ax: Axes, line: Line, index: int, clock: str, measure: str) -> None:
     values, style = line.columns(measure), line_style(index)
     if measure == "consensus_error" and not line.experiment.averages:
         values[:, 0] = np.nan  # All nodes start equal, and a log axis has no zero.
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of empty columns
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # All-NaN columns warn.
         x = np.nanmedian(line.columns(clock), axis=0)
         least, middle, most = np.nanquantile(values, [0, 0.5, 1], axis=0)
     ax.fill_between(x, least, most, color=style["color"], alpha=0.14, linewidth=0)
@@ -93,7 +96,7 @@ def _divergence(lines: list[Line]) -> str:
 
 
 def _heading(results: Results) -> str:
-    """All that a figure must still say when it is copied out of its page."""
+    """Return a heading with all that the figure must say when it is copied out of its page."""
     plan, seeds = results.plan, len(results.lines[0].curves)
     facts = [f"Data: {results.data}."] if results.shows_data else []
     facts.append(f"Median and range of {seeds} seeds." if seeds > 1 else "One seed.")

@@ -11,15 +11,15 @@ EXACT = 1e-8
 SETTLED = 0.1
 """Training has converged when the gradient norm is below this share of its first value."""
 ROUNDING = 1e-13
-"""Below this, errors show the arithmetic and no longer the method."""
+"""Errors below this come from floating-point rounding, and no longer from the method."""
 
 
 class CannotJudge(Exception):
-    """A changed study lacks what the claim is about. The text says what."""
+    """A changed study lacks the runs or measures that a claim needs. The message names them."""
 
 
 def converged(line: Line) -> bool:
-    """With every seed."""
+    """Return whether the line's runs converged with every seed."""
     if line.experiment.averages:
         return bool(np.all(line.last("average_error") < EXACT))
     return bool(np.all(line.last("gradient_norm") < SETTLED * line.columns("gradient_norm")[:, 0]))
@@ -31,12 +31,15 @@ def first_loss(line: Line) -> float:
 
 
 def trained(line: Line) -> bool:
-    """At the start all curves overlap, so overlap says something only after this."""
+    """Return whether the line converged or at least halved its loss.
+
+    All curves overlap at the start, so an overlap is evidence only after that much training.
+    """
     return converged(line) or bool(line.last("loss").mean() < first_loss(line) / 2)
 
 
 def level(line: Line, measure: str, start: float = 0.5, end: float = 1.0) -> float:
-    """The median of a noisy measure over the seeds and a stretch of the run."""
+    """Return a noisy measure's median over the seeds and a stretch of the run."""
     if any(curve.diverged for curve in line.curves):
         return np.inf
     share = line.columns("step")[0] / line.experiment.last_step
@@ -46,13 +49,13 @@ def level(line: Line, measure: str, start: float = 0.5, end: float = 1.0) -> flo
 
 
 def gap(lines: list[Line], measure: str) -> float:
-    """Between the best line and the worst at the end, each the mean over its seeds."""
+    """Return the final gap between the best and the worst line, each averaged over its seeds."""
     means = [float(line.last(measure).mean()) for line in lines]
     return max(means) - min(means) if np.isfinite(means).all() else np.inf
 
 
 def _descent(curve: Curve, measure: str) -> tuple[Vector, Vector]:
-    """Rounds and log₁₀ errors until rounding takes over, without the first tenth."""
+    """Return the rounds and log₁₀ errors until rounding takes over, without the first tenth."""
     rounds, errors = curve.column("round"), curve.column(measure)
     if np.isnan(errors).any():
         raise CannotJudge(f"these runs have no {measure}")
@@ -64,13 +67,13 @@ def _descent(curve: Curve, measure: str) -> tuple[Vector, Vector]:
 
 
 def rounds_per_decade(line: Line, measure: str) -> float:
-    """How many rounds a tenfold fall takes, at the median seed."""
+    """Return how many rounds a tenfold fall of the measure takes, at the median seed."""
     slope = np.median([np.polyfit(*_descent(curve, measure), 1)[0] for curve in line.curves])
     return float(-1 / slope) if slope < 0 else np.inf
 
 
 def falls_exponentially(curve: Curve, measure: str) -> bool:
-    """It falls, and an exponential fits it better than any power of the round does."""
+    """Return whether the measure falls, and an exponential fits it better than a power law."""
     rounds, errors = _descent(curve, measure)
     if np.ptp(errors) < 0.01:
         return False

@@ -33,6 +33,8 @@ Run = Callable[[Experiment, Path], object]
 
 
 class Observer:
+    """Measures all nodes of one trial at evenly spaced steps, and builds the trial's curve."""
+
     def __init__(self, trial: Trial, task: Task, agents: Sequence[Agent]) -> None:
         self.trial, self.task, self.agents = trial, task, agents
         steps = trial.experiment.last_step
@@ -44,7 +46,10 @@ class Observer:
         self._batch_losses: list[float] = []
 
     def see(self, step: int) -> bool:
-        """Call it at the start and after every step. True if it added a row."""
+        """Measure the nodes if this step is due, and return whether it was.
+
+        Call this at the start and after every step.
+        """
         self._batch_losses += [agent.loss for agent in self.agents if agent.loss is not None]
         if step not in self.due:
             return False
@@ -89,7 +94,7 @@ def observe(
     on_step: Callable[[int], None] = lambda step: None,
     run: Run | None = None,
 ) -> Curve:
-    """The trial's curve. `folder` is for its checkpoint, or for its `run` on sockets."""
+    """Run a trial and return its curve. `folder` holds its checkpoint, or its run on sockets."""
     began = time.process_time()
     task = build_task(trial.experiment)
     if trial.sockets:
@@ -124,7 +129,10 @@ def _simulated(task: Task) -> tuple[Sequence[Agent], Iterator[int]]:
 
 
 def _on_sockets(task: Task, out: Path, run: Run) -> tuple[Sequence[Agent], Iterator[int]]:
-    """No node may see the others' parameters, so a replay, checked bit for bit, shows them."""
+    """Run the trial on sockets, and return the agents and the steps of its replay.
+
+    No node may see the others' parameters, so they come from a replay that is checked bit for bit.
+    """
     shutil.rmtree(out, ignore_errors=True)
     whole = task.experiment.runtime.model_copy(update={"record_megabytes": "all"})
     run(task.experiment.model_copy(update={"runtime": whole}), out)
@@ -133,7 +141,10 @@ def _on_sockets(task: Task, out: Path, run: Run) -> tuple[Sequence[Agent], Itera
 
 
 def _until_divergence(steps: Iterator[int], observer: Observer) -> Iterator[int]:
-    """A method that diverges is a result. Any other error is not."""
+    """Yield the steps until the method diverges.
+
+    Divergence is recorded as a result, and any other error is raised.
+    """
     try:
         yield from steps
     except NotFinite:

@@ -18,7 +18,7 @@ PAGE = "index.html"
 
 @dataclass
 class Part:
-    """One figure's part of a page. A skipped one has only its plan."""
+    """One figure's part of a page. A skipped figure has only its plan."""
 
     plan: FigurePlan
     findings: list[Finding] = field(default_factory=list)
@@ -57,7 +57,7 @@ def write_overview(out: Path, studies: list[tuple[Plan, list[Part]]]) -> None:
 
 
 def _unbroken(finding: Finding) -> Finding:
-    """With a real minus in 1e-13, where a browser would otherwise break the line."""
+    """Put a real minus into numbers such as 1e-13, so that a browser breaks no line there."""
     return finding._replace(ours=re.sub(r"(?<=\de)-", "−", finding.ours))
 
 

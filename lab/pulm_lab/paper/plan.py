@@ -22,7 +22,7 @@ from pulm_lab.paper.study import TOPOLOGIES, Figure, Study, Value, read_study
 NARROW = "narrow-resnet18"
 NARROW_MODEL = f"{Path(__file__).with_name('narrow.py')}:build"
 RELEASE = "0.1.0"
-"""The last that changed the numbers of a curve. Those that it stored still hold."""
+"""The last release that changed a curve's numbers. Curves stored since then are still valid."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Trial:
-    """One run, and how it is watched. It gives one curve."""
+    """One run and how it is measured, which together give one curve."""
 
     experiment: Experiment
     points: int
@@ -48,7 +48,10 @@ class Trial:
 
     @cached_property
     def key(self) -> str:
-        """The name of its stored curve. Studies that ask for the same trial share it."""
+        """Return the name of the trial's stored curve.
+
+        Studies with the same trial share a curve.
+        """
         task = self.experiment.task
         settings = self.experiment.model_dump(exclude_defaults=True)
         files = [self.experiment.network.trace]
@@ -69,12 +72,14 @@ class Trial:
 
 @dataclass(frozen=True)
 class FigurePlan:
+    """The trials behind one figure, and how their settings differ from the study's."""
+
     figure: Figure
     settings: dict[str, Any]
-    """What all its trials have in common."""
+    """The settings that all the figure's trials have in common."""
     scaled_down: list[str]
     changed: list[str]
-    """By the command line."""
+    """The settings that the command line changed, as text."""
     trials: dict[tuple[Value, ...], list[Trial]]
     """For each point of the sweep, one trial a seed."""
     skipped: str | None
@@ -82,13 +87,15 @@ class FigurePlan:
 
 @dataclass(frozen=True)
 class Plan:
+    """A study with the plans of all its figures."""
+
     name: str
     study: Study
     figures: list[FigurePlan]
 
     @property
     def trials(self) -> list[Trial]:
-        """With the simulated twin of each trial on sockets, to which it is compared."""
+        """List the trials to run. Each trial on sockets has a simulated twin for comparison."""
         lines = [line for plan in self.figures if not plan.skipped for line in plan.trials.values()]
         return [each for line in lines for trial in line for each in (trial.simulated, trial)]
 
@@ -136,7 +143,7 @@ def _plan_figure(study: Study, figure: Figure, path: Path, options: Options) -> 
 def _without_rivals_settings(
     settings: dict[str, Any], figure: Figure, folder: Path, own: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """In a sweep over rules, a setting that only some of them declare is for those alone."""
+    """Drop the settings that only other rules in the figure's sweep declare."""
 
     def declared(name: Any, folder: Path) -> set[str]:
         return set(own_keys(anchored(name, folder))) if is_own(name) else set()
@@ -160,7 +167,11 @@ def _trials(experiment: Experiment, figure: Figure, options: Options) -> list[Tr
 def _experiment(
     settings: dict[str, Any], folder: Path, own: Mapping[str, Any], source: str
 ) -> Experiment:
-    """`own` came from the command line, so its paths are relative to the working directory."""
+    """Build the experiment for one point of a sweep.
+
+    The settings in `own` came from the command line, so their paths are relative to the working
+    directory.
+    """
     # One thread a trial: the cores go to other trials, and sockets give the simulator's bits.
     settings = {"runtime.threads": 1} | settings
     if (number := settings.pop("topology", None)) is not None:

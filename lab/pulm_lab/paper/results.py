@@ -31,14 +31,14 @@ class Line:
 
     @property
     def labels(self) -> list[str]:
-        """Its name in the legend, and then its panel's if there are panels."""
+        """Return the line's name in the legend, and then its panel's name if there are panels."""
         return [label(key, value, self.experiment) for key, value in self.swept.items()]
 
     def last(self, measure: str) -> Vector:
         return np.array([curve.last(measure) for curve in self.curves])
 
     def columns(self, name: str) -> Vector:
-        """One row a seed. A curve that diverged is filled up with NaN."""
+        """Return a measure with one row a seed. A curve that diverged is padded with NaN."""
         table = np.full((len(self.curves), max(len(curve.rows) for curve in self.curves)), np.nan)
         for row, curve in zip(table, self.curves, strict=True):
             row[: len(curve.rows)] = curve.column(name)
@@ -47,6 +47,8 @@ class Line:
 
 @dataclass(frozen=True)
 class Results:
+    """The plan of one figure, with the lines that its trials gave."""
+
     plan: FigurePlan
     lines: list[Line]
 
@@ -56,11 +58,11 @@ class Results:
 
     @property
     def shows_data(self) -> bool:
-        """W alone is the same for all data."""
+        """Return whether the figure depends on the data. The W error is the same for all data."""
         return self.plan.figure.measures != ["w_error"]
 
     def along(self, key: str) -> dict[str, list[Line]]:
-        """The groups of lines that differ only in this setting, by what else they are."""
+        """Group the lines that differ only in the setting `key`, by their other labels."""
         groups: dict[str, list[Line]] = {}
         for line in self.lines:
             others = [it for other, it in zip(line.swept, line.labels, strict=True) if other != key]

@@ -53,6 +53,8 @@ Value = bool | int | float | str
 
 
 class Figure(Section):
+    """A `[[figure]]` table: the settings to sweep, the measures to draw and the claims to judge."""
+
     name: str = Field(pattern=r"^[a-z0-9][a-z0-9-]{0,59}$", description="Of its files.")
     title: str
     measures: list[Measure] = Field(min_length=1)
@@ -80,6 +82,8 @@ class Figure(Section):
 
 
 class Study(Section):
+    """A study file: the settings and figures of one of the paper's experiments."""
+
     version: Literal[1] = 1
     title: str
     paper: str = Field("", description="What the paper reports.")
@@ -95,7 +99,7 @@ class Study(Section):
 
 
 def find_studies(name: str) -> list[Path]:
-    """The files that a name on the command line stands for."""
+    """Return the study files that a name on the command line stands for."""
     if name == "all":
         return [FOLDER / f"{each}.toml" for each in NAMES]
     if name in NAMES:

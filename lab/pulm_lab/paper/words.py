@@ -16,7 +16,7 @@ MEASURES = {
 
 
 def label(key: str, value: Value, experiment: Experiment) -> str:
-    """What to call a value in a sweep, which gave this experiment."""
+    """Return the label of a swept value. `experiment` is the experiment with that value set."""
     match key, value:
         case "topology", int(number):
             network = TOPOLOGIES[number]

@@ -24,6 +24,8 @@ GREY = "#6e7781"
 
 
 class Panel(NamedTuple):
+    """The title, axis scale and explanatory note of one measure's plot."""
+
     title: str
     scale: str
     note: str
@@ -63,7 +65,7 @@ def panel_of(key: str) -> Panel:
 
 
 def shown_panels(runs: Sequence[Run]) -> list[str]:
-    """The panels with something to show. A flat line at 100% delivered is nothing."""
+    """List the panels with something to show. A flat line at 100% delivered is left out."""
 
     def tells(key: str, values: Vector) -> bool:
         if key == "delivered":
@@ -117,7 +119,7 @@ def curves(
 
 def _label_bytes(axes: Axes, runs: Sequence[Run]) -> None:
     totals = [run.sent.values.max() for run in runs]
-    if max(totals) > 10 * min(totals):  # Or else the thrifty run would hide in the left edge.
+    if max(totals) > 10 * min(totals):  # A linear axis would hide the run that sent least.
         axes.set_xscale("log", nonpositive="mask")
     else:
         axes.set_xlim(0, max(totals))
@@ -126,7 +128,7 @@ def _label_bytes(axes: Axes, runs: Sequence[Run]) -> None:
 
 
 def _placed(run: Run, rounds: Vector, axis: str) -> Vector:
-    if axis == "bytes":  # A run that an earlier release began has none for its first rounds.
+    if axis == "bytes":  # A run begun by an earlier release has no byte counts at first.
         return np.asarray(np.interp(rounds, *run.sent, left=np.nan, right=np.nan))
     return run.seconds_at(rounds) if axis == "seconds" else rounds
 
@@ -157,7 +159,7 @@ def _draw_panel(axes: Axes, key: str, runs: Sequence[Run], axis: str) -> None:
 
 
 def _colours(run: Run) -> dict[str, str]:
-    """By kind of fault. The first of the palette is the curve's."""
+    """Give each kind of fault a colour. The palette's first colour is kept for the curve."""
     kinds = dict.fromkeys(span.kind for span in run.faults)
     others = COLOURS[1:]
     return {kind: others[i % len(others)] for i, kind in enumerate(kinds)} | {"absent": GREY}
@@ -172,7 +174,10 @@ def _shade(panels: Sequence[Axes], run: Run, in_seconds: bool) -> None:
 
 
 def _lanes(runs: Sequence[Run]) -> dict[str, list[tuple[Span, str]]]:
-    """The spans, with their colours, of each lane. Those that find no room share the last."""
+    """Group faults and absences into the rows of the timeline, each span with its colour.
+
+    Spans that find no room share the last row.
+    """
     lanes: dict[str, list[tuple[Span, str]]] = {}
     for number, run in enumerate(runs, 1):
         colours = _colours(run)

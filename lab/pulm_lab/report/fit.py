@@ -36,7 +36,7 @@ def fit(folder: Path) -> Figure | None:
 
 
 def _confusion(axes: Axes, scores: Scores, model: SavedModel, which: str) -> None:
-    """Of many classes, those that are most often mistaken."""
+    """Draw the confusion matrix. Of many classes, show those that are most often mistaken."""
     labels, guesses, counts = np.array(scores.total.confusion).T
     wrong = counts * (labels != guesses)
     present = np.union1d(labels, guesses)

@@ -61,7 +61,7 @@ def write_report(folders: Sequence[Path], out: Path, in_bytes: bool = False) -> 
 
 
 def _settings(experiment: Experiment) -> str:
-    """Of a script's run, only those that apply to it."""
+    """Return the settings as TOML. For a script's run, leave out those that do not apply."""
     if not experiment.task.script:
         return to_toml(experiment)
     unused = {"steps": True, "algorithm": {"name", "step_size", "tolerance"}}
@@ -71,11 +71,11 @@ def _settings(experiment: Experiment) -> str:
 
 
 def differing_settings(runs: Sequence[Run]) -> dict[str, list[str]]:
-    """Each run's value of every setting that is not the same in all."""
+    """Return each run's value of every setting that is not the same in all runs."""
     settings = [
         {"scenario": run.verdict and run.verdict.scenario} | flatten(run.experiment) for run in runs
     ]
-    keys = dict.fromkeys(key for flat in settings for key in flat)  # A rule may have its own.
+    keys = dict.fromkeys(key for flat in settings for key in flat)  # A rule may add settings.
     shown = {key: [_shown(flat.get(key)) for flat in settings] for key in keys}
     return {key: values for key, values in shown.items() if len(set(values)) > 1}
 
@@ -87,7 +87,10 @@ def _shown(value: object) -> str:
 
 
 def run_labels(runs: Sequence[Run], differences: dict[str, list[str]]) -> list[str]:
-    """A number and the first settings that differ. Where that is not enough, the folder too."""
+    """Label each run with a number and the first settings that differ.
+
+    Where those do not tell runs apart, add the folder's name.
+    """
     if len(runs) == 1:
         return [runs[0].name]
     words: list[list[str]] = [[] for _ in runs]
@@ -113,7 +116,7 @@ def describe(experiment: Experiment) -> str:
 
 
 def _side_by_side(runs: Sequence[Run]) -> dict[str, list[list[str]]]:
-    """For each row of any summary, each run's lines."""
+    """Return each run's lines for each row that any run's summary has."""
     names = dict.fromkeys(name for run in runs for name, _ in run.rows)
     return {
         name: [[value for key, value in run.rows if key == name] or [NOTHING] for run in runs]

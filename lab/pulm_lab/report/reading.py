@@ -21,7 +21,7 @@ from pulm_netem.verdicts.verdict import Verdict, read_verdict
 WINDOWS = 120
 MOST_ERRORS = 3
 ROUNDING = 1e-28
-LOGGED = "logged "  # before the name of a script's own number, so that it is never one of ours
+LOGGED = "logged "  # prefixes the names that a script logs, so that they never clash with ours
 # However long a run is, a page holds no more than these.
 MOST_MARKS = 20_000
 MOST_STEPS = 1_000
@@ -29,12 +29,14 @@ MOST_ABSENCES = 200
 
 
 class Series(NamedTuple):
+    """A measure's values against the number of rounds done."""
+
     rounds: Vector  # how many were done at each value
     values: Vector
 
 
 class Span(NamedTuple):
-    """A fault or an absence. One that never ended reaches to the end of the run."""
+    """A fault or a node's absence. A span that never ended reaches to the end of the run."""
 
     kind: str
     name: str
@@ -44,12 +46,14 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
+    """All that a report shows of one run."""
+
     name: str
     experiment: Experiment
     rows: list[tuple[str, str]]  # of the summary
     warnings: list[str]
-    marks: Vector  # numbers of rounds, from none to all
-    seconds: Vector  # from the start until each of those was done
+    marks: Vector  # evenly spaced round counts, from 0 to the run's total
+    seconds: Vector  # the time from the start to each mark
     sent: Series  # the bytes that a node had broadcast, on average
     curves: dict[str, Series]
     links: dict[tuple[int, int], Delivery]
@@ -68,7 +72,7 @@ class Run:
 def read_run(path: Path) -> Run:
     try:
         return _read_run(path)
-    except FileNotFoundError:  # A live node has just folded a file of its record.
+    except FileNotFoundError:  # A running node has just compacted a file of its record.
         return _read_run(path)
 
 
@@ -79,7 +83,7 @@ def _read_run(path: Path) -> Run:
     times, steps = _clock(folder, marks), _steps(folder)
     seconds, points = times - times[0], [analysis.point(entries) for entries in steps]
     summary = folder.summary()
-    if summary is None or summary.get("rounds") != rounds:  # It was resumed, and goes on.
+    if summary is None or summary.get("rounds") != rounds:  # The run was resumed.
         summary = summarize(folder, None)
     absences, away = [], analysis.absences(folder)
     warnings = _warnings(folder, rounds, points, bool(summary.get("stopped"))) + _folded(folder)
@@ -108,7 +112,7 @@ def _read_run(path: Path) -> Run:
 
 
 def _clock(folder: RunFolder, marks: Vector) -> Vector:
-    """The time at each mark. It never runs back, whatever hosts' clocks do."""
+    """Return the time at each mark. The times never decrease, whatever the hosts' clocks do."""
     starts = (
         interval.began for record in analysis.records(folder) for interval in record.intervals
     )
@@ -118,7 +122,7 @@ def _clock(folder: RunFolder, marks: Vector) -> Vector:
 
 def _steps(folder: RunFolder) -> list[list[Entry]]:
     steps, latest = analysis.noted_steps(folder, MOST_STEPS), analysis.latest(folder)
-    # When a run stops, a few nodes may be one step ahead. They do not speak for the cluster.
+    # When a run stops, a few nodes may be one step ahead. Leave that step out.
     if len(steps) > 1 and len(steps[-1]) < len(steps[-2]):
         steps.pop()
     if steps and len(latest) >= len(steps[-1]) and latest[0]["step"] > steps[-1][0]["step"]:
@@ -150,7 +154,7 @@ def _folded(folder: RunFolder) -> list[str]:
 
 
 def _rows(folder: RunFolder, summary: dict[str, Any], points: list[Point]) -> list[tuple[str, str]]:
-    """The summary. What it lacks, the curves' last values stand in for, under other names."""
+    """Return the summary's rows. The curves' last values fill its gaps, under other names."""
     try:
         rows = summary_rows(summary)
     except (ValueError, TypeError, KeyError):
@@ -225,7 +229,10 @@ def _nodes_averaged(folder: RunFolder) -> int:
 
 
 def _average_error(steps: list[list[Entry]], nodes: int) -> Series:
-    """‖Z − x̄‖ / ‖X − x̄‖ from the projections. They are linear, so those of step 0 give x̄'s."""
+    """Estimate ‖Z − x̄‖ / ‖X − x̄‖ from the projections.
+
+    Projections are linear, so their mean at step 0 is the projection of x̄.
+    """
     by_round = {own[0]["round"]: [entry["projections"] for entry in own] for own in steps}
     if len(by_round.get(0, [])) != nodes:
         return Series(np.empty(0), np.empty(0))
@@ -235,7 +242,7 @@ def _average_error(steps: list[list[Entry]], nodes: int) -> Series:
 
 
 def _delivered(folder: RunFolder, rounds: int) -> Series:
-    """The share of expected messages that were heard, in windows of rounds."""
+    """Return the share of expected messages that were heard, in windows of rounds."""
     if not rounds:
         return Series(np.empty(0), np.empty(0))
     edges = np.linspace(0, rounds, min(rounds, WINDOWS) + 1).astype(int)

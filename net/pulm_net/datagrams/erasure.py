@@ -1,4 +1,4 @@
-"""A Reed-Solomon code modulo 65537: any k pieces of a block give back its first k.
+"""A Reed-Solomon code modulo 65537: any k pieces of a block give back its k data pieces.
 
 Read as 16-bit numbers, piece i holds the values at i of polynomials of a degree below k. The
 libraries for this are faster, but abort on bad input or lack wheels for arm64 or a new Python.
@@ -15,18 +15,23 @@ from pulm.arrays import Vector
 PRIME, GENERATOR = 65537, 3
 MOST_PIECES = 256
 WHOLE = 0.995
-"""The share of messages that should arrive at the loss that they are coded for."""
+"""The share of messages that should arrive whole at the packet loss that they are coded for."""
 
 
 class Piece(NamedTuple):
+    """A data piece or a parity piece of a block, as 16-bit numbers."""
+
     data: bytes
     stand_in: int = 0
-    """A number that stands for 65536, which 16 bits cannot hold. 0 if none does."""
+    """The number in `data` that stands for 65536, which 16 bits cannot hold, or 0 for none."""
 
 
 @lru_cache(maxsize=256)
 def parity_for(k: int, blocks: int, loss: float) -> int:
-    """The fewest spare pieces for each block. A negative binomial counts the losses among them."""
+    """Return the fewest parity pieces a block that let the share WHOLE of messages arrive.
+
+    The number of pieces lost before k of them arrive has a negative binomial distribution.
+    """
     parity, enough = 0, WHOLE ** (1 / blocks)
     chance = total = (1 - loss) ** k
     while total < enough:
@@ -48,7 +53,7 @@ def parity_pieces(pieces: Sequence[bytes], parity: int) -> list[Piece]:
 
 
 def first_pieces(known: Mapping[int, Piece]) -> list[bytes]:
-    """From exactly k pieces, by their numbers."""
+    """Recover a block's k data pieces from exactly k of its pieces, given by their numbers."""
     found = {number: piece.data for number, piece in known.items()}
     if len(known) == 1:
         return [*found.values()]
@@ -67,7 +72,7 @@ def _rows(pieces: Sequence[bytes]) -> Vector:
 
 
 def _evaluate(weights: Vector, rows: Vector) -> Vector:
-    """Exact in float64, since the sums stay below 2⁴¹."""
+    """Multiply the matrices modulo PRIME. float64 is exact here, since the sums stay below 2⁴¹."""
     values = (weights @ rows).astype(np.int64)
     values -= values // PRIME * PRIME  # Several times as fast as %.
     return values
@@ -79,7 +84,7 @@ def _to_parity(k: int, parity: int) -> Vector:
 
 
 def _lagrange(known: Vector, wanted: Vector) -> Vector:
-    """The weights that take a polynomial's values at `known` to those at `wanted`."""
+    """Return the weights that take a polynomial's values at `known` to those at `wanted`."""
     powers, logarithms = _tables()
     above = logarithms[wanted[:, None] - known]  # A negative index wraps, as the residue does.
     below = logarithms[known[:, None] - known].sum(axis=1)
@@ -89,7 +94,10 @@ def _lagrange(known: Vector, wanted: Vector) -> Vector:
 
 @cache
 def _tables() -> tuple[Vector, Vector]:
-    """Zero gets the logarithm 0, which leaves it out of a product."""
+    """Return the powers of GENERATOR modulo PRIME, and the discrete logarithms.
+
+    Zero gets the logarithm 0, which leaves it out of a product.
+    """
     powers = np.ones(1, np.int64)
     while len(powers) < PRIME - 1:
         powers = np.r_[powers, powers * pow(GENERATOR, len(powers), PRIME) % PRIME]

@@ -1,10 +1,11 @@
 """A datagram: a header of 62 bytes, one piece of a frame, and a tag or checksum over both.
 
 magic (4), version (1), sealed (1), sender (2), run (4), experiment (4), start (16), sent (8),
-serial (8), index (4), the frame's length (4), k (2), spares (2), stand-in (2)
+serial (8), index (4), the frame's length (4), k (2), parity (2), stand-in (2)
 
-A start is one process of a sender. It numbers its datagrams by `serial`, and each frame's by
-`index`. Piece `index` belongs to block `index % blocks`, so a burst of loss is shared among them.
+`start` identifies one incarnation of a sender. An incarnation numbers all its datagrams by
+`serial`, and the datagrams of each frame by `index`. Piece `index` belongs to block
+`index % blocks`, so a burst of loss is shared among the blocks.
 """
 
 import os
@@ -19,11 +20,14 @@ MAGIC = b"PULD"
 VERSION = 1
 HEADER = struct.Struct("<4sB?H8s16sQQIIHHH")
 IP_AND_UDP = 28
-SMALLEST_PIECE = 128  # of a frame that has several
+SMALLEST_PIECE = 128  # in bytes, for a frame that has several pieces
 
 
 def whose(identity: Identity) -> bytes:
-    """Half of each is enough here: the frame inside has them whole."""
+    """Return the first halves of the run's and the experiment's ids, for a datagram's header.
+
+    Halves are enough, because the frame inside has both ids whole.
+    """
     return identity.run[:4] + identity.experiment[:4]
 
 
@@ -36,12 +40,12 @@ def new_start() -> bytes:
 
 
 def began(start: bytes) -> int:
-    """Like `sent`, by the sender's clock."""
+    """Return when an incarnation began, in milliseconds by the sender's clock, as `sent` is."""
     return int.from_bytes(start[:6])
 
 
 class Layout(NamedTuple):
-    """How a frame is cut: into blocks of k pieces, each block with its spares."""
+    """How a frame is cut: into blocks of k data pieces, each block with its parity pieces."""
 
     length: int
     k: int
@@ -64,7 +68,7 @@ class Layout(NamedTuple):
         return self.blocks * (self.k + self.parity)
 
     def is_possible(self) -> bool:
-        """Whether its pieces can be decoded, and would take memory in step with the frame."""
+        """Return whether the pieces can be decoded, with memory in proportion to the frame."""
         return (
             0 < self.k <= min(MOST_PIECES, PRIME - self.parity)
             and self.size % 2 == 0

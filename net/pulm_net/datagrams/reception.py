@@ -1,4 +1,4 @@
-"""How many datagrams a node loses, where, and what to do about it. It only observes."""
+"""Measuring where a node loses datagrams, and logging the remedy. No setting is changed here."""
 
 import logging
 import math
@@ -21,16 +21,18 @@ class _Mark(NamedTuple):
 
 
 class Reception:
+    """Measures the loss on each incoming link, and warns of too much loss or a full buffer."""
+
     def __init__(self, links: Mapping[int, Link], expected_loss: float, buffer_bytes: int) -> None:
         self.links, self.expected_loss, self.buffer_bytes = links, expected_loss, buffer_bytes
         self.overflowed = 0
         self.worst_loss = math.nan
-        """In the network, on the link that has lost most in its last sample."""
+        """The highest share of datagrams that the network lost in any link's last sample."""
         self._marks = dict.fromkeys(links, _Mark())
         self._warned: dict[str, float] = {}
 
     def look(self, overflowed: int, now: float) -> None:
-        """`overflowed` datagrams have found our own buffer full so far."""
+        """Update the loss figures. `overflowed` counts all datagrams that found our buffer full."""
         if overflowed > self.overflowed:
             self.warn(
                 f"datagrams overflow this node's receive buffer of {self.buffer_bytes // 1024} KB. "

@@ -8,12 +8,14 @@ from pulm_net.frames import Rejected
 
 
 class Seal(Protocol):
+    """Protects a datagram with a tag or checksum of `size` bytes."""
+
     size: int
 
     def close(self, header: bytes, serial: int, piece: bytes) -> bytes: ...
 
     def open(self, datagram: bytes, serial: int, sender: int) -> bytes:
-        """The piece, or else it raises Rejected."""
+        """Verify a datagram and return its piece, or else raise Rejected."""
 
 
 def seal_of(start: bytes, key: bytes | None) -> Seal:
@@ -21,6 +23,8 @@ def seal_of(start: bytes, key: bytes | None) -> Seal:
 
 
 class Checksum:
+    """The seal without keys: a CRC-32, which detects damage but not forgery."""
+
     size = 4
 
     def close(self, header: bytes, serial: int, piece: bytes) -> bytes:
@@ -33,7 +37,11 @@ class Checksum:
 
 
 class Cipher:
-    """Each start has a key of its own, so its serials can be the nonces whatever came before."""
+    """The seal with keys: ChaCha20-Poly1305.
+
+    Each incarnation of a sender derives a key of its own, so its serial numbers can be the nonces,
+    whichever numbers earlier incarnations used.
+    """
 
     size = 16
 

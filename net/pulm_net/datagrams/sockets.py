@@ -24,8 +24,11 @@ USE_UDP = 'Where there is no multicast, set runtime.transport = "udp" and give -
 
 @cache
 def _libc() -> ctypes.PyDLL:
-    """Its calls keep Python's lock. `socket` gives that up for each datagram, and then waits 5 ms
-    for it while the node computes in Python, which would allow 200 datagrams a second."""
+    """Load libc so that its calls keep the GIL.
+
+    `socket` releases the GIL for each datagram, and then waits 5 ms to get it back while the node
+    computes in Python. That would allow only 200 datagrams a second.
+    """
     libc = ctypes.PyDLL(None, use_errno=True)
     first = ctypes.c_int, ctypes.c_char_p, ctypes.c_size_t, ctypes.c_int
     libc.recv.argtypes, libc.sendto.argtypes = first, (*first, ctypes.c_char_p, ctypes.c_uint32)
@@ -45,7 +48,10 @@ def listen_at(address: Address) -> socket.socket:
 
 
 def join_group(group: Address, interface: str | None) -> socket.socket:
-    """Any number of nodes on one host may. The socket remembers the interface for `Group`."""
+    """Return a socket that has joined the multicast group.
+
+    Any number of nodes on one host may join. The socket remembers the interface for `Group`.
+    """
     own = socket.inet_aton(ip := interface_address(group.host, interface))
     with ExitStack() as stack:
         listener = stack.enter_context(_socket(socket.SO_RCVBUF))
@@ -67,7 +73,11 @@ def join_group(group: Address, interface: str | None) -> socket.socket:
 
 
 def interface_address(group: str, interface: str | None) -> str:
-    """Of the one that is named, or else the one that the group's route takes, or the only one."""
+    """Return the IPv4 address of the interface to use for the multicast group.
+
+    That is the named interface, or else the one on the group's route, or else the only one apart
+    from loopback.
+    """
     with suppress(ValueError):
         return str(ipaddress.IPv4Address(interface))
     with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
@@ -100,7 +110,7 @@ def _socket(buffer: int) -> socket.socket:
     made, size = socket.socket(type=socket.SOCK_DGRAM), BUFFER_BYTES
     made.setblocking(False)
     while size > made.getsockopt(socket.SOL_SOCKET, buffer):
-        with suppress(OSError):  # Linux grants what it may, and macOS refuses.
+        with suppress(OSError):  # Linux caps a size that is too large, and macOS refuses it.
             made.setsockopt(socket.SOL_SOCKET, buffer, size)
             break
         size //= 2
@@ -108,12 +118,14 @@ def _socket(buffer: int) -> socket.socket:
 
 
 class Ear:
+    """Reads datagrams from a listening socket without blocking, and counts buffer overflows."""
+
     def __init__(self, listener: socket.socket) -> None:
         self.listener, self._buffer = listener, ctypes.create_string_buffer(2**16)
         self.granted = listener.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._poll, self._before = select.poll(), 0
         self._poll.register(listener, select.POLLIN)
-        for _ in self.datagrams(most=2**16):  # They came before this node was there.
+        for _ in self.datagrams(most=2**16):  # Discard what came before this node started.
             pass
         self._before = self.overflowed()
 
@@ -121,7 +133,7 @@ class Ear:
         self._poll.poll(seconds * 1000)
 
     def datagrams(self, most: int = 1024) -> Iterator[bytes]:
-        """Those that are waiting."""
+        """Yield up to `most` of the datagrams that wait in the socket's buffer."""
         receive, handle, buffer = _libc().recv, self.listener.fileno(), self._buffer
         view, flags = memoryview(buffer), int(socket.MSG_DONTWAIT)
         for _ in range(most):
@@ -130,7 +142,7 @@ class Ear:
             yield view[:size].tobytes()
 
     def overflowed(self) -> int:
-        """How many the kernel had no room for. Only Linux tells."""
+        """Count the datagrams that found the receive buffer full. Only Linux reports them."""
         with suppress(OSError, struct.error):
             if sys.platform == "linux":
                 counts = self.listener.getsockopt(socket.SOL_SOCKET, SO_MEMINFO, 36)
@@ -139,18 +151,21 @@ class Ear:
 
 
 def _packed(ip: str, port: int) -> bytes:
-    """A sockaddr_in."""
+    """Pack an address as a C `sockaddr_in`."""
     family = struct.pack("H", socket.AF_INET) if sys.platform == "linux" else b"\x10\x02"
     return family + port.to_bytes(2) + socket.inet_aton(ip) + bytes(8)
 
 
 def _send(sender: socket.socket, datagram: bytes, to: bytes) -> bool:
-    """The socket is not connected, so it is never told that nobody listens."""
+    """Send a datagram, and return whether the kernel took it.
+
+    The socket is not connected, so it gets no error when nobody listens.
+    """
     return bool(_libc().sendto(sender.fileno(), datagram, len(datagram), 0, to, len(to)) >= 0)
 
 
 class Group:
-    """One send reaches all."""
+    """Sends to a multicast group, so that one send reaches all nodes."""
 
     copies = 1
 
@@ -165,7 +180,7 @@ class Group:
         self.failure = ""
 
     def send(self, datagram: bytes) -> None:
-        """Where the link is slower than our pace, it waits a little for room."""
+        """Send a datagram. If the link is slower than our pace, wait briefly for buffer space."""
         for _ in range(2):
             if _send(self.socket, datagram, self._to):
                 return
@@ -185,9 +200,10 @@ class Group:
 
 
 class Peers:
-    """A copy for every other node, whether it hears us or not, and a failed send is a lost one.
+    """Sends a copy of each datagram to every other node, whether or not that node listens to us.
 
-    Each has a socket of its own, since what waits for a dead one would fill a shared one.
+    A failed send counts as a lost datagram. Each peer has a socket of its own, since datagrams that
+    wait for a dead peer would fill a shared socket's buffer.
     """
 
     failure = ""
@@ -203,7 +219,7 @@ class Peers:
             _send(sender, datagram, to)
 
     def reconnect(self) -> None:
-        """Names may lead elsewhere after a restart."""
+        """Look up the peers' names again, since a restarted peer may have a new address."""
         if again := time.monotonic() - self._looked > LOOK_UP_EVERY:
             self._looked = time.monotonic()
         for lookup, _, _ in self._peers:

@@ -1,4 +1,4 @@
-"""From frames to datagrams. No sockets."""
+"""Encoding frames as datagrams. This module does no I/O."""
 
 from collections.abc import Iterator
 
@@ -10,6 +10,8 @@ from pulm_net.frames import Identity
 
 
 class Writer:
+    """Cuts one sender's frames into sealed datagrams, and adds parity for the expected loss."""
+
     def __init__(
         self, node: int, identity: Identity, key: bytes | None, mtu: int, loss: float
     ) -> None:
@@ -20,7 +22,7 @@ class Writer:
         self._room = mtu - self._overhead
 
     def bytes_for(self, length: int) -> int:
-        """What a frame takes in the network."""
+        """Return the bytes that a frame of this length takes on the network, with all overhead."""
         layout = Layout.of(length, self._room, self.loss)
         return layout.datagrams * (layout.size + self._overhead)
 
@@ -35,7 +37,7 @@ class Writer:
 
 
 def _pieces(frame: bytes, layout: Layout) -> Iterator[Piece]:
-    """The frame itself goes first, so where nothing is lost nobody waits for the code."""
+    """Yield the data pieces and then the parity, so that without loss no receiver waits for it."""
     size, blocks, indices = layout.size, layout.blocks, range(layout.k * layout.blocks)
 
     def cut(index: int) -> bytes:

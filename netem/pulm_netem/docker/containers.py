@@ -23,6 +23,8 @@ from pulm_netem.service.control import Listener
 
 
 class Containers(Platform):
+    """The platform that makes faults in the containers of one Compose project or Swarm stack."""
+
     def __init__(
         self,
         engine: Engine,
@@ -49,7 +51,7 @@ class Containers(Platform):
         try:
             getattr(self.engine, verb)(member.id)
         except APIError as error:
-            if error.status_code != 409:  # It is in that state already.
+            if error.status_code != 409:  # The container is in that state already.
                 raise RunError(error.explanation) from None
 
     def enter(self, member: Member) -> FaultAgent:
@@ -81,11 +83,14 @@ class _Beside:
 
 @contextmanager
 def own_project(backend: str, transport: str) -> Iterator[tuple[Containers, Listener, bool]]:
-    """Of the container that we run in, and whether that is a Swarm's."""
+    """Yield the platform and the control listener for the project of this container.
+
+    The third value says whether the project is a Swarm stack.
+    """
     engine = connect(mounted=True)
     with plain_errors():
         project, image, swarm = own_container(engine)
-        # First, so that a second service is refused before it takes the helpers of this one.
+        # Listen first, so that a second service is refused before it removes the first's helpers.
         with closing(Listener()) as listener:
             remove_labelled(engine, f"{HELPER_OF}={project}")
             try:

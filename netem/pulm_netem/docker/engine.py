@@ -36,7 +36,11 @@ MOUNT_SOCKET = (
 
 
 def connect(mounted: bool = False) -> Engine:
-    """The engine that the `docker` command would use, or whose socket is `mounted` for us."""
+    """Connect to the engine that the `docker` command would use.
+
+    `mounted` says that the engine's socket is mounted into our container, which changes the remedy
+    in the error message.
+    """
     host = os.environ.get("DOCKER_HOST")
     try:
         if host:
@@ -68,13 +72,14 @@ def plain_errors() -> Iterator[None]:
 
 
 def own_container(engine: Engine) -> tuple[str, str, bool]:
-    """The project and image of the container that we run in, and whether it is a Swarm task."""
+    """Return this container's project and image, and whether it is a Swarm task."""
     mounts = Path("/proc/self/mountinfo")
     found = mounts.exists() and re.search(r"/([0-9a-f]{64})/hostname ", mounts.read_text())
     try:
         own = engine.inspect_container(found[1] if found else socket.gethostname())
         labels = own["Config"]["Labels"]
-        # By its name: after a rebuild, newer engines forget the id that a container still runs on.
+        # Use the image's name: after a rebuild, newer engines forget the id of the image that a
+        # container still runs on.
         return labels.get(STACK) or labels[PROJECT], own["Config"]["Image"], STACK in labels
     except (NotFound, KeyError):
         raise InputError(
@@ -84,7 +89,10 @@ def own_container(engine: Engine) -> tuple[str, str, bool]:
 
 
 def name_of(labels: Mapping[str, str], project: str) -> Name | None:
-    """A node's index by its number, COORDINATOR or NETEM. None for any other container."""
+    """Return a container's name in the cluster: a node index, COORDINATOR or NETEM.
+
+    The node index is the replica's number minus one. Any other container gives None.
+    """
     if STACK in labels:
         task = re.fullmatch(
             rf"{re.escape(project)}_(\w+)\.(\w+)\.\w+", labels.get("com.docker.swarm.task.name", "")
@@ -103,7 +111,7 @@ def name_of(labels: Mapping[str, str], project: str) -> Name | None:
 
 
 def survey(engine: Engine, project: str) -> dict[Name, Member]:
-    """The project's containers on this engine, with their addresses on the network they share."""
+    """List the project's containers on this engine, with their addresses on the shared network."""
     listed = [
         (name, container)
         for label in (PROJECT, STACK)
@@ -113,7 +121,7 @@ def survey(engine: Engine, project: str) -> dict[Name, Member]:
     listed = _by_index(listed)
     shared = {net for name, c in listed if name == NETEM for net in _networks(c)}
     members = {}
-    # Swarm keeps a slot's earlier tasks. The one that is up, or else the newest, comes last.
+    # Swarm keeps a slot's earlier tasks. The running task, or else the newest, comes last.
     for name, found in sorted(listed, key=lambda it: (bool(_networks(it[1])), it[1]["Created"])):
         networks = _networks(found)
         network = networks[min(shared & set(networks) or networks)] if networks else {}
@@ -129,7 +137,7 @@ def survey(engine: Engine, project: str) -> dict[Name, Member]:
 
 
 def _by_index(listed: list[tuple[Name, Any]]) -> list[tuple[Name, Any]]:
-    """A replica that has taken a seat is that node, whatever its number."""
+    """Name each replica by the node index that it has claimed, whatever its replica number."""
     folder = claims_folder()
     # A container's host name is the start of its id.
     claims = {it.host: index for index, it in holders(folder).items()} if folder else {}
@@ -154,6 +162,6 @@ def remove(engine: Engine, container: str) -> None:
         engine.remove_container(container, force=True)
     except NotFound:
         pass
-    except APIError:  # It is being removed already.
+    except APIError:  # The container is being removed already.
         with contextlib.suppress(APIError, OSError):
             engine.wait(container, timeout=10, condition="removed")

@@ -1,7 +1,7 @@
-"""A shell with NET_ADMIN in another container's network namespace, which needs no capability.
+"""A shell with NET_ADMIN in another container's network namespace.
 
-Its standard input is a lifeline. When that closes, as it does even if we are killed, the shell
-takes our rules away and its container removes itself.
+The other container therefore needs no capability. When the shell's standard input closes, as it
+does even if we are killed, the shell removes our rules and the helper container removes itself.
 """
 
 import contextlib
@@ -19,8 +19,10 @@ DONE = b"@done "
 
 
 class Helper:
+    """A helper container whose shell runs our commands in a node's network namespace."""
+
     def __init__(self, engine: Engine, project: str, image: str, beside: str | None) -> None:
-        """Without a container to stand `beside`, it has an empty namespace of its own."""
+        """Start in the namespace of the container `beside`, or in an empty one if that is None."""
         self.engine = engine
         self.id = engine.create_container(
             image,
@@ -74,7 +76,10 @@ class Helper:
 
     @property
     def alive(self) -> bool:
-        """A shell that waits for commands says nothing, so anything to read is its end."""
+        """Return whether the shell still runs.
+
+        An idle shell prints nothing, so a readable socket means that it has ended.
+        """
         return not select.select([self._socket], [], [], 0)[0]
 
     def close(self) -> None:

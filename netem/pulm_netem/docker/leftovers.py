@@ -21,7 +21,7 @@ from pulm_netem.plans.faults import NETEM, Name
 from pulm_netem.platform import Member
 
 OWNER = "pulm.chaos-owner"
-"""On everything in a cluster of `pulm chaos`: the process that it belongs to."""
+"""The label on everything that `pulm chaos` creates. Its value names the owning process."""
 
 
 def this_process() -> str:
@@ -36,7 +36,7 @@ def _has_died(owner: str) -> bool:
     except ProcessLookupError:
         return True
     except PermissionError:
-        pass  # It lives, and is another user's.
+        pass  # The process is alive, and belongs to another user.
     return False
 
 
@@ -55,7 +55,7 @@ def sweep(engine: Engine) -> list[str]:
 
 
 def remove_cluster(engine: Engine, project: str) -> None:
-    """All that a `pulm chaos` made. It needs no compose file, which may be gone."""
+    """Remove all that a `pulm chaos` created, without its compose file, which may be gone."""
     ours = {"label": [f"{PROJECT}={project}", OWNER]}
     containers = [container["Id"] for container in engine.containers(all=True, filters=ours)]
     with ThreadPoolExecutor(8) as pool:
@@ -70,12 +70,12 @@ def remove_cluster(engine: Engine, project: str) -> None:
 
 
 def heal_unattended(engine: Engine, project: str, members: Mapping[Name, Member]) -> bool:
-    """Undo what a dead service left. False if the cluster is not running."""
+    """Undo the faults that a dead service left. Return False if the cluster is not running."""
     remove_labelled(engine, f"{HELPER_OF}={project}")
     if not any(member.up for member in members.values()):
         return False
     for name, member in members.items():
-        with contextlib.suppress(APIError, RunError):  # The rest are healed though one has gone.
+        with contextlib.suppress(APIError, RunError):  # Go on if a container has gone.
             if member.state == "paused":
                 engine.unpause(member.id)
             if member.killed and name != NETEM and not member.task:

@@ -27,7 +27,7 @@ def ask(project: str, request: control.Request) -> Any:
 
 
 def heal_all(project: str) -> list[str]:
-    """Heal with the service or without it, and say what was done."""
+    """Heal the project, through its netem service if that runs, and return notes for the user."""
     from pulm_netem.docker import leftovers
     from pulm_netem.docker.engine import connect, plain_errors, survey
 

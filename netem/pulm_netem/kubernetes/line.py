@@ -21,25 +21,33 @@ Peer = Annotated[int, Field(ge=0, le=BARRIER)]
 
 
 class Hello(BaseModel):
+    """A sidecar's first message: its node, its address and what its kernel supports."""
+
     node: Peer
     address: IPv4Address
-    passes: list[str]  # of the probes
+    passes: list[str]  # the names of the kernel probes that succeeded
 
 
 class Order(BaseModel):
+    """The service's request to a sidecar, to set rules or to report packet counts."""
+
     backend: Literal["netem", "nftables"]
     datagrams: bool
     rules: dict[Peer, tuple[IPv4Address, Impairment]] | None = None  # None asks for the counts.
 
 
 class Answer(BaseModel):
+    """A sidecar's reply to an order: the packet counts by peer, or an error."""
+
     packets: dict[int, int] = {}
     error: str | None = None
 
 
 class Line:
+    """One end of the TCP connection between a sidecar and the service."""
+
     def __init__(self, connection: socket.socket) -> None:
-        # A host that vanishes says nothing, and its end of the line must still be noticed.
+        # A host that vanishes sends nothing, so keep-alives must detect the broken connection.
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option in socket.TCP_KEEPIDLE, socket.TCP_KEEPINTVL, socket.TCP_KEEPCNT:
             connection.setsockopt(socket.IPPROTO_TCP, option, 3)
@@ -60,7 +68,11 @@ class Line:
 
     @property
     def is_quiet(self) -> bool:
-        """A sidecar only answers, so anything else to read is its end."""
+        """Return whether the connection is open and idle.
+
+        A sidecar sends only replies, so a readable socket between orders means that the sidecar has
+        gone.
+        """
         return self._socket.fileno() >= 0 and not select.select([self._socket], [], [], 0)[0]
 
     def close(self) -> None:

@@ -1,4 +1,7 @@
-"""The nodes' pods as the service's platform. It knows them by their sidecars, and has no token."""
+"""The nodes' pods as the service's platform.
+
+The service knows the pods through their sidecars, and has no token for the Kubernetes API.
+"""
 
 import logging
 import secrets
@@ -42,11 +45,13 @@ class _Sidecar:
         return self._ask().packets
 
     def close(self) -> None:
-        """It then calls again."""
+        """Close the connection. The sidecar then connects again."""
         self.line.close()
 
 
 class Pods(Platform):
+    """The platform that makes link faults through the sidecars that connect to the service."""
+
     def __init__(self, host: str, coordinator: str, backend: str, transport: str) -> None:
         super().__init__(backend, transport)
         self._listener, self._coordinator = listen(Address(host, PORT)), Lookup(coordinator)
@@ -62,12 +67,12 @@ class Pods(Platform):
             except RunError:
                 line.close()
                 continue
-            # Replaced and never changed, because the service reads it from another thread.
+            # The dict is replaced, never mutated, because the service reads it from another thread.
             self._sidecars = self._sidecars | {sidecar.hello.node: sidecar}
             self._first.set()
 
     def can(self, probe: str) -> bool:
-        """One pod's kernel speaks for all."""
+        """Return whether the probe passed in the first pod, whose kernel stands for all pods'."""
         while not self._first.wait(10):
             log.info("waiting for a node's sidecar")
         passed = next(iter(self._sidecars.values())).hello.passes
@@ -92,7 +97,7 @@ class Pods(Platform):
         for sidecar in self._sidecars.values():
             if sidecar.incarnation == member.incarnation and sidecar.alive:
                 sidecar.kind = {"backend": self.backend.name, "datagrams": self._datagrams}
-                with suppress(RunError):  # It starts its rules now, and not at the first fault.
+                with suppress(RunError):  # Set up the sidecar's back end before the first fault.
                     sidecar.packets()
                 return sidecar
         raise RunError("its sidecar has gone")

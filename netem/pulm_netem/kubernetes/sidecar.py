@@ -30,7 +30,7 @@ def shell(commands: str) -> str:
 
 
 def passes(probe: str) -> bool:
-    """Tried on the pod's own loopback, since a new namespace would need SYS_ADMIN."""
+    """Try a probe on the pod's own loopback, since a new namespace would need SYS_ADMIN."""
     try:
         shell(AFTER_PROBE + probe)
     except RunError:

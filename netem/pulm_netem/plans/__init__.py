@@ -1,1 +1,1 @@
-"""Which faults to make, and when: scenarios, the weather, and what users ask for by hand."""
+"""Which faults to make, and when: scenarios, background faults, and faults made by hand."""

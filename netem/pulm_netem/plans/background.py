@@ -1,7 +1,7 @@
 """Background faults, drawn anew every few seconds.
 
 They are a function of the seed and the time of day alone, so that copies of the service on many
-hosts agree on them without a word.
+hosts agree on them without communicating.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ STRONGEST = 10
 
 
 def background_faults(seed: int, strength: float, links: Sequence[Link], now: float) -> list[Fault]:
-    """`strength` multiplies both the number of faults and their amounts."""
+    """Draw the faults for the time `now`. `strength` multiplies their number and amounts."""
     draw = stream(seed, "weather", int(now // PERIOD))
     faults = []
     for kind, (share, low, high) in MILD.items() if strength and links else ():

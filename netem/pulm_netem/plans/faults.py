@@ -20,26 +20,28 @@ COORDINATOR, NETEM = "coordinator", "netem"
 REORDER_DELAY = 0.01
 
 Link = tuple[int, int]
-"""A sender and a receiver."""
+"""A directed link, as the indexes of its sender and its receiver."""
 BARRIER = MAX_NODES
-"""As a link's receiver, it stands for a node's connection to the coordinator."""
+"""The link `(node, BARRIER)` stands for that node's connection to the coordinator."""
 Name = int | str
 """A node's index, or COORDINATOR."""
 
 
 @dataclass(frozen=True)
 class Fault:
+    """One fault, with its amounts and the links or containers that it affects."""
+
     kind: Kind
-    target: str  # in words
+    target: str  # the links or containers, as text for the user
     links: tuple[Link, ...] = ()
     containers: tuple[Name, ...] = ()
     amount: float = 0.0  # a share of packets, seconds of delay, or bits a second
     burst: float = 0.0  # the mean number of packets lost in a row; 0 for independent loss
     jitter: float = 0.0
-    period: float = 0.0  # a flapping link is down for the first half of it
+    period: float = 0.0  # a flapping link is down for the first half of each period
 
     def words(self) -> str:
-        """The kind with its amounts, as in `delay 20ms ±5ms`."""
+        """Describe the fault's kind and amounts, as in `delay 20ms ±5ms`."""
         if self.kind == "delay":
             jitter = f" ±{self.jitter * 1000:g}ms" if self.jitter else ""
             return f"delay {self.amount * 1000:g}ms{jitter}"
@@ -52,16 +54,19 @@ class Fault:
 
     @property
     def needs_netem(self) -> bool:
-        """nftables can only drop packets, each by itself."""
+        """Return whether the fault needs tc-netem.
+
+        nftables can only drop packets, each independently of the others.
+        """
         return bool(self.burst) or self.kind not in ("loss", *CUTTING, *ON_CONTAINERS)
 
     def is_down(self, age: float) -> bool:
-        """Whether its links carry nothing, this many seconds after it began."""
+        """Return whether the fault's links carry nothing, `age` seconds after the fault began."""
         return age % self.period < self.period / 2 if self.kind == "flap" else self.kind in CUTTING
 
 
 class Impairment(NamedTuple):
-    """All that happens to one link's packets."""
+    """The combined effect of all faults on one link's packets."""
 
     loss: float = 0.0
     burst_loss: float = 0.0
@@ -75,7 +80,10 @@ class Impairment(NamedTuple):
 
 
 def impairments(faults: Iterable[tuple[Fault, float]]) -> dict[Link, Impairment]:
-    """From each fault and its age. Chances compound, delays add, and the lowest rate holds."""
+    """Combine faults, each given with its age in seconds, into one impairment for each link.
+
+    Probabilities compound, delays add, and the lowest rate holds.
+    """
     down: set[Link] = set()
     by_link = defaultdict(list)
     for fault, age in faults:

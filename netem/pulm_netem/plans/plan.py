@@ -1,4 +1,4 @@
-"""A scenario's faults on their timeline, with every draw made."""
+"""A scenario's faults on their timeline, with every random choice made."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -15,7 +15,8 @@ from pulm_netem.plans.units import Span
 
 When = Annotated[Span, BeforeValidator(units.span)]
 Share = Annotated[float, BeforeValidator(units.share)]
-# TCP hides the other kinds, unless they are severe.
+# The share of messages that a fault may let through by default. The other kinds have no limit,
+# because TCP hides them unless they are severe.
 MAX_DELIVERED = {"cut": 0.05, "partition": 0.05, "flap": 0.8}
 # Each kind's unit, and the least and the most that `[[random]]` draws.
 RANDOM_AMOUNTS = {
@@ -28,6 +29,8 @@ RANDOM_AMOUNTS = {
 
 @dataclass(frozen=True)
 class Planned:
+    """A fault with its start, its duration and the share of messages that it may let through."""
+
     fault: Fault
     start: Span
     lasts: Span | None  # None if it never heals
@@ -35,7 +38,7 @@ class Planned:
 
     @property
     def last_step(self) -> float:
-        """As far as it is planned in steps."""
+        """Return the fault's last step, counting only a start or duration given in steps."""
         return sum(span.amount for span in (self.start, self.lasts) if span and span.in_steps)
 
 

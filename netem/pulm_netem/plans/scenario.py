@@ -22,8 +22,8 @@ from pulm_netem.plans.targets import Topology
 
 SHIPPED = Path(__file__).parent / "scenarios"
 MAX_NODES = 256
-# Unless the experiment sets them: slow enough for a timeline, and patient enough that a busy
-# machine is not taken for a fault.
+# Defaults for the runtime settings that the experiment leaves unset. The pace is slow enough for a
+# timeline, and the timeouts are long enough that a busy machine is not taken for a fault.
 RUNTIME = {
     "pace": 0.03,
     "grace": 0.5,
@@ -59,6 +59,8 @@ class _File(Section):
 
 @dataclass(frozen=True)
 class Scenario:
+    """A validated scenario: its experiment, its planned faults and the limits of its checks."""
+
     name: str
     description: str
     seed: int
@@ -72,7 +74,7 @@ def shipped() -> dict[str, Path]:
 
 
 def find_scenario(given: str) -> Path:
-    """A shipped one by its name, or else a file."""
+    """Return the path of the shipped scenario with this name, or else take the name as a path."""
     names = shipped()
     if given in names:
         return names[given]
@@ -87,7 +89,7 @@ def find_scenario(given: str) -> Path:
 def load_scenario(
     path: Path, settings: Mapping[str, Any] | None = None, seed: int | None = None
 ) -> Scenario:
-    """Checked whole. `settings` change its experiment."""
+    """Read a scenario and validate all of it. `settings` override those of its experiment."""
     source = path.stem if path.parent == SHIPPED else str(path)
     file = checked(_File, read_toml(path), source)
     if not (file.fault or file.random):
@@ -95,7 +97,8 @@ def load_scenario(
     experiment = _experiment(file, path, settings or {}, source)
     seed = file.seed if seed is None else seed
     topology, plan = Topology(experiment), []
-    last_step = FOREVER if experiment.task.script else experiment.last_step  # Only it knows.
+    # Only the script knows how many steps it takes.
+    last_step = FOREVER if experiment.task.script else experiment.last_step
     both: dict[str, Sequence[TimedFault | RandomFaults]] = {
         "fault": file.fault,
         "random": file.random,

@@ -40,6 +40,8 @@ def _links(given: Any) -> Any:
 
 
 class FaultSettings(Section):
+    """The settings of one fault: its kind, its amounts and where it applies."""
+
     kind: Kind
     links: Annotated[list[str] | int | None, BeforeValidator(_links)] = None
     nodes: Annotated[list[Any] | None, BeforeValidator(_listed)] = None
@@ -72,7 +74,7 @@ class FaultSettings(Section):
         return AMOUNTS[self.kind][0](self.amount) if self.kind in AMOUNTS else 0.0
 
     def resolve(self, topology: Topology, draw: np.random.Generator) -> Fault:
-        """Raises ValueError if the experiment has no such nodes or links."""
+        """Make the fault. Raise ValueError if the experiment has no such nodes or links."""
         if self.kind in ON_CONTAINERS:
             names = tuple(dict.fromkeys(map(topology.container, self.nodes or ())))
             return Fault(self.kind, name_containers(names), containers=names)

@@ -1,4 +1,4 @@
-"""From the ways of naming links and nodes to the links that an experiment really has."""
+"""Resolving a user's names for links and nodes to the links that an experiment has."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -22,7 +22,7 @@ def name_containers(names: Iterable[Name]) -> str:
 
 
 class Topology:
-    """Who listens to whom. The injector may know that; no node does."""
+    """All links of an experiment. The injector may know the whole graph; no node does."""
 
     def __init__(self, experiment: Experiment) -> None:
         self.nodes, self.sync = experiment.nodes, experiment.runtime.sync
@@ -43,7 +43,7 @@ class Topology:
         return given if given == COORDINATOR else self.node(given)
 
     def named(self, text: str) -> list[Link]:
-        """The links meant by `all`, `3->5`, `3<->5`, `3->*` or `3->coordinator`."""
+        """Return the links meant by `all`, `3->5`, `3<->5`, `3->*` or `3->coordinator`."""
         found = re.fullmatch(r"\s*(\w+|\*)\s*(->|<->|→|↔)\s*(\w+|\*)\s*", text)
         if text == "all":
             return self.links
@@ -70,7 +70,7 @@ class Topology:
         return [link for link in self.links if link[0] in nodes or link[1] in nodes]
 
     def groups(self, given: Sequence[Sequence[Name]]) -> list[list[Name]]:
-        """The nodes that no group names make one more."""
+        """Validate a partition's groups. Nodes that no group names form one more group."""
         groups = [sorted(set(map(self.container, group)), key=_order) for group in given if group]
         for one, other in permutations(groups, 2):
             if both := set(one) & set(other):
@@ -83,7 +83,7 @@ class Topology:
         return groups
 
     def between(self, groups: Sequence[Sequence[Name]]) -> list[Link]:
-        """A coordinator that no group names is reached by all."""
+        """Return the links between groups. If no group names the coordinator, all reach it."""
         group_of = {name: index for index, group in enumerate(groups) for name in group}
         links = [link for link in self.links if group_of[link[0]] != group_of[link[1]]]
         if (own := group_of.get(COORDINATOR)) is not None:

@@ -43,7 +43,7 @@ def seconds(given: object, longest: float = LONGEST) -> float:
 
 
 def rate(given: object) -> float:
-    """In bits a second."""
+    """Parse a rate such as "2mbit" into bits a second."""
     if not 1e3 <= (value := _measure(given, RATES, '"500kbit" or "2mbit"')) <= 1e11:
         raise ValueError(f"{given} is out of range; use 1kbit to 100gbit")
     return value

@@ -15,6 +15,8 @@ Request = dict[str, Any]
 
 
 class Listener:
+    """The service's end of the control socket. It refuses to start beside a running service."""
+
     def __init__(self) -> None:
         with socket.socket(socket.AF_UNIX) as probe:
             if probe.connect_ex(str(SOCKET)) == 0:
@@ -45,7 +47,7 @@ class Listener:
 
 
 def exchange(request: str) -> str:
-    """The reply of the service in this container."""
+    """Send a request to the service in this container. Return its reply, or "" on failure."""
     with socket.socket(socket.AF_UNIX) as service:
         try:
             service.connect(str(SOCKET))

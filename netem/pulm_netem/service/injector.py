@@ -21,12 +21,14 @@ SURVEY_EVERY = 0.5
 
 @dataclass(eq=False)
 class Active:
+    """A fault that is wanted now, and how much of it is in force."""
+
     fault: Fault
     origin: Origin
     since: float
-    number: int = 0  # by which a user heals it
-    links: Sequence[Link] = ()  # those of the fault's whose rules are in place
-    containers: Sequence[Name] = ()  # likewise, those that are down or frozen
+    number: int = 0  # by which a user heals the fault; 0 for a background fault
+    links: Sequence[Link] = ()  # the fault's links whose rules are in place
+    containers: Sequence[Name] = ()  # the fault's containers that are down or frozen
 
     @property
     def in_force(self) -> bool:
@@ -34,18 +36,23 @@ class Active:
 
 
 class Injector:
+    """Adds and heals faults, and keeps this host's containers and rules in line with them."""
+
     def __init__(self, platform: Platform, hosts: Sequence[str] = ()) -> None:
-        """With `hosts`, the names of all nodes, this is one copy among several in a Swarm."""
+        """In a Swarm, where each host runs an injector, `hosts` has the names of all nodes."""
         self.platform, self.swarm = platform, bool(hosts)
         self.keeper = LinkKeeper(platform, hosts)
-        # Replaced and never changed, because the metrics read it from another thread.
+        # The tuple is replaced, never mutated, because the metrics read it from another thread.
         self.active: tuple[Active, ...] = ()
         self.members: dict[Name, Member] = {}
         self._surveyed = 0.0
         self._numbers = itertools.count(1)
 
     def add(self, fault: Fault, origin: Origin) -> Active:
-        """Containers are struck at once. Rules follow at the next `tend`."""
+        """Add a fault.
+
+        Containers are killed or paused at once, and link rules follow at the next `tend`.
+        """
         number = 0 if origin == "background" else next(self._numbers)
         active = Active(fault, origin, time.time(), number)
         for name in fault.containers:
@@ -64,7 +71,7 @@ class Injector:
                 self.revive(name)
 
     def revive(self, name: Name) -> None:
-        """Undo a pause or a kill, unless another fault still wants it."""
+        """Undo a container's pause or kill, unless another active fault still requires it."""
         self.look()
         member, kinds = self.members.get(name), self._kinds_on(name)
         if member and member.state == "paused" and "pause" not in kinds:
@@ -105,11 +112,14 @@ class Injector:
             if fault.kind != "flap" or fault.is_down(now - active.since):
                 active.links = [link for link in fault.links if link in in_place]
             active.containers = self._struck(fault, active.containers)
-        # Someone else has started or unpaused their containers.
+        # Drop the faults whose containers someone else has started or unpaused.
         self.active = tuple(it for it in self.active if it.fault.links or it.containers)
 
     def close(self) -> None:
-        """Killed containers stay down, since the whole cluster may be stopping."""
+        """Remove all rules and unpause containers.
+
+        Killed containers stay down, since the whole cluster may be stopping.
+        """
         paused = [it for it in self.active if it.fault.kind == "pause"]
         self.active = ()
         with contextlib.closing(self.keeper):

@@ -26,17 +26,19 @@ class _Post:
 
 
 class LinkKeeper:
+    """Keeps a fault agent in each node on this host, and gives it the wanted rules."""
+
     def __init__(self, platform: Platform, hosts: Sequence[str] = ()) -> None:
-        """`hosts` are all nodes' names, where some may run on other engines."""
+        """Where some nodes may run on other engines, `hosts` has the names of all nodes."""
         self.platform, self.backend = platform, platform.backend
         self._lookups, self._looked = dict(enumerate(map(Lookup, hosts))), 0.0
         self._posts: dict[int, _Post] = {}
-        self._retry: dict[str, float] = {}  # a life: when
+        self._retry: dict[str, float] = {}  # by incarnation, the time of the next attempt
         self._packets: Counter[Link] = Counter()
         self._pool = ThreadPoolExecutor(8)
 
     def keep(self, wanted: Mapping[Link, Impairment], members: Mapping[Name, Member]) -> set[Link]:
-        """Returns the links whose rules are in place here."""
+        """Apply the wanted impairments, and return the links whose rules are in place here."""
         up = {name: it for name, it in members.items() if isinstance(name, int) and it.up}
         addresses = self._addresses(up)
         if (coordinator := members.get(COORDINATOR)) and coordinator.up:
@@ -101,7 +103,7 @@ class LinkKeeper:
         post.counted = counts
 
     def packets(self, links: Sequence[Link]) -> int:
-        """How many packets have met our rules on these links so far, by the kernel's count."""
+        """Return the kernel's count of packets that have matched our rules on these links."""
         holders = {self.backend.ends(link)[0] for link in links}
         list(self._pool.map(self._count, holders & set(self._posts)))
         return sum(self._packets[link] for link in links)

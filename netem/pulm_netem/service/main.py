@@ -1,4 +1,4 @@
-"""The netem service: the weather, faults made by hand, and a scenario if it was given one."""
+"""The netem service: background faults, faults made by hand, and a scenario if one is given."""
 
 import logging
 import time
@@ -30,6 +30,8 @@ TICK = 0.2
 
 
 class Service:
+    """Renews the background faults, and answers the requests of `pulm netem` commands."""
+
     def __init__(self, injector: Injector, topology: Topology, seed: int, strength: float) -> None:
         self.injector, self.topology, self.seed = injector, topology, seed
         self.backend = injector.keeper.backend
@@ -37,7 +39,9 @@ class Service:
 
     def _set_strength(self, strength: float) -> None:
         if not 0 <= strength <= background.STRONGEST:
-            raise InputError(f"the weather's strength is from 0 (off) to {background.STRONGEST}.")
+            raise InputError(
+                f"the strength of background faults is from 0 (off) to {background.STRONGEST}."
+            )
         self.strength, self._period = strength, -1.0
 
     def tend(self) -> None:
@@ -53,7 +57,7 @@ class Service:
         injector.tend()
 
     def answer(self, request: Request) -> dict[str, Any]:
-        """Do what is asked. The answer has notes for the user, and all that is in force."""
+        """Carry out a request. The answer has notes for the user, and all faults in force."""
         notes = []
         self.injector.look()
         if "add" in request:
@@ -89,7 +93,7 @@ class Service:
         return [*map(_announce, added), *dict.fromkeys(note for _, note in shares if note)]
 
     def _local_share(self, fault: Fault) -> tuple[Fault, str]:
-        """The part of the fault that this host can make, and a note on the rest."""
+        """Return the part of the fault that this host can make, and a note on the rest."""
         swarm, members = self.injector.swarm, self.injector.members
         here = {name for name, member in members.items() if member.up or not swarm}
         containers = tuple(name for name in fault.containers if name in here)
@@ -117,13 +121,13 @@ class Service:
         injector.heal(healed)
         notes = [f"Healed {it.fault.words()} of {it.fault.target}." for it in healed]
         if not numbers:
-            # An earlier process of this service may have left these.
+            # An earlier process of this service may have left containers killed or paused.
             for name, member in list(injector.members.items()):
                 if name != NETEM and (member.killed or member.state == "paused"):
                     injector.revive(name)
             notes = notes or ["No fault made by hand was in force."]
             if self.strength:
-                notes.append("The weather goes on; `pulm netem weather 0` stops it.")
+                notes.append("Background faults go on; `pulm netem weather 0` stops them.")
         return notes
 
 
@@ -179,6 +183,6 @@ def _introduce(service: Service, forced: bool) -> None:
         if not forced:
             log.warning(GET_NETEM)
     if service.strength:
-        log.info("the weather has seed %d and strength %g", service.seed, service.strength)
+        log.info("background faults have seed %d and strength %g", service.seed, service.strength)
     else:
-        log.info("the weather is off")
+        log.info("background faults are off")

@@ -14,6 +14,8 @@ MOST_LINKS = 500
 
 
 class NetemCollector(Collector):
+    """Reports the back end and the faults in force to Prometheus."""
+
     def __init__(self, injector: Injector) -> None:
         self.injector = injector
 
@@ -32,7 +34,7 @@ class NetemCollector(Collector):
                 faults.add_metric([kind, origin], counts[kind, origin])
         links = GaugeMetricFamily(
             "pulm_netem_link_fault",
-            f"1 for each fault in force on a link; at most {MOST_LINKS}, the weather's last.",
+            f"1 for each fault in force on a link; at most {MOST_LINKS}, background faults last.",
             labels=["sender", "receiver", "kind"],
         )
         in_force.sort(key=lambda active: active.origin == "background")

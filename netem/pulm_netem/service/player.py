@@ -34,13 +34,16 @@ REPORT_EVERY = 15
 class _Going:
     planned: Planned
     active: Active
-    step: int  # at which it began
-    packets: int  # on its links before it
-    episode: int | None = None  # its place in the timeline, once it is in force
+    step: int  # at which the fault began
+    packets: int  # the packet count on the fault's links before it began
+    episode: int | None = None  # the fault's index in the timeline, once it is in force
 
 
 def scrape(address: Address) -> dict[str, list[float]]:
-    """The values of each metric. Empty for a service that is starting, or dies as it answers."""
+    """Fetch each metric's values.
+
+    A service that is starting, or dies as it answers, gives an empty dict.
+    """
     try:
         with closing(http.client.HTTPConnection(address.host, address.port, 2)) as web:
             web.request("GET", "/metrics")
@@ -51,6 +54,8 @@ def scrape(address: Address) -> dict[str, list[float]]:
 
 
 class Player:
+    """Follows the cluster's progress, and begins and heals each planned fault when it is due."""
+
     def __init__(self, plan: Path, experiment: Experiment, injector: Injector) -> None:
         self.experiment, self.injector = experiment, injector
         self.waiting = PLAN.validate_json(plan.read_bytes())
@@ -62,7 +67,7 @@ class Player:
         self._moved = self._reported = time.monotonic()
 
     def tick(self) -> bool:
-        """False once the run is over, or is beyond hope."""
+        """Advance the plan. Return False once the run is over, or has stalled for too long."""
         if self.experiment.runtime.sync == "barrier":
             live = self._watch_barrier()
             self._follow_step()
@@ -93,7 +98,7 @@ class Player:
         return (steps if span.in_steps else seconds) >= span.amount
 
     def _watch_barrier(self) -> int:
-        """Follow the round, as any observer may. Returns the number of live nodes."""
+        """Read the round from the coordinator's metrics, and return the number of live nodes."""
         barrier, values = self.injector.members.get(COORDINATOR), {}
         if barrier and barrier.state == "running" and barrier.address:
             values = scrape(Address(barrier.address, METRICS_PORT))
@@ -102,7 +107,10 @@ class Player:
         return values.get("pulm_coordinator_live", []).count(1)
 
     def _watch_nodes(self) -> int:
-        """With no barrier to ask. Once all have been healthy, one of them speaks for all."""
+        """Read the round and step from the nodes' metrics, and count the nodes that take part.
+
+        This serves runs without a barrier. Once all nodes have been healthy, only one is read.
+        """
         live = 0
         for values in self._taking_part():
             live, self.step = live + 1, max(self.step, int(max(values["pulm_step"])))
@@ -113,7 +121,7 @@ class Player:
         return live
 
     def _follow_step(self) -> None:
-        if self.experiment.task.script:  # It spends rounds on more than its steps.
+        if self.experiment.task.script:  # A script spends rounds on more than its steps.
             if values := next(self._taking_part(), None):
                 self.step = max(self.step, int(max(values["pulm_step"])))
             return
@@ -123,7 +131,7 @@ class Player:
             self._next_step_round += algorithm.rounds_in(self.step // algorithm.local_steps)
 
     def _taking_part(self) -> Iterator[dict[str, list[float]]]:
-        """The metrics of each such node."""
+        """Yield the metrics of each node that takes part in the run, or has finished."""
         for name, member in self.injector.members.items():
             if isinstance(name, int) and member.state == "running" and member.address:
                 values = scrape(Address(member.address, METRICS_PORT))

@@ -42,11 +42,14 @@ class Record:
         self.survivors = [node for node in range(run.experiment.nodes) if node not in gone]
 
     def round_at(self, time: float | None) -> int:
-        """The round that was open. None is the end of the run."""
+        """Return the round that was open at `time`. None stands for the end of the run."""
         return len(self.times) if time is None else int(np.searchsorted(self.times, time))
 
     def over(self, episode: Episode) -> float | None:
-        """When it was healed, and the nodes that it struck took part again. None for never."""
+        """Return the time by which the fault was healed and its nodes took part again.
+
+        Return None if that never happened.
+        """
         if (healed := episode.end_time) is None:
             return None
         back = [
@@ -62,7 +65,10 @@ class Record:
 def judge(
     scenario: Scenario, record: Record, undisturbed: RunFolder, replay: Callable[[], int]
 ) -> Verdict:
-    """Both runs have their summaries. `replay` returns the steps that match, or raises."""
+    """Run all checks of a scenario.
+
+    Both runs must have their summaries. `replay` returns the number of matching steps, or raises.
+    """
     expect, script = scenario.expect, record.run.experiment.task.script
     checks = [
         *(took_effect(record, episode) for episode in record.episodes),
@@ -111,7 +117,7 @@ def took_effect(record: Record, episode: Episode) -> Check:
 
 
 def _was_silent(record: Record, episode: Episode, name: int | str) -> tuple[bool, str]:
-    """Whether the container's rounds stopped for the whole fault, and the evidence in words."""
+    """Return whether the container ran no rounds during the fault, and the evidence in words."""
     times, who = record.times, "the cluster"
     segments = record.run.segments(name) if isinstance(name, int) else []
     if name != COORDINATOR:
@@ -136,7 +142,7 @@ def _was_silent(record: Record, episode: Episode, name: int | str) -> tuple[bool
 
 
 def only_there(record: Record, limit: float) -> Check:
-    """Every link, in all the rounds in which no fault touched it."""
+    """Check each link's delivery over all the rounds in which no fault touched that link."""
     name, spans = "other links were left alone", []
     for episode in record.episodes:
         over = record.over(episode)
@@ -168,7 +174,7 @@ def rounds_went_on(record: Record, limit: float) -> Check:
     if unfinished or not record.survivors:
         who = f"node {unfinished[0]}" if unfinished else "the cluster"
         return Check(name, False, f"{who} did not reach the end; {len(times):,} rounds were run")
-    # No round can end without the barrier, so its time away does not count.
+    # No round can end without the barrier, so the coordinator's downtime is not a stall.
     gaps, away = np.diff(times), np.zeros(max(0, len(times) - 1))
     for episode in record.episodes:
         if COORDINATOR in episode.containers and not record.self_paced:
@@ -184,8 +190,10 @@ def rounds_went_on(record: Record, limit: float) -> Check:
 
 
 def consensus_came_back(record: Record, undisturbed: RunFolder, steps: int, factor: float) -> Check:
-    """From some steps after the last fault to the end, the nodes must agree nearly as well as
-    undisturbed ones did at their worst since the first fault."""
+    """Check that the nodes agree again, from `steps` after the last fault to the end.
+
+    The consensus error may be `factor` times the undisturbed run's worst since the first fault.
+    """
     name, episodes = "consensus came back", record.episodes
     began = min((episode.start_round for episode in episodes), default=0)
     # A fault that never heals is judged as it stands.
@@ -217,14 +225,17 @@ def result_is_near(run: RunFolder, undisturbed: RunFolder, limit: float) -> Chec
     ours, theirs = ((each.summary() or {}).get(key) for each in (run, undisturbed))
     if ours is None or theirs is None:
         return Check(name, False, "there is no result")
-    # The average's error is a share already, of the spread of the inputs.
+    # The average's error is already relative to the spread of the inputs.
     gap = (ours - theirs) / (1 if averages else abs(theirs) or 1)
     figure = f"{key.replace('_', ' ')} {ours:.4g} against {theirs:.4g}: {gap:+.2%}"
     return Check(name, gap <= limit, f"{figure} (at most {limit:+.2%})", gap, limit)
 
 
 def logged_loss_is_near(record: Record, undisturbed: RunFolder, limit: float) -> Check:
-    """Over the last tenth of the steps, since one batch's loss is noisy."""
+    """Compare the two runs' logged losses over the last tenth of the steps.
+
+    One batch's loss would be too noisy.
+    """
     steps = [(run.summary() or {}).get("steps", 0) for run in (record.run, undisturbed)]
     first = steps[1] - steps[1] // 10
     began = min((episode.start_round for episode in record.episodes), default=0)
@@ -241,7 +252,10 @@ def logged_loss_is_near(record: Record, undisturbed: RunFolder, limit: float) ->
 
 
 def _late_loss(run: RunFolder, node: int, first: int, began: int) -> float | None:
-    """None if it is not finite at the end, or is still the one from before round `began`."""
+    """Return the mean of a node's logged loss from step `first` on.
+
+    Return None if the last loss is not finite, or has not changed since round `began`.
+    """
     history = run.history(node)
     before = [entry["loss"] for entry in history if entry["round"] <= began][-1:]
     late = [entry["loss"] for entry in history if entry["step"] >= first]

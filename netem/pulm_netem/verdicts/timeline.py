@@ -25,11 +25,11 @@ class Episode:
     fault: str = ""  # the kind with its amounts, such as "loss 10%"
     links: list[list[int]] = field(default_factory=list)  # [sender, receiver]
     containers: list[int | str] = field(default_factory=list)
-    # Making and healing a fault take a moment. Between these two, it was surely in force.
+    # Making and healing a fault take a moment. Between these times, it was surely in force.
     sure_start: float | None = None
     sure_end: float | None = None
-    packets: int = 0  # how many met its rules, by the kernel's count
-    max_delivered: float | None = None  # the share of messages that it was allowed to let through
+    packets: int = 0  # how many packets matched the fault's rules, by the kernel's count
+    max_delivered: float | None = None  # the share of messages that the fault may let through
 
 
 def write_timeline(folder: Path, episodes: Iterable[Episode]) -> None:
@@ -38,7 +38,7 @@ def write_timeline(folder: Path, episodes: Iterable[Episode]) -> None:
 
 
 def read_timeline(folder: str | Path) -> list[Episode]:
-    """Empty for a run that had no scenario."""
+    """Read a run's faults. A run that had no scenario gives an empty list."""
     path, known = Path(folder, NAME), {each.name for each in fields(Episode)}
     try:
         stored = json.loads(path.read_bytes())

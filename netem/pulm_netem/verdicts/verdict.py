@@ -13,8 +13,10 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Check:
+    """The outcome of one check, with the measured value and its limit."""
+
     name: str
-    passed: bool | None  # None where it does not apply
+    passed: bool | None  # None where the check does not apply
     figure: str  # what was measured and what was allowed, in words
     value: float | None = None
     limit: float | None = None
@@ -22,6 +24,8 @@ class Check:
 
 @dataclass(frozen=True)
 class Verdict:
+    """Whether a scenario passed, with the outcome of each check."""
+
     scenario: str
     passed: bool
     checks: list[Check]
@@ -36,7 +40,7 @@ def write_verdict(folder: Path, verdict: Verdict) -> None:
 
 
 def read_verdict(folder: str | Path) -> Verdict | None:
-    """None for a run that was not judged."""
+    """Read a run's verdict, or return None if the run was not judged."""
     path = Path(folder, NAME)
     try:
         stored = json.loads(path.read_bytes())

@@ -1,4 +1,4 @@
-"""What a script trains with one optimizer, as the cluster needs it: vectors and bytes."""
+"""The interface through which the cluster sees a script's optimizer, as vectors and bytes."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,23 +9,25 @@ Manifest = dict[str, Any]
 
 
 class OptimizerAdapter(Protocol):
+    """Presents one optimizer and its tensors to the cluster. A mask has a bit for each tensor."""
+
     gradient_norm: float | None
-    """Of this node's last own step."""
+    """The norm of the gradient in the last step that this node's own script took."""
 
     def describe(self, mask: int) -> tuple[str, int]:
-        """For a step on the tensors in `mask`: their shapes in words, and a message's bytes."""
+        """Return the shapes of the tensors in `mask` as text, and the bytes of a step's message."""
 
     def trained(self) -> int:
-        """The mask of the tensors that this node would step now."""
+        """Return the mask of the tensors that this node would step now."""
 
     def hand_in(self) -> None:
-        """What this node has done so far goes into the next step of the cluster."""
+        """Submit this node's work so far to the cluster's next step."""
 
     def take_back(self) -> None:
-        """The cluster will not take it, so it must leave no trace in the weights."""
+        """Discard work that the cluster will not average, leaving no trace in the weights."""
 
     def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
-        """x and g for a step of PULM-DGD with γ = 1. g is what was handed in, or zero."""
+        """Return x and g for a step of PULM-DGD with γ = 1. g is the submitted work, or zero."""
 
     def close_step(self, mask: int, own: bool, x: Vector) -> None: ...
 
@@ -34,10 +36,13 @@ class OptimizerAdapter(Protocol):
     def set_weights(self, x: Vector) -> None: ...
 
     def manifest(self) -> Manifest:
-        """The tensors' shapes and checksums, and the optimizer's settings."""
+        """Return the tensors' shapes and checksums, and the optimizer's settings."""
 
     def lacking(self, theirs: Manifest, source: int, returning: bool) -> tuple[int, int]:
-        """The mask and the bytes of what to fetch. Raises InputError if the models differ."""
+        """Return the mask and the size in bytes of what to fetch from the node `source`.
+
+        `theirs` is that node's manifest. Raise InputError if the models differ.
+        """
 
     def pack(self, mask: int) -> bytes: ...
 
@@ -46,15 +51,17 @@ class OptimizerAdapter(Protocol):
 
 @dataclass(eq=False)
 class Slot:
+    """One wrapped optimizer: its adapter, and how its steps stand against the cluster's."""
+
     adapter: OptimizerAdapter
     steps: int
-    """How many of the cluster's steps the trainee's weights have had."""
+    """How many of the cluster's steps this optimizer's weights have had."""
     current: bool = False
-    """Whether they are the cluster's."""
+    """Whether this optimizer's weights are up to date with the cluster's."""
     pending: int = 0
-    """This node's own steps since it last handed in."""
+    """How many local steps this node has taken since the last `hand_in`."""
     handed: int = 0
-    """Those that it has handed in, and that are not averaged yet."""
+    """How many local steps `hand_in` has submitted that are not averaged yet."""
 
     @property
     def newest_step(self) -> int:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 
 class Caller(NamedTuple):
+    """The place in a script's source from which a collective was called."""
+
     file: str = ""
     checksum: int = 0  # of the file's text
     function: str = ""
@@ -19,8 +21,11 @@ class Caller(NamedTuple):
         return f"{self.file}:{self.line}"
 
     def may_be(self, other: "Caller", anywhere: bool) -> bool:
-        """Whether both may be one call. Nodes may run different scripts or functions, and only
-        two lines of one function are surely different calls; with `anywhere`, of one file."""
+        """Return whether the two places may be the same call.
+
+        Nodes may run different scripts or functions, so only two lines of one function are surely
+        different calls. With `anywhere`, any two lines of one file are.
+        """
         apart = self.checksum != other.checksum or (
             self.function != other.function and not anywhere
         )

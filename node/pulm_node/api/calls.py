@@ -1,7 +1,8 @@
 """What a script asks of the cluster, and which of two different calls goes first.
 
 In every round a node tells the pacer its call. If the calls differ, the round does not count, and
-all begin the call of the lowest rank: as their own, or in service of the node that made it.
+all nodes begin the call of the lowest rank. A node whose script did not make that call serves it
+for the node that did.
 """
 
 import json
@@ -15,16 +16,18 @@ MOST_BYTES = 12_000
 
 
 class Kind(StrEnum):
+    """The kinds of operation that a node can ask of the cluster."""
+
     STEP = "step"
-    # Meetings, which every node's script must make, in the same order.
+    # Collectives, which every node's script must make, in the same order.
     AVERAGE = "average"
     AGREE = "agree"
     SPREAD = "spread"
     WRAP = "wrap"
-    # What the others serve without being asked by their own scripts.
+    # Operations that the other nodes serve without a call from their own scripts.
     PROGRESS = "progress"  # `node` tells how far the cluster is
     OFFER = "offer"  # `node` describes its tensors
-    FETCH = "fetch"  # `node` sends those in `mask`
+    FETCH = "fetch"  # `node` sends the tensors in `mask`
     END = "end"  # a script has ended
     CLOSE = "close"  # a script leaves, and the others may go on
     STOP = "stop"  # all stop, with the error in `name`
@@ -35,28 +38,32 @@ COLLECTIVES = *NUMBERED, Kind.WRAP
 
 
 class Rank(IntEnum):
+    """The priority of a call. Where nodes make different calls, the lowest rank goes first."""
+
     STOP = 0
     URGENT = 1  # what a node needs before it can take part
-    END = 2  # of a script, or of a meeting that has begun
-    STEP = 3  # so a node with fewer batches takes the others' steps while it waits at a meeting
+    END = 2  # the end of a script, or of a collective that has begun
+    STEP = 3  # so a node with fewer batches takes the others' steps while it waits at a collective
     COLLECTIVE = 4
-    OWED_STEP = 5  # of a script that is behind the cluster, which may have taken that step already
-    UNSURE = 6  # a meeting of a restarted script, which may not be the cluster's next
+    OWED_STEP = 5  # a lagging script's step, which the cluster may have taken already
+    UNSURE = 6  # a collective of a restarted script, which may not be the cluster's next
     SERVING = 7
 
     def at(self, preference: int) -> int:
-        """Among calls of one rank, the lowest preference goes first."""
+        """Combine the rank with a tie-breaker. Within a rank, the lowest preference goes first."""
         return self << 56 | preference
 
 
 class Call(NamedTuple):
+    """The description of one operation, which nodes compare to choose what runs next."""
+
     kind: Kind
-    number: int = 0  # of the step or the meeting; for what a node tells, its preference
+    number: int = 0  # of the step or collective; where one node sends, that node's preference
     slot: int = 0  # which optimizer
     layout: str = ""  # the shapes, in words
     mask: int = 0  # a bit for each tensor
-    rounds: int = 0  # the most that it takes
-    bytes_: int = 0  # of a message
+    rounds: int = 0  # the most rounds that the operation takes
+    bytes_: int = 0  # the size of a message
     node: int = 0
     name: str = ""
     caller: Caller = Caller()

@@ -26,18 +26,23 @@ MOST_LOGGED = 32
 
 @dataclass(frozen=True)
 class Average:
+    """The result of `Cluster.average`: the mean, a bound on its error, and the rounds taken."""
+
     value: Any
     """The mean over all nodes: numpy arrays of float64, in the shapes and dicts that were given."""
     certificate: float
     """The error is at most this times the largest norm of any node's values, plus rounding."""
     rounds: int
     nodes: int = 1
-    """How many nodes it is the mean of: all, or with `runtime.min_nodes` those that took part."""
+    """How many nodes the mean covers: all, or with `runtime.min_nodes` those that took part."""
 
 
 class Cluster:
-    """Made by `join`. All nodes must call `wrap`, `average`, `agree` and `spread` in the same
-    order. They may take different numbers of steps in between."""
+    """A script's handle on the cluster, which `join` returns.
+
+    All nodes must call `wrap`, `average`, `agree` and `spread` in the same order. They may take
+    different numbers of steps in between.
+    """
 
     def __init__(self, index: int, nodes: int, session: Session | None) -> None:
         self.index = index
@@ -60,12 +65,12 @@ class Cluster:
         step: int = 0,
         max_grad_norm: float | None = None,
     ) -> Optimizer:
-        """Make the optimizer's steps those of the whole cluster, and return it.
+        """Make the optimizer's steps those of the whole cluster, and return the optimizer.
 
         Give the `model` too where it has buffers or weights that the optimizer does not hold. A
-        script that has loaded a checkpoint gives its `step`. All nodes take the weights of the one
-        with the highest, which at a fresh start is node 0; a restarted one takes the cluster's.
-        `max_grad_norm` clips the averaged gradient.
+        script that has loaded a checkpoint gives its `step`. All nodes take the weights of the node
+        with the highest step, which at a fresh start is node 0. A restarted node takes the
+        cluster's weights. `max_grad_norm` clips the averaged gradient.
         """
         import torch
 
@@ -99,7 +104,7 @@ class Cluster:
             adapter.attach(lambda: session.step(slot))
         elif max_grad_norm:
             adapter.attach(lambda: _step_alone(slot))
-        else:  # The script runs as it did.
+        else:  # Without a cluster, only count the optimizer's steps.
             after_each_step(inner, lambda: setattr(slot, "steps", slot.steps + 1))
         self._slots[inner] = slot
         return optimizer
@@ -107,10 +112,11 @@ class Cluster:
     def average(
         self, array: Any, tolerance: float = 1e-9, rounds: int = 10_000, *, name: str = ""
     ) -> Average:
-        """The mean of all nodes' numbers, arrays or tensors, or of dicts and lists of them.
+        """Return the mean of all nodes' numbers, arrays or tensors, or of dicts and lists of them.
 
-        It returns once every node's certificate is at most `tolerance`, or after `rounds`.
-        Averages with different names never meet. Without one, the line tells them apart.
+        The call returns once every node's certificate is at most `tolerance`, or after `rounds`.
+        Averages with different names are never mixed. Averages without a name are told apart by the
+        line that calls them.
         """
         values = Values(array)
         if not is_finite(values.vector):
@@ -139,9 +145,10 @@ class Cluster:
             session.drive(session.script.agree(Call(Kind.AGREE, caller=_caller())))
 
     def spread(self) -> float:
-        """How far apart the nodes' weights are: a weight's root mean square distance from its mean.
+        """Return how far apart the nodes' weights are.
 
-        Beyond 32 weights it is an estimate, good to about an eighth.
+        The result is a weight's root mean square distance from its mean over the nodes. Beyond 32
+        weights it is an estimate, good to about an eighth.
         """
         if session := self._training("spread"):
             return session.drive(session.script.spread(Call(Kind.SPREAD, caller=_caller())))

@@ -1,11 +1,12 @@
 """A torch optimizer that steps by itself, and has only its updates averaged.
 
-A message is then one model. With x the weights of the last averaging and y those handed in:
+A message then has the size of one model. Let x be the weights after the last averaging, and y the
+weights that `hand_in` submitted:
 
     the rule's x:   x
     the rule's g:   x − y
 
-Steps that were taken since y was handed in are added to the average, which lets them overlap.
+Steps taken since y was submitted are added to the average, so they can overlap with the exchange.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,18 +23,21 @@ from pulm_node.api.optimizer import TorchAdapter, after_each_step
 
 
 class LocalStepsAdapter(TorchAdapter):
+    """The optimizer adapter that lets the optimizer step locally, and averages its updates."""
+
     def __init__(
         self, optimizer: Optimizer, model: torch.nn.Module | None, momentum: float
     ) -> None:
         super().__init__(optimizer, model, None)
         self.momentum, self.gradient_norm = momentum, None
-        # By tensor, since a script may freeze and thaw them. One that is missing has not moved.
+        # x and y are kept by tensor, since a script may freeze and unfreeze tensors. A tensor that
+        # is missing here has not moved.
         self._x: dict[Tensor, Tensor] = {}
         self._y: dict[Tensor, Tensor] = {}
         self._m: Vector | None = None
 
     def attach(self, take_step: Callable[[], None]) -> None:
-        """From now on `take_step` is called after each step."""
+        """Install hooks that call `take_step` after each step of the optimizer."""
 
         def before(*_: object) -> None:
             weights = self._chosen(mask := self.trained())

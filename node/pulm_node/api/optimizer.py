@@ -35,7 +35,7 @@ HOOKED_STEP = "Optimizer.profile_hook_step.<locals>.wrapper"
 
 
 def innermost(optimizer: Any) -> Optimizer:
-    """The optimizer that really steps, inside a wrapper such as Opacus's or Lightning's."""
+    """Return the optimizer that really steps, inside a wrapper such as Opacus's or Lightning's."""
     inside = getattr(optimizer, "__dict__", {})
     if "_optimizer_step_pre_hooks" in inside:
         return optimizer  # type: ignore[no-any-return]
@@ -46,7 +46,10 @@ def innermost(optimizer: Any) -> Optimizer:
 
 
 def is_inner_step(optimizer: Optimizer) -> bool:
-    """For a hook. torch calls them again where a subclass's `step` calls that of its parent."""
+    """Return whether the running hook belongs to a nested call of the optimizer's `step`.
+
+    torch calls the hooks again where a subclass's `step` calls its parent's.
+    """
     steps = (it for it, _ in traceback.walk_stack(None) if it.f_code.co_qualname == HOOKED_STEP)
     return sum(frame.f_locals.get("self") is optimizer for frame in steps) > 1
 
@@ -56,6 +59,8 @@ def after_each_step(optimizer: Optimizer, call: Callable[[], None]) -> None:
 
 
 class TorchAdapter(SharedModel):
+    """The optimizer adapter that averages weights and gradients before each optimizer step."""
+
     def __init__(
         self, optimizer: Optimizer, model: torch.nn.Module | None, max_grad_norm: float | None
     ) -> None:
@@ -73,7 +78,7 @@ class TorchAdapter(SharedModel):
                 raise InputError(f"{name} is of type {tensor.dtype}. Only real floats are trained.")
 
     def attach(self, take_step: Callable[[], None]) -> None:
-        """From now on `take_step` is called before each step."""
+        """Install hooks that call `take_step` before each step of the optimizer."""
 
         def before(_: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if self._serving or is_inner_step(self.optimizer):
@@ -113,7 +118,7 @@ class TorchAdapter(SharedModel):
         return words, 2 * count(state) * self._type.itemsize
 
     def hand_in(self) -> None:
-        """The gradients stay where they are until the step is over."""
+        """Do nothing, since the gradients stay in their tensors until the step is over."""
 
     def take_back(self) -> None:
         self._hide_gradients()
@@ -137,7 +142,7 @@ class TorchAdapter(SharedModel):
 
     @staticmethod
     def _parts(x: Vector, weights: Sequence[Tensor], state: Sequence[Tensor]) -> list[Vector]:
-        """The gradients, the settings and the marks."""
+        """Return views of the gradients, the settings and the marks in a message's vector."""
         ends = np.cumsum([count(state), count(weights), len(WATCHED)])
         _, gradients, settings, marks = np.split(x, ends)
         return [gradients, settings, marks.reshape(-1, 2)]
@@ -165,8 +170,11 @@ class TorchAdapter(SharedModel):
 
     @contextmanager
     def _on_behalf(self) -> Iterator[None]:
-        """The script may be between a forward and a backward pass, which torch would refuse to
-        finish if it saw that the weights have changed."""
+        """Let the optimizer serve another node's step, without changing the version counters.
+
+        The script may be between a forward and a backward pass, which torch would refuse to finish
+        if it saw that the weights have changed.
+        """
         self._serving = True
         try:
             with ExitStack() as stack:
@@ -185,7 +193,10 @@ class TorchAdapter(SharedModel):
         ]
 
     def _compare_settings(self, mixed: Vector) -> None:
-        """Schedulers and checkpoints may change settings at any time."""
+        """Warn once of each watched setting that differs from its mixed value among the nodes.
+
+        This runs at every step, since schedulers and checkpoints may change settings at any time.
+        """
         for key, own, theirs in zip(WATCHED, self._watched(), mixed.tolist(), strict=True):
             if abs(own - theirs) > DIFFERENT * max(own, theirs) + 1e-30 and key not in self._named:
                 self._named.add(key)
@@ -203,7 +214,11 @@ class TorchAdapter(SharedModel):
         self._write(self._state_of(self.trained()), x)
 
     def _write(self, state: Sequence[Tensor], x: Vector) -> None:
-        """Where negative weights leave a variance that is not positive, keep the node's own."""
+        """Copy `x` into the tensors of `state`.
+
+        Where negative mixing weights leave a running variance that is not positive, keep this
+        node's own variance.
+        """
         variances = [b for name, b in self.buffers().items() if name.endswith("running_var")]
         own = [variance.clone() for variance in variances]
         write_values(state, x)

@@ -1,4 +1,4 @@
-"""How far the cluster is, and where this node's script stands against that."""
+"""The cluster's progress through a script, and how far this node's script lags behind it."""
 
 import json
 import logging
@@ -17,6 +17,8 @@ MOST_KEPT, MOST_KEPT_NUMBERS = 256, 2**17
 
 
 class Mean(NamedTuple):
+    """The result of an average as a flat vector, with its certificate, rounds and node count."""
+
     value: Vector
     certificate: float
     rounds: int
@@ -24,6 +26,8 @@ class Mean(NamedTuple):
 
 
 class Kept(NamedTuple):
+    """An average kept for a restarted script. `value` is None if it was too large to keep."""
+
     call: str
     value: list[float] | None
     certificate: float
@@ -32,28 +36,33 @@ class Kept(NamedTuple):
 
 @dataclass
 class Progress:
+    """Counts the cluster's collectives and wrapped optimizers, and what this script has missed."""
+
     collectives: int = 0
     slots: int = 0
     stepped: bool = False
     kept: list[Kept] = field(default_factory=list)
-    # The rest is this script's own.
+    # The fields above are shared between nodes. Those below describe only this node's script.
     missed: int = 0
-    """Meetings that the cluster had without it, and that it has yet to pass."""
+    """How many collectives the cluster ran without this script, which it has yet to skip."""
     unsure: bool = False
-    """It was restarted, so it does not know how many those are."""
+    """Whether this script was restarted, and so does not know how many collectives it missed."""
     lag: int = 0
-    """Steps that the cluster took without it, at most."""
+    """An upper bound on the steps that the cluster took without this script."""
     owed: int = 0
-    """Those of them that it may have to pass before the next meeting."""
+    """How many of the steps in `lag` this script may have to skip before the next collective."""
     given_up: int = 0
-    """Steps that it took apart from the cluster, and that the cluster's count leaves out."""
+    """How many steps this script took while cut off, which the cluster's count leaves out."""
     _recall: list[Kept] = field(default_factory=list)
 
     def pack(self) -> bytes:
         return json.dumps([self.collectives, self.slots, self.stepped, self.kept]).encode()
 
     def adopt(self, packed: bytes, restarted: bool) -> bool:
-        """True if the cluster was further on."""
+        """Take over the progress that another node packed.
+
+        Return True if its counts differ from ours, as they do when the cluster is further on.
+        """
         collectives, slots, self.stepped, kept = json.loads(packed)
         further = (collectives, slots) != (self.collectives, self.slots)
         self.kept = [Kept(*each) for each in kept]
@@ -61,7 +70,7 @@ class Progress:
             self.unsure = collectives > 0 or self.stepped
             self._recall = self._recall or list(self.kept)
             self.collectives = collectives
-        else:  # One that was cut off may have had more, and the others then learn it from its next.
+        else:  # A node that was cut off may be ahead. Its next collective tells the others so.
             self.miss_up_to(collectives)
         self.slots = slots
         return further
@@ -82,7 +91,11 @@ class Progress:
             self.kept.append(Kept(_key(call), value, mean.certificate, mean.nodes))
 
     def recall(self, call: Call) -> Mean | None:
-        """What the cluster found when it made this call at its start, if it will not again."""
+        """Return the kept result of an average that a restarted script repeats.
+
+        Only averages from before the first step are kept. Return None if no kept result applies, or
+        if the cluster will run this average again.
+        """
         key = _key(call)
         in_a_loop = not self.slots and sum(each.call == key for each in self.kept) > 1
         if not self._recall or self._recall[0].call != key or in_a_loop:

@@ -13,11 +13,13 @@ from pulm.errors import InputError
 from pulm_node.api.adapter import Manifest
 
 log = logging.getLogger("pulm")
-STATE = 1  # In a mask, the optimizer's state. The tensors have the bits after it.
+STATE = 1  # The mask's bit for the optimizer's state. The tensors have the higher bits.
 STATE_AND_SETTINGS = "optimizer"
 
 
 class SharedModel:
+    """A model and its optimizer, which nodes compare by manifest and copy to each other."""
+
     def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module | None) -> None:
         self.optimizer, self.model = optimizer, model
         self._takes_settings = False
@@ -27,16 +29,21 @@ class SharedModel:
         return [weight for group in self.optimizer.param_groups for weight in group["params"]]
 
     def buffers(self) -> dict[str, Tensor]:
-        """Those that the model saves, and so no caches; and neither whole numbers nor masks."""
+        """Return the floating-point buffers that the model saves in its state dict.
+
+        That leaves out caches and integer buffers. Masks, known by their infinities, are left out
+        too.
+        """
         if self.model is None:
             return {}
         floats = {name: b for name, b in self.model.named_buffers() if b.is_floating_point()}
-        # By identity, since a compiled or wrapped model may save them under other names.
+        # Match buffers by identity, since a compiled or wrapped model may save them under other
+        # names.
         saved = set(map(id, self.model.state_dict(keep_vars=True).values())) if floats else ()
         return {name: b for name, b in floats.items() if id(b) in saved and not b.isinf().any()}
 
     def named(self) -> dict[str, Tensor]:
-        """Every tensor once, frozen ones too."""
+        """Return every tensor once by name, including frozen tensors."""
         own = () if self.model is None else self.model.named_parameters()
         held = ((f"the optimizer's tensor {i}", it) for i, it in enumerate(self.held()))
         found: dict[int, tuple[str, Tensor]] = {}
@@ -71,7 +78,7 @@ class SharedModel:
         own = self._settings()
         same_kind = own["class"] == theirs["settings"]["class"]
         takes = same_kind and theirs["state"] and (returning or not self.optimizer.state)
-        # A restarted script's scheduler has yet to be moved on, so its settings are its own.
+        # A restarted script's scheduler has yet to catch up, so the script keeps its own settings.
         self._takes_settings = takes and not returning
         if not (returning or self._compared):
             self._name_differences(own, theirs["settings"], source)
@@ -100,7 +107,10 @@ class SharedModel:
         return plain
 
     def _state(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        """The optimizer's tensors and numbers. Nothing, if it keeps more than those."""
+        """Return the tensors and the numbers in the optimizer's state.
+
+        Both are empty if the state holds anything but dense tensors, numbers and None.
+        """
         tensors, numbers = {}, {}
         for number, state in self.optimizer.state_dict()["state"].items():
             for key, value in state.items():

@@ -1,4 +1,4 @@
-"""What `average` is given, as one vector of float64, and the way back."""
+"""Flattening the argument of `average` into one float64 vector, and restoring its structure."""
 
 import zlib
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,10 @@ LONGEST_LAYOUT = 200
 
 
 class Values:
-    """An array or a tensor, or dicts and lists of them. Arrays of one shape in a list are one."""
+    """An array or a tensor, or dicts and lists of them, flattened into one vector.
+
+    A list of arrays of one shape is stacked into a single array.
+    """
 
     def __init__(self, given: Any) -> None:
         self._tree = _arrays(given)
@@ -26,7 +29,7 @@ class Values:
             self.layout = f"{self.layout[:LONGEST_LAYOUT]}… ({checksum:08x})"
 
     def like(self, vector: Vector) -> Any:
-        """These values with the vector's numbers. It may be called once."""
+        """Return the original structure filled with the vector's numbers. Call it only once."""
         at = 0
         for leaf in _leaves(self._tree):
             numbers = leaf.reshape(-1).view(np.float64)
@@ -35,7 +38,7 @@ class Values:
 
 
 def _arrays(given: Any) -> Any:
-    """The same structure, with a fresh contiguous array for each leaf."""
+    """Return the same structure, with a fresh contiguous array for each leaf."""
     if isinstance(given, Mapping):
         return {key: _arrays(value) for key, value in given.items()}
     if hasattr(given, "detach"):  # A torch tensor, which may have a type that numpy lacks.
