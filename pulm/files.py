@@ -18,7 +18,7 @@ def cannot_write(path: Path, error: OSError) -> RunError:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole and on the disk."""
+    """Yield a temporary path, whose file atomically replaces `path` once written and synced."""
     partial = path.with_name(f".partial{path.suffix}")
     try:
         yield partial
@@ -38,9 +38,9 @@ def write_text(path: Path, text: str) -> None:
 
 @contextmanager
 def locked(folder: Path, complaint: str | None) -> Iterator[int]:
-    """Keep a folder to this process, and to the children that inherit the descriptor.
+    """Lock a folder for this process, and for the children that inherit the yielded descriptor.
 
-    If another has it, raise the complaint or, without one, wait.
+    If another process holds the lock, raise `complaint` as an `InputError`, or wait if it is None.
     """
     import fcntl
 

@@ -10,8 +10,10 @@ from typing import Any
 
 @contextmanager
 def deferred_interrupts() -> Iterator[list[KeyboardInterrupt]]:
-    """The KeyboardInterrupt of a signal's handler goes into the list, and is raised at the end of
-    the block. A second signal raises it at once."""
+    """Defer a signal handler's KeyboardInterrupt to the end of the block.
+
+    Meanwhile the exception is in the yielded list. A second signal raises it at once.
+    """
     caught: list[KeyboardInterrupt] = []
     handlers: dict[int, Any] = {}
 
@@ -28,7 +30,7 @@ def deferred_interrupts() -> Iterator[list[KeyboardInterrupt]]:
             handlers[number](number, frame)
         except KeyboardInterrupt as interrupt:
             caught.append(interrupt)
-            take_over()  # The handler may have put others in its place.
+            take_over()  # The handler may have installed new handlers.
 
     if threading.current_thread() is threading.main_thread():
         take_over()

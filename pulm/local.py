@@ -2,8 +2,9 @@
 
     y = x, then H steps of the optimizer on y;  g = (x − y) / γ
 
-With `overlap`, y goes on from where the node's last steps led, since their average is not in
-yet. That alone decides the result. Computing them meanwhile, on a thread, only saves time.
+With `overlap`, y starts from where the node's last steps led, since their average has not arrived
+yet. That starting point alone decides the result. Computing the steps on a background thread
+during the exchange only saves time.
 """
 
 import math
@@ -24,15 +25,19 @@ BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 
 
 class Update(NamedTuple):
+    """The result of a node's local steps: the g for the rule, and the last step's measurements."""
+
     g: Vector
-    moments: State  # the optimizer's
+    moments: State  # the optimizer's state after the steps
     loss: float
     gradient_norm: float
 
 
 class LocalSteps:
+    """Runs one node's optimizer steps between averagings, and keeps the optimizer's state."""
+
     def __init__(self, task: Task, node: int, on_step: Callable[[int, float, float], None]) -> None:
-        """`on_step` is told the steps done, the loss and the gradient's norm, after each."""
+        """`on_step` is called after each gradient with the step, the loss and the gradient norm."""
         self.task, self.node, self.on_step = task, node, on_step
         self.algorithm, self.last_step = task.experiment.algorithm, task.experiment.last_step
         self.state: State = {}
@@ -43,7 +48,7 @@ class LocalSteps:
         self._ahead_from, self._stopping = 0, False
 
     def work_ahead(self) -> None:
-        """From now on, compute the next steps while the last are averaged, if they overlap."""
+        """With `overlap`, compute the next steps on a thread during each exchange from now on."""
         self._worker = ThreadPoolExecutor(1) if self.algorithm.overlap else None
 
     def take(self, x: Vector, step: int) -> Update:
@@ -60,13 +65,16 @@ class LocalSteps:
         return update
 
     def commit(self) -> None:
-        """The update was averaged. Until the next `take`, no thread uses the task."""
+        """Keep the optimizer's state from the last update, now that the update is averaged.
+
+        This waits for the background steps, so no thread uses the task until the next `take`.
+        """
         self.state = self._next
         if self._ahead:
             wait([self._ahead])
 
     def abandon(self) -> None:
-        """Give up the steps that are under way."""
+        """Stop and discard the steps that are running in the background."""
         if self._ahead:
             self._stopping = True
             wait([self._ahead])
@@ -87,7 +95,7 @@ class LocalSteps:
                     break
                 loss, size, g = self._gradient(y, step)
                 direction, moments = _direction(algorithm.optimizer, g[:trainable], moments)
-                # For running statistics, γ g is what takes them to their new value.
+                # Running statistics skip the optimizer: subtracting γ g gives their new value.
                 y = y - algorithm.step_size * np.append(
                     decay(algorithm, step) * direction, g[trainable:]
                 )
@@ -108,7 +116,7 @@ class LocalSteps:
 
 
 def decay(algorithm: AlgorithmSettings, step: int) -> float:
-    """The share of the step size that this step takes."""
+    """Return the factor by which the decay schedule multiplies the step size at this step."""
     if algorithm.decay == "none":
         return 1.0
     assert algorithm.decay_steps
@@ -118,8 +126,11 @@ def decay(algorithm: AlgorithmSettings, step: int) -> float:
 
 
 def _direction(optimizer: str, g: Vector, moments: State) -> tuple[Vector, State]:
-    """As torch's SGD, its SGD with a momentum of 0.9, and its Adam. Each is a pure function of
-    the moments here, which checkpoints and steps that are computed ahead need."""
+    """Return the update direction and the new moments, as torch's optimizers compute them.
+
+    These are SGD, SGD with a momentum of 0.9, and Adam. Each is a pure function of the moments,
+    which checkpoints and steps that are computed ahead rely on.
+    """
     if optimizer == "sgd":
         return g, moments
     first = moments.get("first", 0.0)

@@ -1,6 +1,6 @@
 """What this machine offers: its memory, and the threads that a node computes with.
 
-The last bits of a sum depend on the number of threads, so a run records it.
+The last bits of a sum depend on the number of threads, so a run records that number.
 """
 
 import os
@@ -18,7 +18,7 @@ WHERE_UNKNOWN = 64 * 10**9
 
 
 def memory_limit() -> int:
-    """In bytes: the least of the machine's, the container's and the process's own limit."""
+    """Return the lowest memory limit of the machine, the container and the process, in bytes."""
     limits = []
     with suppress(ImportError, ValueError, OSError):  # Windows has none of these.
         import resource
@@ -38,7 +38,7 @@ def cores() -> int:
 
 
 def node_threads(experiment: Experiment) -> int:
-    """The user's own choice, or else an equal share of this machine's cores."""
+    """Return a node's thread count: the user's choice, or an equal share of the cores."""
     chosen = os.environ.get("OMP_NUM_THREADS", "")
     own = experiment.runtime.threads or (int(chosen) if chosen.isdecimal() else 0)
     return own or max(1, cores() // experiment.nodes)
@@ -46,7 +46,7 @@ def node_threads(experiment: Experiment) -> int:
 
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
-    """Limit numpy, and torch if the task has imported it."""
+    """Limit the threads of numpy within the block, and of torch if it is already imported."""
     torch = sys.modules.get("torch")
     before = torch.get_num_threads() if torch else 0
     with threadpool_limits(count):

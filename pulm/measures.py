@@ -1,4 +1,4 @@
-"""What observers compute from all nodes' parameters, one node a row. No node can."""
+"""Measures that need all nodes' parameters, one row per node. Only an observer can compute them."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ PROJECTIONS = 32
 
 
 def consensus_error(parameters: Vector) -> float:
-    """The paper's: the root mean square, over parameters, of their variances across nodes."""
+    """Return the paper's consensus error.
+
+    It is the root mean square, over parameters, of their variances across nodes.
+    """
     squares = sum(
         np.square(parameters[:, at : at + PIECE].var(axis=0, dtype=float)).sum()
         for at in range(0, parameters.shape[1], PIECE)
@@ -19,13 +22,13 @@ def consensus_error(parameters: Vector) -> float:
 
 
 def average_error(estimates: Vector, inputs: Vector) -> float:
-    """The paper's: ‖Z − x̄‖ / ‖X − x̄‖. With equal inputs, the numerator alone."""
+    """Return the paper's error ‖Z − x̄‖ / ‖X − x̄‖, or only its numerator for equal inputs."""
     true = inputs.mean(axis=0, dtype=float)
     return float(np.linalg.norm(estimates - true) / (np.linalg.norm(inputs - true) or 1))
 
 
 def estimated_consensus_error(projections: Vector) -> float:
-    """The mean, over parameters, of their variances across nodes, from `Projector`'s numbers."""
+    """Estimate the parameters' mean variance across nodes, from each node's `Projector` sketch."""
     with np.errstate(all="ignore"):
         return float(projections.var(axis=0).sum())
 
@@ -33,8 +36,8 @@ def estimated_consensus_error(projections: Vector) -> float:
 class Projector:
     """Folds a vector into 32 signed sums, the same way on every node (a count sketch).
 
-    The sums' squared norm estimates the vector's mean square without bias. Its relative standard
-    deviation is at most √(2/32) = 25%, and up to 32 parameters it is exact.
+    The sums' squared norm estimates the vector's mean square without bias. The estimate's
+    relative standard deviation is at most √(2/32) = 25%, and up to 32 parameters it is exact.
     """
 
     def __init__(self, seed: int) -> None:

@@ -1,6 +1,6 @@
 """The seeded channel model: whose message may reach a node in a round.
 
-Each receiver's links are drawn by themselves, so a node can know whom it hears without ever
+Each receiver's links are drawn separately, so a node can know whom it hears without ever
 working out who hears it.
 """
 
@@ -17,30 +17,33 @@ from pulm.experiment import Experiment
 from pulm.machine import memory_limit
 from pulm.seeds import stream
 
-LISTED_BYTES = 40  # Of one integer in a list.
+LISTED_BYTES = 40  # The memory that one integer in a Python list takes.
 
 
 class Channel(ABC):
     """One receiver's view of the network."""
 
     senders: list[int]
-    """Everyone whom this node could ever hear, in order."""
+    """Every node that this receiver could ever hear, in order."""
 
     @abstractmethod
     def expected(self, round: int) -> list[int]:
-        """The senders whose messages the model lets through in this round, in order."""
+        """Return the senders whose messages the model lets through in this round, in order."""
 
     def linked(self, round: int) -> list[int]:
-        """The senders whose links are up in this round, before silent loss."""
+        """Return the senders whose links are up in this round, before silent loss."""
         return self.expected(round)
 
     def count_linked(self, first: int, end: int) -> int:
-        """The links that are up, summed over the rounds from `first` up to `end`; 0 if unknown."""
+        """Count the links that are up, over the rounds from `first` up to `end`; 0 if unknown."""
         return 0
 
 
 class DrawnChannel(Channel):
-    """Each link is up with probability `up`; its message is then lost with probability `loss`."""
+    """A channel that draws each round's links at random.
+
+    Each link is up with probability `up`; its message is then lost with probability `loss`.
+    """
 
     def __init__(self, seed: int, node: int, senders: list[int], up: float, loss: float) -> None:
         self.seed, self.node, self.senders, self.up, self.loss = seed, node, senders, up, loss
@@ -65,7 +68,7 @@ class DrawnChannel(Channel):
         return count
 
     def _numbers(self, block: int) -> Vector:
-        # Links and losses have their own numbers, so every `loss` sees the same links.
+        # Links and losses use separate random numbers, so changing `loss` keeps the same links.
         shape = (2, self.length, len(self.senders))
         return stream(self.seed, "channel", self.node, block).random(shape)
 
@@ -80,12 +83,12 @@ class DrawnChannel(Channel):
 
 
 def _rounds_a_draw(senders: int) -> int:
-    """Many rounds are drawn at once, because starting a stream costs more than a round."""
+    """Return how many rounds to draw at once. Starting a random stream costs more than a round."""
     return min(256, max(1, 8192 // max(1, senders)))
 
 
 class TraceChannel(Channel):
-    """The messages of a table of (round, sender, receiver), repeated when it runs out."""
+    """A channel that replays a table of (round, sender, receiver), and repeats it at its end."""
 
     def __init__(self, node: int, trace: Vector) -> None:
         self.period = int(trace[:, 0].max()) + 1
@@ -100,9 +103,9 @@ class TraceChannel(Channel):
 
 
 def link_bytes(experiment: Experiment, recorded: bool = False) -> tuple[int, float]:
-    """How many links there are, and the least memory that one process needs for them all.
+    """Return the number of links, and the least memory that one process needs to hold them all.
 
-    A trace counts as none, since its file has a limit of its own.
+    A trace counts as no links, since its file has a size limit of its own.
     """
     network, n = experiment.network, experiment.nodes
     pairs = n * (n - 1)
@@ -154,9 +157,10 @@ def channels(experiment: Experiment, receivers: Sequence[int]) -> list[Channel]:
 
 
 def _latent_senders(seed: int, n: int, density: float, node: int) -> list[int]:
-    """One row of a digraph with that share of all links, or with n links if that is more.
+    """Return the node's in-neighbours in the latent digraph.
 
-    A cycle through all nodes makes it strongly connected. The other links fall at random.
+    The digraph has the share `density` of all links, or n links if that is more. A cycle through
+    all nodes makes it strongly connected. The other links fall at random.
     """
     shared = stream(seed, "latent")
     cycle = shared.permutation(n)

@@ -1,4 +1,4 @@
-"""Running a user's own Python file, and reporting its errors as theirs."""
+"""Running a user's own Python file, and reporting its errors with the user's own lines."""
 
 import difflib
 import os
@@ -22,7 +22,7 @@ LIBRARIES = (
 
 @contextmanager
 def blamed(what: str, kind: type[PulmError] = InputError) -> Iterator[None]:
-    """Report what their code raises with the user's own lines of the traceback, and no others."""
+    """Re-raise errors from a user's code as `kind`, with only the user's lines of the traceback."""
     try:
         yield
     except PulmError:
@@ -35,7 +35,7 @@ def blamed(what: str, kind: type[PulmError] = InputError) -> Iterator[None]:
 
 
 def read_source(place: str, setting: str) -> bytes:
-    """The file of `place`, which is "file.py:name" and the value of `setting`."""
+    """Read the file that `place` names. `place` is "file.py:name", the value of `setting`."""
     file = Path(place.rpartition(":")[0])
     try:
         if file.suffix == ".py" and file.is_file():
@@ -49,7 +49,7 @@ def define(place: str, source: bytes, module_name: str, kind: str) -> Any:
     """Run `source` as a module, and return the function or class that `place` names."""
     file, _, name = place.rpartition(":")
     if str(Path(file).parent) not in sys.path:
-        sys.path.append(str(Path(file).parent))  # For the files beside it.
+        sys.path.append(str(Path(file).parent))  # So that the file can import its neighbours.
     module = sys.modules[module_name] = ModuleType(module_name)
     module.__file__ = file
     # Compiled afresh, since cached byte code can miss an edit within the same second.

@@ -1,4 +1,4 @@
-"""The baselines that divide by the out-degree. Only the simulator can tell them that."""
+"""The baselines that divide by a node's out-degree, which only the simulator can provide."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -15,13 +15,16 @@ from pulm.rules.base import Rule
 
 
 class PushSum(Rule):
-    """u = x and v = 1. In every round u ← C u and v ← C v. The estimate is u/v."""
+    """Push-Sum averaging.
+
+    Start with u = x and v = 1. In every round u ← C u and v ← C v. The estimate is u/v.
+    """
 
     title = "Push-Sum"
     averages = needs_out_degree = True
     takes_local_steps = False
     out_degree: Callable[[int], int]
-    """In a round. `push_rules` sets it."""
+    """Returns the node's out-degree in a given round. `push_rules` sets this attribute."""
 
     def __init__(
         self, node: int, nodes: int, x: Vector, algorithm: AlgorithmSettings | None = None
@@ -45,7 +48,7 @@ class PushSum(Rule):
 
 
 class PushDiging(PushSum):
-    """u ← C (u − γ y),  v ← C v,  x = u/v,  y ← C y + ∇f_i(new x) − ∇f_i(old x)"""
+    """Push-DIGing: u ← C (u − γ y),  v ← C v,  x = u/v,  y ← C y + ∇f_i(new x) − ∇f_i(old x)."""
 
     title = "Push-DIGing"
     averages = False
@@ -72,7 +75,7 @@ def push_rules(
         return Counter(sender for channel in channels for sender in channel.linked(round))
 
     def out_degree(node: int, round: int) -> int:
-        """With the node itself. It sees links that are down, but not silent loss."""
+        """Count the node itself and its outgoing links that are up, even if they lose silently."""
         return 1 + listeners(round)[node]
 
     def rule(node: int) -> Rule:

@@ -1,7 +1,7 @@
 """Recomputing a run from its record of who heard whom, and comparing it bit for bit.
 
-Where the middle of a record is folded away, that leaves its beginning, and its end from a
-checkpoint on.
+A long record keeps its middle rounds only as counts, in the tally. Then only the beginning of the
+run can be replayed, and its end from a checkpoint on.
 """
 
 from collections.abc import Iterator
@@ -35,6 +35,8 @@ class Mismatch(RunError):
 
 
 class OtherBits(Mismatch):
+    """A mismatch in which the replay computes different bits from those that the run recorded."""
+
     def __init__(self, node: int, step: int, what: str) -> None:
         super().__init__(
             node,
@@ -48,7 +50,7 @@ class Checked(NamedTuple):
     """What a replay found to match."""
 
     spans: list[tuple[int, int]]  # the steps after the first number, up to the second
-    whole: bool  # whether that is all that was recorded
+    whole: bool  # whether the spans cover the whole record
     to_the_end: bool
 
     @property
@@ -88,7 +90,7 @@ class _Track:
         self.segment, self.checks, self.heard = segment, segment.checks(), segment.messages()[1]
 
     def senders(self, round: int) -> list[int] | None:
-        """Whom the node heard, or None if it did not finish this round."""
+        """Return the senders that the node heard, or None if it did not finish this round."""
         segment = self.segments.get(round, self.segment)
         if segment is None or round >= segment.end:
             return None
@@ -101,7 +103,7 @@ class _Track:
         ended_step = agent.hear(inbox, skipped)
         if agent.check() != self.checks[round - self.segment.first]:
             raise OtherBits(agent.node, step, f"round {round} gives")
-        # After a merge a step comes again, and its checkpoint is then replaced.
+        # After partitions merge, a step may be repeated, which replaces its checkpoint.
         anew = not (agent.recovering or agent.finished) or agent.step not in self.snapshots
         if ended_step and agent.step in self.restored and anew:
             self.snapshots[agent.step] = agent.snapshot()
@@ -111,7 +113,10 @@ class _Track:
 
 
 def _without_abandoned(records: list[list[Interval]]) -> list[list[Interval]]:
-    """A node that was away when the cluster went back still has the rounds that were given up."""
+    """Drop the rounds that a later epoch abandoned when the cluster rolled back to a checkpoint.
+
+    A node that was absent during the rollback still has those rounds in its record.
+    """
     begins: dict[int, int] = {}
     for segment in chain(*records):
         begins[segment.epoch] = min(segment.first, begins.get(segment.epoch, segment.first))
@@ -126,9 +131,9 @@ def _without_abandoned(records: list[list[Interval]]) -> list[list[Interval]]:
 
 
 class Replay:
-    """`steps` recomputes the run from its start, for as long as all records have every round.
+    """Recomputes a recorded run, and raises `Mismatch` at the first difference.
 
-    It raises Mismatch at the first difference.
+    `steps` replays from the start, for as long as all records have every round.
     """
 
     def __init__(self, run: RunFolder, task: Task | None = None) -> None:
@@ -150,14 +155,17 @@ class Replay:
             raise InputError(f"{run.path} records no round, so there is nothing to replay.")
 
     def steps(self) -> Iterator[int]:
-        """After each step, yields how many are done."""
+        """Replay from the start, yielding the number of steps done after each step."""
         end = min((interval.first for interval in self.folded), default=self.rounds)
         yield from self._steps(0, range(end))
         if not self.folded:
             self._compare_final_parameters()
 
     def last_steps(self) -> tuple[int, int] | None:
-        """Recompute the end, from the oldest checkpoint that will do. Returns from and to where."""
+        """Replay the end of the run from the oldest usable checkpoint.
+
+        Return that checkpoint's step and the last step reached, or None if no checkpoint is usable.
+        """
         after = max(interval.end for interval in self.folded)
         held = [
             {
@@ -168,7 +176,7 @@ class Replay:
             for node in range(len(self.agents))
         ]
         for round in sorted(set(chain(*held))):
-            # A node that died before has no part in it. One that comes back needs its own state.
+            # Skip nodes that died for good before this round. All others need a checkpoint at it.
             nodes = [i for i, own in enumerate(self.records) if own and own[-1].end >= round]
             if all(round in held[i] and self._suffices(i, held[i][round]) for i in nodes):
                 self.tracks = [self.tracks[node] for node in nodes]
@@ -181,7 +189,7 @@ class Replay:
         return None
 
     def _suffices(self, node: int, snapshot: Snapshot) -> bool:
-        """Whether no later process of the node began from an older checkpoint."""
+        """Return whether no later incarnation of the node began from an older checkpoint."""
         later = [
             interval.restored for interval in self.records[node] if interval.first >= snapshot.round
         ]
@@ -212,7 +220,7 @@ class Replay:
                 messages[agent.node], skipped[agent.node] = message, agent.skipped
 
         for track in self.tracks:
-            # A process that died in this round may have been heard in it first.
+            # A process that died in this round may have sent its message before it died.
             if track.agent.node in wanted:
                 send(track.agent)
             if round in track.segments:
@@ -232,7 +240,7 @@ class Replay:
 
 
 def check(run: RunFolder, task: Task | None = None) -> Checked:
-    """Recompute all steps that can be. Raises Mismatch if any differs."""
+    """Replay all steps that the record allows. Raise `Mismatch` if any differs."""
     again = Replay(run, task)
     first = 0, max(again.steps(), default=0)
     if not again.folded:
@@ -247,5 +255,5 @@ def check(run: RunFolder, task: Task | None = None) -> Checked:
 
 
 def replay(run: RunFolder, task: Task | None = None) -> int:
-    """The number of steps that were recomputed. Raises Mismatch if any differs."""
+    """Replay the run and return the number of steps checked. Raise `Mismatch` if any differs."""
     return check(run, task).steps

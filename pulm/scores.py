@@ -1,4 +1,4 @@
-"""How good a model is on held-out rows, beside the trivial guess. A site's counts add up."""
+"""A model's quality on held-out rows, beside that of a trivial guess. Sites' counts add up."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -17,14 +17,14 @@ MOST_POINTS = 1000
 
 
 class Counts(BaseModel):
-    """Of some training samples and some test samples. Numbers are in the label's own units."""
+    """Additive statistics of some training and test samples, in the label's own units."""
 
-    trained: dict[int, NonNegativeInt] = {}  # by class
+    trained: dict[int, NonNegativeInt] = {}  # the number of training samples, by class
     confusion: list[tuple[int, int, NonNegativeInt]] = []  # a class, the guess, and how often
-    train: tuple[NonNegativeInt, float] = (0, 0)  # of numbers: how many, and their mean
+    train: tuple[NonNegativeInt, float] = (0, 0)  # in regression: the labels' count and mean
     test: tuple[NonNegativeInt, float] = (0, 0)
     spread: float = 0  # the test labels' squared distances from their mean, summed
-    errors: float = 0  # likewise, from the guesses
+    errors: float = 0  # the test labels' squared distances from the predictions, summed
 
     @classmethod
     def of(cls, trained: Vector, labels: Vector, guesses: Vector, regression: bool) -> Self:
@@ -54,7 +54,10 @@ class Counts(BaseModel):
         return self.spread + self.test[0] * (self.test[1] - guess) ** 2
 
     def figures(self, everyone: "Counts") -> dict[str, Any]:
-        """The trivial guess is `everyone`'s commonest class in training, or their mean."""
+        """Return the model's accuracy or error, and that of the trivial guess.
+
+        The trivial guess is the commonest class, or the mean label, in `everyone`'s training data.
+        """
         if count := sum(count for *_, count in self.confusion):
             commonest = max(sorted(everyone.trained), key=everyone.trained.__getitem__, default=0)
             right = sum(count for label, guess, count in self.confusion if guess == label)
@@ -84,11 +87,11 @@ class Scores(BaseModel):
 
     version: Literal[1] = 1
     held_out: bool
-    """If not, the training samples stand in for test samples."""
+    """Whether the scores are on held-out samples. If not, they are on the training samples."""
     sites: dict[int, Counts]
-    """By node, where each has its own data. Otherwise there is one."""
+    """The counts by node if each node has its own data. Otherwise there is a single entry."""
     points: list[tuple[float, float]] = []
-    """Some of this machine's numbers, each with its guess."""
+    """In regression, some pairs of a label and its prediction, from this machine's data."""
 
     @property
     def total(self) -> Counts:

@@ -1,6 +1,6 @@
 """Random streams, each a function of the seed, a purpose and a place such as a node and a step.
 
-No stream outlives its use, so a checkpoint needs only the step to continue all of them.
+No stream outlives its use, so a checkpoint needs only the step to continue every stream.
 """
 
 import zlib

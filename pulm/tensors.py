@@ -20,7 +20,7 @@ def count(tensors: Iterable[Tensor]) -> int:
 
 
 def views(x: Vector, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The start of x, cut to the tensors' shapes. They share x's memory where it is writable."""
+    """Cut the start of x to the tensors' shapes. The parts share x's memory if it is writable."""
     flat = torch.from_numpy(np.require(x[: count(tensors)], requirements=["C", "A", "W"]))
     parts = flat.split([tensor.numel() for tensor in tensors]) if tensors else ()
     return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
@@ -33,7 +33,7 @@ def read_values(tensors: Sequence[Tensor], into: Vector) -> Vector:
 
 
 def read_gradients(tensors: Sequence[Tensor], into: Vector) -> Vector:
-    """A tensor with no gradient gives zeros."""
+    """Copy the tensors' gradients into `into`, with zeros for a tensor that has no gradient."""
     for part, tensor in zip(views(into, tensors), tensors, strict=True):
         if tensor.grad is None:
             part.zero_()

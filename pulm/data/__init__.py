@@ -1,1 +1,1 @@
-"""Reading data and dealing it out to nodes. Nothing here needs torch."""
+"""Reading data and partitioning it among the nodes. Nothing here needs torch."""

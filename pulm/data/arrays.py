@@ -37,7 +37,7 @@ def parse_npy(data: bytes, path: Path) -> Vector:
 
 
 def paired(features: Vector, labels: Vector, path: Path) -> Samples:
-    """Samples from two arrays, with images as bytes in the order channel, row, column."""
+    """Check and pair features with labels, putting images in the order channel, row, column."""
     labels = labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
     if features.ndim == 0 or labels.shape != features.shape[:1] or 0 in features.shape[1:]:
         raise InputError(

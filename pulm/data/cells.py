@@ -10,7 +10,7 @@ from pulm.arrays import Vector
 
 TEXT = np.dtypes.StringDType()
 NO_TEXT = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n"}
-# These may well be categories, such as "none" or "-", but among numbers they are gaps.
+# Texts such as "none" or "-" may be categories, but in a numeric column they are missing values.
 NO_NUMBER = NO_TEXT | {"-", "--", "–", "—", ".", "..", "none", "nil", "missing", "n.a."}
 NO_NUMBER |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 GROUPED = {
@@ -20,19 +20,22 @@ GROUPED = {
 
 
 def tidy(cell: str) -> str:
-    """The cell without the differences that a reader cannot see."""
+    """Normalize the cell's Unicode and white space, removing differences a reader cannot see."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "")
     return " ".join(cell.split())
 
 
 def spelling(text: str) -> str:
-    """The same for `Biscoe`, `BISCOE` and `Biscoe.`, but not for short codes like `a` and `A`."""
+    """Return a key under which variant spellings of a text compare equal.
+
+    `Biscoe`, `BISCOE` and `Biscoe.` share a key, but short codes like `a` and `A` do not.
+    """
     return text.casefold().removesuffix(".") if len(text) > 2 else text
 
 
 def number(cell: str, decimal: str = ".") -> float | None:
-    """The cell's value: NaN for a gap, and None for a text."""
+    """Parse the cell as a number. Return NaN for a missing value, and None for text."""
     if (value := _plain_number(cell, decimal)) is not None:
         return value
     cell = tidy(cell)
@@ -53,7 +56,7 @@ def _plain_number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number with either decimal mark."""
+    """Return whether the cell is a number with either decimal mark."""
     values = number(cell, "."), number(cell, ",")
     return any(value is not None and not math.isnan(value) for value in values)
 
@@ -63,7 +66,10 @@ def is_word(cell: str) -> bool:
 
 
 def numbers(cells: Vector, decimal: str) -> tuple[Vector, Vector]:
-    """The values of a row or column, with NaN for gaps and texts, and where the texts are."""
+    """Parse a row or column, and return its values and a mask of the cells that hold text.
+
+    Missing values and text both become NaN.
+    """
     values, texts = np.empty(len(cells)), np.zeros(len(cells), bool)
     for start in range(0, len(cells), 4096):
         block = slice(start, start + 4096)

@@ -18,7 +18,7 @@ Label = int | float | str
 
 
 def meaning_of(label: Any) -> Label:
-    """The same for all ways of writing one label, such as `1`, `1.0` and `+1`."""
+    """Return a label's canonical form, which is the same for `1`, `1.0` and `+1`."""
     if isinstance(label, str):
         value = number(label)
         if value is None or not math.isfinite(value):
@@ -28,12 +28,12 @@ def meaning_of(label: Any) -> Label:
 
 
 def numbers_first(label: Label) -> tuple[bool, Label]:
-    """The order of classes."""
+    """Return the sort key of a class, which puts numbers before text."""
     return isinstance(label, str), label
 
 
 def find_classes(sources: list[Source], task: TaskSettings, alone: bool) -> list[Label]:
-    """The classes, in the order of the model's outputs."""
+    """Return the classes, in the order of the model's outputs."""
     if task.classes is not None:
         if len({meaning_of(label) for label in task.classes}) != max(2, len(task.classes)):
             raise InputError("task.classes needs two or more classes, all different.")
@@ -49,7 +49,7 @@ def find_classes(sources: list[Source], task: TaskSettings, alone: bool) -> list
     classes = sorted(found.values(), key=numbers_first)
     path = sources[0].path if len(sources) == 1 else task.data
     if alone and task.positive is not None:
-        return classes  # One class against the rest needs no agreement on the rest.
+        return classes  # For one-vs-rest, nodes need not agree on the other classes.
     if alone:
         example = json.dumps(classes[:20], ensure_ascii=False)
         cannot_agree(sources[0].path, "all the classes", f"task.classes (here: {example})")

@@ -1,4 +1,4 @@
-"""Choosing the columns of one table, or of one table a node, and making samples of them."""
+"""Choosing the columns of one table, or of one table per node, and turning them into samples."""
 
 import json
 import re
@@ -31,17 +31,22 @@ WITH_UNIT = re.compile(r"[^\w]{0,3}\d[\d.,]*\D{0,8}")
 
 @dataclass
 class Encoded:
+    """The samples of some tables, with the column choices that produced them."""
+
     sources: list[Source]
     names: list[str]
-    """Of the features, with one for each category of a text column."""
+    """The names of the features. A text column has one feature for each category."""
     settings: dict[str, Any]
-    """What lets any one of the tables be read alone in the same way."""
+    """The task settings with which a node can encode its own table alone in the same way."""
     notes: list[str]
     layout: dict[str, Any]
 
 
 def encode(tables: list[Table], task: TaskSettings, alone: bool) -> Encoded:
-    """`alone` says that other nodes have tables which this one cannot see."""
+    """Choose the label and the feature columns, and turn each table into samples.
+
+    `alone` means that other nodes have tables which this node cannot read.
+    """
     filled = [table for table in tables if len(table)]
     notes: list[str] = []
     label = task.label
@@ -74,7 +79,10 @@ def encode(tables: list[Table], task: TaskSettings, alone: bool) -> Encoded:
 
 
 def _named(table: Table, column: Column, task: TaskSettings) -> Column:
-    """As the table spells it. With `task.files`, each may have its own spelling, so as given."""
+    """Return the column's name as the table spells it, or its position if it has no name.
+
+    With `task.files`, each file may have its own spelling, so a name is returned as given.
+    """
     found = table.columns()[table.find(column)]
     return column if task.files and isinstance(column, str) else found
 
@@ -116,7 +124,7 @@ def _check_alike(tables: list[Table], task: TaskSettings) -> None:
 
 
 def candidates(table: Table, task: TaskSettings) -> list[Column]:
-    """The columns that the settings ask for."""
+    """Return the columns in `task.features`, or else all, without those in `task.ignore`."""
     columns = table.columns()
     ignored = {table.find(column) for column in task.ignore or []}
     chosen = [_named(table, column, task) for column in task.features or columns]
@@ -163,7 +171,7 @@ def are_dates(texts: list[str]) -> bool:
 
 
 def texts_of(tables: list[Table], column: Column) -> list[str]:
-    """The values of a text column, each in its commonest spelling."""
+    """Return the distinct values of a text column, each in its commonest spelling."""
     counts: Counter[str] = Counter()
     for table in tables:
         for cell, count in Counter(table.cells[:, table.find(column)].tolist()).items():
@@ -176,7 +184,7 @@ def texts_of(tables: list[Table], column: Column) -> list[str]:
 
 
 def holds_text(tables: list[Table], column: Column) -> bool:
-    """Whether the column is text. It is an error if it is numbers with some text among them."""
+    """Return whether the column is text. Raise if it is numbers with some text among them."""
     numbers = words = 0
     example = None
     for table in tables:
@@ -204,7 +212,7 @@ def holds_text(tables: list[Table], column: Column) -> bool:
 def _useless(
     tables: list[Table], column: Column, values: list[str], only: bool, alone: bool
 ) -> str | None:
-    """Why the column should be left out."""
+    """Return the reason to leave the column out, or None to keep it."""
     rows = sum(map(len, tables))
     if values:
         if len(values) <= min(MAX_CATEGORIES, max(5, rows / 2)):

@@ -1,6 +1,7 @@
 """The named data sets, downloaded once into a cache and checked at every use.
 
-pooch does the like, but has no lock for nodes that start together, and no limit on what comes.
+The library pooch does the same job, but has no lock for nodes that start together, and no limit on
+the size of a download.
 """
 
 import hashlib
@@ -17,10 +18,12 @@ TIMEOUT = 20
 
 @dataclass(frozen=True)
 class Published:
+    """Where to download a named data set, and the checksums of its files."""
+
     addresses: tuple[str, ...]
-    """Folders on the web that each hold all the files."""
+    """The base URLs of the mirrors, each of which holds all the files."""
     checksums: dict[str, str]
-    """For each file, `algorithm:digest`."""
+    """Each file's checksum, as `algorithm:digest`, by the file's name."""
 
 
 CATALOGUE = {
@@ -58,12 +61,12 @@ def cache_folder() -> Path:
 
 
 def is_cached(name: str) -> bool:
-    """Whether the files of a named data set are there. It does not read them."""
+    """Return whether all files of a named data set are in the cache, without reading them."""
     return all(os.path.isfile(cache_folder() / name / file) for file in CATALOGUE[name].checksums)
 
 
 def fetch(name: str) -> Path:
-    """The data set's archive, or its folder if it has several files."""
+    """Download the data set if needed. Return its archive, or the folder of its files."""
     folder, checksums = cache_folder() / name, CATALOGUE[name].checksums
 
     def wanted() -> list[str]:

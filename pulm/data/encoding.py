@@ -13,7 +13,11 @@ Features = dict[Column, list[str] | None]
 
 
 def matrix_of(table: Table, features: Features) -> tuple[Vector, dict[int, Vector]]:
-    """And by the index of each text column that has them, the rows with none of its categories."""
+    """Encode the table as a feature matrix, with text columns one-hot.
+
+    Also return the rows whose text is not a known category, by the index of each column that has
+    such rows.
+    """
     matrix = np.zeros((len(table), sum(len(values or "1") for values in features.values())))
     place, unseen = 0, dict[int, Vector]()
     for column, categories in features.items():
@@ -37,7 +41,7 @@ def plain_numbers(table: Table, index: int) -> Vector:
 
 
 def _codes(table: Table, index: int, categories: list[str]) -> Vector:
-    """Each cell's place among the categories, or else GAP or UNSEEN."""
+    """Return each cell's index in `categories`, or GAP if it is missing, or UNSEEN if unknown."""
     places = {spelling(tidy(text)): place for place, text in enumerate(categories)}
     cells = table.cells[:, index].tolist()
     codes = {}
@@ -48,7 +52,7 @@ def _codes(table: Table, index: int, categories: list[str]) -> Vector:
 
 
 def labels_of(table: Table, index: int, task: TaskSettings) -> tuple[Vector, Vector]:
-    """The labels, as numbers or as text, and which rows have one."""
+    """Return the labels, as numbers or as text, and a mask of the rows that have a label."""
     labels, present = _labels(table, index, task)
     if not present.any():
         raise table.fault(0, index, "is no label, and no row has one. Set task.label.")

@@ -76,7 +76,7 @@ def _read_bounded(file: IO[bytes], path: object) -> bytes:
 
 
 def decode(data: bytes, path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and a note if its encoding was a guess."""
+    """Return the text with line feeds as line ends, and a note if its encoding was a guess."""
     notes = []
     chosen = encoding or _unicode_kind(data)
     try:
@@ -88,7 +88,7 @@ def decode(data: bytes, path: Path, encoding: str | None) -> tuple[str, list[str
             raise InputError(
                 f"{path} is not valid {chosen} ({error}). Save it as UTF-8. Or set task.encoding."
             ) from None
-        # Latin-1 keeps the five bytes apart that Windows-1252 leaves undefined.
+        # Windows-1252 leaves five bytes undefined. Reading those as Latin-1 keeps them distinct.
         letters = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1").translate(letters)
         notes.append("It is not Unicode, and was read as Windows-1252 (see task.encoding).")
@@ -115,5 +115,5 @@ def _unicode_kind(data: bytes) -> str:
 
 
 def lines_of(text: str) -> Iterator[str]:
-    """Like `splitlines`, but one at a time and only at line feeds."""
+    """Yield the text's lines lazily, with their line ends, splitting only at line feeds."""
     return (match.group() for match in re.finditer(r".*\n|.+", text))

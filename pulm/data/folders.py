@@ -17,6 +17,8 @@ MAX_FILES = 1_000_000
 
 @dataclass(frozen=True)
 class Folder:
+    """The files of a directory or an archive, each read only on demand."""
+
     path: Path
     files: dict[PurePosixPath, Callable[[], bytes]]
 
@@ -25,7 +27,7 @@ class Folder:
             return unpacked(self.files[name](), self.path / name)
 
     def named(self, name: str) -> PurePosixPath | None:
-        """The least deep file of that name."""
+        """Return the least deeply nested file with this name, or None."""
         found = (file for file in self.files if file.name == name)
         return min(found, key=lambda file: len(file.parts), default=None)
 

@@ -1,4 +1,4 @@
-"""Noticing a column that holds the answer, such as a code for the label or a copy of it."""
+"""Detecting label leakage: a feature column that is a copy of the label or a code for it."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ CORRELATION = 0.9999
 
 
 def gives_away(column: Vector, labels: Vector, regression: bool) -> bool:
-    """`column` has one feature, or one for each category."""
+    """Return whether this column alone reveals the label.
+
+    `column` is a matrix with one numeric feature, or with one feature for each category.
+    """
     values = column[:, 0] if column.shape[1] == 1 else column @ np.arange(1, column.shape[1] + 1)
     values, labels = values[known := ~np.isnan(values)], labels[known]
     distinct, codes = np.unique(labels, return_inverse=True)
@@ -19,7 +22,7 @@ def gives_away(column: Vector, labels: Vector, regression: bool) -> bool:
     seen, places = np.unique(values, return_inverse=True)
     if not regression and len(distinct) > len(values) / 3:
         return False
-    # Each value goes with one label. That says nothing where values hardly repeat.
+    # Test whether each value occurs with only one label. This proves leakage only if values repeat.
     if len(np.unique(places * len(distinct) + codes)) > len(seen):
         return regression and _in_line(values, labels)
     if len(seen) <= len(values) / 3:

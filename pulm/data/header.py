@@ -15,14 +15,16 @@ WHOLE = re.compile(r"\s*[-+]?\d*(\.0*)?\s*")
 
 @dataclass(frozen=True)
 class Layout:
+    """A table's width, where its data starts, and its header if it has one."""
+
     width: int
     start: int
-    """How many rows stand above the data."""
+    """The number of rows above the data."""
     header: Row | None
 
 
 class _Body:
-    """What the later rows of a sample look like, to hold the first rows against."""
+    """The column types in the later half of some rows, to compare the first rows with."""
 
     def __init__(self, head: list[Row]) -> None:
         later = [row for _, row in head[len(head) // 2 :]]
@@ -50,7 +52,7 @@ class _Body:
 
 
 def find_layout(head: list[Row], path: Path, has_header: bool | None) -> Layout:
-    """The layout of a table that begins with the rows `head`."""
+    """Detect the layout of a table that begins with the rows `head`."""
     body = _Body(head)
     rows = [row for _, row in head]
     # The table begins at its first full row of the right width, or at any sign of data before it.
@@ -65,7 +67,7 @@ def find_layout(head: list[Row], path: Path, has_header: bool | None) -> Layout:
         has_header = _is_header(head[top:], body, path)
     if not has_header:
         return Layout(body.width, top, None)
-    # Rows of units or of group names may stand by the header, which has the most distinct names.
+    # Rows of units or group names may adjoin the header: the row with the most distinct names.
     end = top + 1
     while end < min(len(rows), top + 3) and body.is_wordy(rows[end]):
         end += 1
@@ -96,7 +98,7 @@ def _names(row: list[str], width: int) -> list[str]:
 
 
 def _misfit(head: list[Row], top: int, body: _Body, path: Path) -> Row | None:
-    """The row just above the data, if it is a header with gaps or with the wrong width."""
+    """Return the row just above the data, if it is a header with empty cells or another width."""
     line, row = head[top - 1]
     row = row[1:] if row[0] == "#" else row
     words = sum(map(is_word, row[:JUDGED_COLUMNS]))
@@ -120,7 +122,7 @@ def _is_header(head: list[Row], body: _Body, path: Path) -> bool:
         return True
     counting = [cell.strip() for cell in first if cell.strip()]
     if counting == [str(i) for i in range(len(counting))] and len(rest) > 1:
-        # So pandas names columns by default, but among whole numbers it may well be data.
+        # pandas names columns 0, 1, 2, … by default, but among integers such a row may be data.
         if body.whole and len(counting) > 3:
             raise _doubt(path, line, "it counts from 0")
         return len(counting) > 2 and not body.whole

@@ -55,7 +55,7 @@ Labelled = dict[PurePosixPath, str]
 
 
 def by_class(folder: Folder, files: list[PurePosixPath]) -> tuple[Labelled, Labelled]:
-    depth = 0  # Of the folders that an archive wraps around everything.
+    depth = 0  # The number of folders that an archive wraps around all its files.
     while all(len(f.parts) > depth + 2 and f.parts[depth] == files[0].parts[depth] for f in files):
         depth += 1
 
@@ -76,7 +76,7 @@ def by_class(folder: Folder, files: list[PurePosixPath]) -> tuple[Labelled, Labe
 
 
 def _pixels(folder: Folder, file: PurePosixPath, size: int | None, grey: bool) -> Vector:
-    """Bytes in the order channel, row, column, with one channel or three."""
+    """Return the image as bytes in the order channel, row, column, with one channel or three."""
     from PIL import Image, ImageOps
 
     with reading(folder.path / file, "an image"):

@@ -23,7 +23,10 @@ def is_libsvm(data: bytes) -> bool:
 
 
 def parse_libsvm(text: str, path: Path) -> Source:
-    """Column j of the features is index j, so column 0 is unused unless the file counts from 0."""
+    """Parse LIBSVM text into dense samples.
+
+    Column j of the features is index j, so column 0 is unused unless the file counts from 0.
+    """
     labels, values = array("d"), array("d")
     indices, counts, lines = array("q"), array("q"), array("q")
     for line, content in enumerate(lines_of(text), 1):
@@ -79,8 +82,8 @@ def features_in(sources: list[Source]) -> int:
 def widen(sources: list[Source], dimension: int | None) -> int:
     """Give all sources the features 1 to `dimension`, by default the highest index found.
 
-    An index 0 takes the last place. So files that count from 0 and from 1 need no telling apart,
-    which a node could not do from its own file.
+    Index 0 becomes the last feature. So there is no need to tell files that count from 0 from those
+    that count from 1, which a node could not do from its own file.
     """
     widest, least = max(sources, key=_highest), features_in(sources)
     if dimension is not None and dimension < least:

@@ -20,18 +20,20 @@ FOR_TABLES = ("features", "ignore", "categories", "header", "separator", "decima
 
 @dataclass
 class Pool:
+    """The samples of one or more files, all of one shape, and how they were read."""
+
     sources: list[Source]
     names: list[str] | None = None
-    """Of the features, where they come from tables."""
+    """The names of the features, if they come from tables."""
     settings: dict[str, Any] = field(default_factory=dict)
-    """What lets any one of the files be read alone in the same way."""
+    """The task settings with which a node can read its own file alone in the same way."""
     notes: list[str] = field(default_factory=list)
     layout: dict[str, Any] = field(default_factory=dict)
-    """Of a table: what `predict` needs beside the names."""
+    """For a table: its label column and, if it has no header, its width. `predict` needs them."""
 
 
 def read_pool(paths: Sequence[Path], task: TaskSettings, partial: bool) -> Pool:
-    """`partial` says that other nodes have files which are not among `paths`."""
+    """Read the files into one pool. `partial` means that other nodes have further files."""
     return pool_of([read_source(path, task) for path in paths], task, partial)
 
 

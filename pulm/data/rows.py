@@ -30,7 +30,7 @@ def check_cells(count: int, path: Path) -> None:
 
 
 def usual_width(rows: Iterable[list[str]]) -> tuple[int, int]:
-    """The commonest number of cells, and how many rows have it."""
+    """Return the commonest number of cells in a row, and how many rows have that number."""
     widths = Counter(map(len, rows))
     return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
 
@@ -38,7 +38,7 @@ def usual_width(rows: Iterable[list[str]]) -> tuple[int, int]:
 def text_rows(
     text: str, path: Path, separator: str | None, decimal: str | None
 ) -> tuple[Iterator[Row], str]:
-    """The rows that are not blank, and the separator."""
+    """Split the text into rows. Return those that are not blank, and the separator."""
     if hint := re.match(r'"?sep=([\t;|,])"?[\t;|,]*\n', text):
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     sample = _sample(text, path)
@@ -89,7 +89,7 @@ def _split_each(sample: list[str], separator: str, quote: str) -> list[list[str]
 
 
 def _separator(sample: list[str], quote: str, decimal: str | None) -> str:
-    """Of those that cut most lines alike, the one that leaves the most numbers whole."""
+    """Detect the separator: of those that split most lines, the one that yields most numbers."""
     sample = sample[len(sample) // 2 :]  # Titles and the header come first.
     scores: dict[str, int] = {}
     for separator in SEPARATORS:
@@ -122,20 +122,20 @@ def _rows(text: str, path: Path, separator: str, quote: str) -> Iterator[Row]:
 
 
 def _swallowed_rows(row: list[str], separator: str) -> bool:
-    """Whether a cell of several lines is really the table's next rows."""
+    """Return whether a multi-line cell is really further rows, after an unclosed quote."""
     second_lines = (line for cell in row for line in cell.split("\n")[1:2])
     return any(line.count(separator) >= max(1, len(row) - 1) for line in second_lines)
 
 
 def sheet_rows(data: bytes, path: Path, sheet: str | int | None) -> tuple[Iterator[Row], str]:
-    """The rows that are not blank, and the name of their sheet."""
+    """Return the non-blank rows of the workbook's data sheet, and the name of that sheet."""
     import openpyxl
 
     sheets: dict[str, list[Row]] = {}
     with reading(path, "a workbook"), warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for page in book.worksheets:
-            page.reset_dimensions()  # Some programs write them wrong.
+            page.reset_dimensions()  # Some programs store wrong dimensions.
             sheets[page.title] = _rectangle(page.iter_rows(values_only=True), path)
     sizes = {name: sum(len(row) for _, row in rows) for name, rows in sheets.items()}
     name = max(sizes, key=sizes.__getitem__, default="") if sheet is None else str(sheet)

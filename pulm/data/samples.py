@@ -13,6 +13,8 @@ MAX_NUMBERS = 500_000_000
 
 @dataclass(frozen=True)
 class Samples:
+    """Features and labels, with one row for each sample."""
+
     features: Vector
     labels: Vector
 
@@ -30,7 +32,7 @@ class Source:
     path: Path
     samples: Samples
     test_size: int = 0
-    """How many of the samples, at the end, are the data's own test set."""
+    """The number of samples, at the end, that form the data set's own test set."""
     lines: Vector | None = None
     """The line that each sample came from."""
     sparse: bool = False
@@ -51,7 +53,7 @@ def check_size(count: int, what: object, remedy: str = "Use a part of the data."
 
 
 class Unsettled(InputError):
-    """What a node cannot know from its own file, and can agree on with the others."""
+    """A node needs a fact that its own file cannot give, but that the schema exchange can."""
 
 
 def cannot_agree(path: Path, subject: str, remedy: str) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Standardizing features, and filling their gaps."""
+"""Standardizing features, and filling in missing values."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,12 +11,16 @@ from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
 
 Part = tuple[Vector, Vector]
-"""Features, and which of their rows are for training."""
+"""A pair of features and the indices of their training rows."""
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """One mean and scale for each feature or colour channel, or one for a whole other array."""
+    """The means and scales that standardize features.
+
+    Vectors have one of each per feature, and images per colour channel. Samples of any other shape
+    have a single mean and scale.
+    """
 
     mean: Vector
     scale: Vector
@@ -58,7 +62,7 @@ def choose_scaling(parts: list[Part], task: TaskSettings, standardize: bool) -> 
 
 
 def moments(parts: list[Part]) -> Vector:
-    """Three rows: how many numbers each feature has, their mean and their variance."""
+    """Return three rows: each feature's count of present values, its mean and its variance."""
     with np.errstate(over="ignore", invalid="ignore"):
         mean, count = _average(parts, lambda block: block)
         variance, _ = _average(parts, lambda block: (block - mean[:, None]) ** 2)
@@ -83,7 +87,7 @@ def _average(parts: list[Part], of: Callable[[Vector], Vector]) -> tuple[Vector,
 
 
 def fill_gaps(part: Part, scaling: Scaling | None) -> int:
-    """Put the column's mean into each gap, and count them."""
+    """Replace each missing value with its column's mean, in place, and return their number."""
     features = part[0]
     if features.ndim != 2 or features.dtype.kind != "f":
         return 0

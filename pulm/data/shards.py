@@ -20,16 +20,21 @@ WATCHED = 500
 
 @dataclass
 class Shards:
+    """The training and test samples of some or all nodes, with what was decided about the data."""
+
     train: dict[int, Samples]
     test: dict[int | None, Samples]
-    """By node, or under None if all share it. A lone node keeps only `WATCHED` of those."""
+    """The test samples by node, or under None if all nodes share them.
+
+    A process that holds only some of the nodes keeps just `WATCHED` of the shared samples.
+    """
     total: int | None
-    """The training samples of all nodes, where that is known."""
+    """The number of training samples on all nodes together, if it is known."""
     classes: list[int | float | str]
-    """Empty where the labels are not classes, or are for the user's own code to interpret."""
+    """The classes. Empty if the labels are not classes, or the user's code interprets them."""
     scaling: Scaling | None = None
     label_scaling: Scaling | None = None
-    """Already applied, in regression."""
+    """The scaling of a regression's labels. Unlike `scaling`, it is already applied."""
     names: list[str] | None = None
     layout: dict[str, Any] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -68,7 +73,7 @@ def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
 
 
 def _file_notes(sources: list[Source]) -> list[str]:
-    """The first file's description stands for all, apart from what was skipped in the others."""
+    """Return the first file's notes, and of the other files only the notes on skipped data."""
     first, *others = [source.notes for source in sources if source.notes] or [[]]
     skipped = [note for notes in others for note in notes if note.startswith("Skipped")]
     if len(skipped) > 5:
@@ -87,7 +92,11 @@ def _lone_classes(sources: list[Source], classes: list[Any]) -> list[str]:
 
 
 def _nodes_to_read(experiment: Experiment, nodes: Sequence[int]) -> Sequence[int]:
-    """All nodes if there is something to agree on and their files are here, or else `nodes`."""
+    """Return the nodes whose files to read.
+
+    That is all nodes if the settings leave something to agree on and every file is on this machine.
+    Otherwise it is `nodes`.
+    """
     task, everyone = experiment.task, range(experiment.nodes)
     settled = (
         (task.shape is not None or (task.features is not None and task.categories is not None))
@@ -110,10 +119,10 @@ def _needs_label_scale(task: TaskSettings) -> bool:
 
 
 def label_settings(experiment: Experiment, scaling: Scaling) -> dict[str, float]:
-    """For labels of this mean and scale. There are none if they are left as they are.
+    """Return the settings that standardize labels with this scaling, or {} to leave them alone.
 
-    Labels are standardized where a network's first steps would be too long, and no sooner, so
-    that experiments which trained without it keep their numbers.
+    By default, a network's labels are standardized only if its first steps would otherwise be too
+    long, so that experiments which trained without standardizing keep their results.
     """
     task, mean, scale = experiment.task, scaling.mean.item(), scaling.scale.item()
     too_large = ":" not in task.model and experiment.algorithm.step_size * np.hypot(mean, scale) > 1
@@ -178,7 +187,7 @@ def from_sources(
     nodes: Sequence[int],
     standardize: bool,
 ) -> Shards:
-    """Shards from one source for each of `owners`, or with no owners from one to deal out.
+    """Build shards from one source per node in `owners`, or with no owners by splitting one source.
 
     `standardize` is the default for this kind of data.
     """
@@ -259,7 +268,7 @@ def _synthetic(experiment: Experiment, nodes: Sequence[int]) -> Shards:
 
 
 def describe(shards: Shards) -> list[str]:
-    """What the nodes hold, in a line or two."""
+    """Describe the nodes' samples for the user, in a line or two."""
     sizes = [len(samples) for samples in shards.train.values()]
     each = f"{min(sizes):,}" + (f" to {max(sizes):,}" if max(sizes) > min(sizes) else "")
     tests = sum(map(len, shards.test.values()))

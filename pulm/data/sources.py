@@ -19,7 +19,7 @@ NPY = b"\x93NUMPY"
 
 
 def locate(task: TaskSettings) -> Path:
-    """Where the one data set lies, after a download if it is a named one."""
+    """Return the path of the task's single data set, downloading it first if it is a named one."""
     if task.data in NAMED_DATA:
         from pulm.data.download import fetch
 
@@ -32,7 +32,10 @@ def locate(task: TaskSettings) -> Path:
 
 
 def open_data(path: Path) -> "bytes | Folder":
-    """A file's content, also where it is alone in an archive, or else the files of a folder."""
+    """Return a file's bytes, or a `Folder` for a directory or an archive.
+
+    An archive with just one file counts as that file.
+    """
     data = None if path.is_dir() else read_bytes(path)
     if data is not None and not data.startswith(ZIP) and data[257:262] != b"ustar":
         return data
@@ -83,7 +86,7 @@ def _read_folder(folder: "Folder", task: TaskSettings) -> Source:
 
 
 def read_grid(path: Path, task: TaskSettings) -> Vector | Table:
-    """One array, or a table with at least one row."""
+    """Read the file as one array, or as a table with at least one row."""
     content = open_data(path)
     if not isinstance(content, bytes):
         raise InputError(f"{path} holds several files or none. Name one table or array.")

@@ -1,4 +1,4 @@
-"""Holding out test samples, and dealing the others out. Each sample lands on exactly one node."""
+"""Holding out test samples, and partitioning the rest. Each sample lands on exactly one node."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pulm.seeds import stream
 def hold_out(
     count: int, own_test: int, fraction: float, seed: int, *place: int
 ) -> tuple[Vector, Vector]:
-    """The rows for training, in their order, and the shuffled rows for testing."""
+    """Return the indices of the training rows, in order, and of the test rows, shuffled."""
     draw = stream(seed, "hold out", *place)
     if own_test:
         return np.arange(count - own_test), count - own_test + draw.permutation(own_test)
@@ -20,7 +20,7 @@ def hold_out(
 
 
 def deal(labels: Vector, experiment: Experiment) -> list[Vector]:
-    """For each node, the rows that it holds."""
+    """Partition the rows as `task.split` says, and return each node's row indices."""
     nodes, task = experiment.nodes, experiment.task
     draw = stream(experiment.seed, "split")
     owners = np.empty(len(labels), np.int64)
@@ -45,7 +45,10 @@ def deal(labels: Vector, experiment: Experiment) -> list[Vector]:
 
 
 def _dirichlet(draw: np.random.Generator, alpha: float, size: int) -> Vector:
-    """Gamma(α) is Gamma(α + 1) U^(1/α). In logarithms, a tiny α cannot make all shares zero."""
+    """Draw shares from a symmetric Dirichlet distribution.
+
+    Gamma(α) is Gamma(α + 1) U^(1/α). Computed in logarithms, a tiny α cannot make all shares zero.
+    """
     exponents = -draw.standard_exponential(size)
     with np.errstate(over="ignore"):
         logs = np.log(draw.standard_gamma(alpha + 1, size)) + (exponents - exponents.max()) / alpha

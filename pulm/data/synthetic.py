@@ -1,4 +1,4 @@
-"""The paper's synthetic data. Each node's part is drawn from a stream of its own."""
+"""The paper's synthetic data. Each node's part is drawn from a random stream of its own."""
 
 import numpy as np
 
@@ -12,13 +12,13 @@ ENTRIES = 1024
 
 
 def synthetic_samples(experiment: Experiment, node: int) -> Samples:
-    """Normal features, labelled by a logistic model that differs a little from node to node."""
+    """Draw Gaussian features, labelled by a logistic model that varies a little between nodes."""
     task, draw = experiment.task, stream(experiment.seed, "synthetic", node)
     dimension = task.dimension or FEATURES
     truth = stream(experiment.seed, "truth").standard_normal(dimension + 1)
     truth += task.heterogeneity * draw.standard_normal(dimension + 1)
     features = draw.standard_normal((task.samples, dimension))
-    # Not a matrix product, whose last bits depend on the number of threads.
+    # Avoid a matrix product, whose last bits depend on the number of threads.
     scores = (features * truth[:-1]).sum(axis=1) + truth[-1]
     return Samples(features, (draw.logistic(size=task.samples) < scores).astype(np.int64))
 

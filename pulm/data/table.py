@@ -26,6 +26,8 @@ TOTAL = re.compile(r"(?i)((grand |sub)?totals?|summ?e?|mean|average):?")
 
 @dataclass
 class Table:
+    """A grid of text cells, with its column names and the line that each row came from."""
+
     path: Path
     names: list[str] | None
     cells: Vector
@@ -47,7 +49,7 @@ class Table:
         return {name: i for i, name in enumerate(self.names or []) if name and counts[name] == 1}
 
     def columns(self) -> list[Column]:
-        """Each column by its name, or by its position if it has no name of its own."""
+        """Return each column's name, or its position if the name is empty or not unique."""
         names = self.names or [""] * self.width
         return [name if name in self._places else i for i, name in enumerate(names)]
 
@@ -94,7 +96,7 @@ def bare(name: str) -> str:
 
 
 def parse_table(data: bytes, path: Path, task: TaskSettings) -> Table:
-    """The table in a file's content. It has no rows if the file is empty or only a header."""
+    """Parse a file's bytes as a table, which has no rows if the file is empty or only a header."""
     if data.startswith(ZIP):
         rows, sheet = sheet_rows(data, path, task.sheet)
         separator, form, notes = "", f'sheet "{sheet}"', list[str]()
@@ -134,7 +136,10 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 
 def _grid(rows: Iterable[Row], width: int, path: Path) -> tuple[Vector, Vector]:
-    """All cells, packed block by block, since Python's strings take four times the memory."""
+    """Return the cells and the line numbers of the rows, as arrays.
+
+    Cells are packed block by block, since Python's strings take four times the memory.
+    """
     blocks: list[Vector] = [np.empty((0, width), TEXT)]
     line_blocks = [np.empty(0, np.int64)]
     even, count = _even(rows, width, path), 0
@@ -162,7 +167,10 @@ def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
 
 
 def _trim(table: Table) -> list[int]:
-    """Remove the empty column of a final separator, and a row of totals. Return its line."""
+    """Remove the empty columns left by trailing separators, and a final row of totals.
+
+    Return a list with the line number of that row, or an empty list.
+    """
     if not len(table):
         return []
     while table.width > 1 and not (table.names and table.names[-1]) and table.is_blank(-1):
@@ -176,7 +184,7 @@ def _trim(table: Table) -> list[int]:
 
 
 def _decimal_mark(table: Table, separator: str) -> str:
-    """The mark that the cells prove. `1,5` proves a comma, whereas `1,500` proves nothing."""
+    """Infer the decimal mark from the cells. `1,5` proves a comma, but `1,500` proves nothing."""
     commas = np.strings.find(table.cells, ",") >= 0
     if not commas.any() and separator != ";":
         return "."
@@ -198,7 +206,10 @@ Spot = tuple[int, int]  # a row and a column
 
 
 def _proof(table: Table, marked: Vector) -> tuple[dict[str, Spot], Spot | None]:
-    """The first of the marked cells to prove a decimal mark, and one that could have either."""
+    """Find the first marked cell that proves a decimal mark, and the first ambiguous one before it.
+
+    The proof is returned as {mark: position}, and is empty if no cell proves a mark.
+    """
     unsure = None
     for row in np.flatnonzero(marked.any(axis=1)):
         for index in np.flatnonzero(marked[row]):

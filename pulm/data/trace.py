@@ -19,7 +19,7 @@ COLUMNS = {
 
 
 def read_trace(path: Path, nodes: int) -> Vector:
-    """Rows of (round, sender, receiver)."""
+    """Read a trace as an array with rows of (round, sender, receiver)."""
     try:
         table = read_table(path, TaskSettings.model_validate({}))
     except InputError as error:

@@ -17,7 +17,7 @@ from pulm.experiment.task import NAMED_DATA, TaskSettings
 def read_vectors(
     experiment: Experiment, nodes: Sequence[int]
 ) -> tuple[dict[int, Vector], list[str]]:
-    """The nodes' vectors, and notes on how they were read."""
+    """Return the nodes' vectors, and notes on how they were read."""
     task = experiment.task
     if task.data in NAMED_DATA:
         raise InputError(f"{task.data} is for training. To average, set task.data to a file.")
@@ -51,7 +51,7 @@ def _one_file_each(task: TaskSettings, nodes: Sequence[int]) -> tuple[dict[int, 
 
 
 def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, list[str]]:
-    """The numbers, the names of their columns if the file is a table, and notes."""
+    """Return the file's numbers, their column names if it is a table, and notes for the user."""
     from pulm.data.sources import read_grid
 
     grid = read_grid(path, task)
@@ -72,7 +72,7 @@ def _from_table(table: Table, task: TaskSettings) -> tuple[Vector, list[str], li
         used = [table.find(column) for column in candidates(table, task)]
     else:
         used = list(range(table.width))
-    # The first column may say whose row it is.
+    # The first column may hold the name or index of each row's node.
     name = table.names[0] if table.names else None
     numbering = name is not None and (IDENTIFIER.fullmatch(name) or name.lower() == "node")
     naming = all(cell.strip()[:1].isalpha() for cell in table.cells[:, 0]) and texts[:, 0].all()

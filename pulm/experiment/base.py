@@ -25,26 +25,31 @@ class RuleTraits(ABC):  # noqa: B024
     """
 
     title: ClassVar[str] = ""
-    """Its name in figures. Default: that of its class."""
+    """The rule's name in figures. The default is the name of its class."""
     averages: ClassVar[bool] = False
-    """It finds the mean of the nodes' first x, and gets no gradients. Otherwise it trains."""
+    """Whether the rule averages the nodes' initial x, without gradients. Otherwise it trains."""
     several_rounds: ClassVar[bool] = False
-    """`algorithm.rounds` and `schedule` give the rounds in a step. Otherwise there is one."""
+    """Whether `algorithm.rounds` and `schedule` set a step's rounds. Otherwise it has one."""
     tracks_w: ClassVar[bool] = False
-    """It sets `w`, so it has a W error and a certificate."""
+    """Whether the rule sets `w`, and so has a W error and a certificate."""
     takes_tolerance: ClassVar[bool] = False
-    """It may be stopped once every node's certificate is at most `algorithm.tolerance`."""
+    """Whether a run may stop once every node's certificate is at most `algorithm.tolerance`."""
     takes_local_steps: ClassVar[bool] = True
-    """If it trains, g may stand for many steps of an optimizer, and momentum may move its x."""
+    """Whether, in training, g may stand for many optimizer steps, and momentum may move x."""
     second_order: ClassVar[bool] = False
-    """Its g goes on with the loss, and then the d × d numbers of the Hessian."""
+    """Whether g holds the gradient, then the loss, then the d × d numbers of the Hessian."""
     takes_bits: ClassVar[bool] = False
-    """The first d numbers of its messages may be rounded. It gives those that it hears equal
-    weights, or sets `coefficients`."""
+    """Whether the first d numbers of the rule's messages may be rounded to `algorithm.bits`.
+
+    Such a rule must give equal weights to the messages that it hears, or set `coefficients`.
+    """
     mixings: ClassVar[tuple[str, ...]] = ("uniform",)
-    """The values of `algorithm.mixing` that it takes. The first is the default."""
+    """The values of `algorithm.mixing` that the rule accepts. The first is the default."""
     needs_out_degree: ClassVar[bool] = False
-    """Only our Push baselines do, and only the simulator runs them."""
+    """Whether a node must know its out-degree.
+
+    Only the built-in Push baselines need it, and only the simulator runs them.
+    """
 
     class Settings(Section):
-        """Further keys of [algorithm], as the fields of a pydantic model."""
+        """The rule's own keys in [algorithm], declared as the fields of a pydantic model."""

@@ -30,7 +30,7 @@ BUILT_IN = {
 
 
 def is_own(name: object) -> bool:
-    """Whether it has the form "file.py:Class"."""
+    """Return whether the name refers to a user's rule, in the form "file.py:Class"."""
     file, _, rule = str(name).rpartition(":")
     return isinstance(name, str) and bool(file) and rule.isidentifier()
 
@@ -51,7 +51,10 @@ def check_name(name: str) -> str:
 def find_rule(
     name: str, mixing: str | None = None, checksum: str | None = None
 ) -> type[RuleTraits]:
-    """A user's file is run once for each `checksum`, and refused if it has another by now."""
+    """Return the class of the named rule.
+
+    A user's file is run once for each `checksum`, and is refused if it no longer has that checksum.
+    """
     if is_own(name):
         return _own_rule(name, checksum)
     try:
@@ -64,12 +67,12 @@ def find_rule(
 
 
 def anchored(name: str, folder: Path) -> str:
-    """The name of a user's rule with an absolute path, taking it as relative to `folder`."""
+    """Return the name of a user's rule with its path made absolute, relative to `folder`."""
     return str(folder.absolute() / os.path.expanduser(name))
 
 
 def own_keys(name: str) -> list[str]:
-    """The settings that a user's rule declares."""
+    """Return the keys of the settings that a user's rule declares."""
     rule = find_rule(name, None, checksum_of(name))
     return [f"algorithm.{key}" for key in rule.Settings.model_fields]
 

@@ -15,18 +15,23 @@ from pulm.experiment.task import TaskSettings
 MAX_NODES = 10_000
 FOREVER = 2**48
 FOR_TRAINING = ("local_steps", "momentum", "overlap", "optimizer", "decay")
-# By the bits. A single rounding of ordinary numbers takes about a sixth of this.
+# The least tolerance for each value of `bits`. Rounding ordinary numbers once uses about a sixth.
 LEAST_TOLERANCE = {8: 0.05, 16: 2e-4}
 
 
 def _rule_at_hand(name: Any, mixing: Any, info: ValidationInfo) -> type[RuleTraits] | None:
-    """Checking settings never runs a user's file. Whoever has run it gives the class as context."""
+    """Return a built-in rule's class, or else the class in the validation context, if any.
+
+    Validation never runs a user's file. A caller that has run it passes the class as the context.
+    """
     if isinstance(name, str) and name in BUILT_IN:
         return find_rule(name, str(mixing))
     return info.context
 
 
 class AlgorithmSettings(Section):
+    """The [algorithm] table: the update rule and its parameters."""
+
     # Further keys are the rule's own, and its `Settings` check them.
     model_config = ConfigDict(extra="allow")
 
@@ -114,21 +119,24 @@ class AlgorithmSettings(Section):
 
     @property
     def takes_plain_steps(self) -> bool:
-        """Whether a rule's g is one gradient, as in the paper."""
+        """Whether the g that a rule gets is a single gradient, as in the paper."""
         return (self.local_steps, self.optimizer, self.decay) == (1, "sgd", "none")
 
     @property
     def averages_updates(self) -> bool:
-        """Whether a script's optimizer steps by itself, and not on the averaged gradient."""
+        """Whether a script's optimizer steps locally, rather than on the averaged gradient."""
         return bool(self.local_steps > 1 or self.momentum or self.bits or self.overlap)
 
     @property
     def rule(self) -> type[RuleTraits]:
-        """The class, which has the traits. A user's file is run for this, so reports never ask."""
+        """The rule's class, which declares its traits.
+
+        Getting a user's class runs the user's file, so reports never read this property.
+        """
         return find_rule(self.name, self.mixing, self.checksum)
 
     def own_settings(self, declared: type[Section]) -> Section:
-        # By way of JSON, where a list may stand for a tuple and a text for a path.
+        # Validate as JSON, where a list may stand for a tuple and a string for a path.
         return declared.model_validate_json(json.dumps(self.model_extra, default=str))
 
     def rounds_in(self, period: int) -> int:
@@ -140,6 +148,8 @@ class AlgorithmSettings(Section):
 
 
 class NetworkSettings(Section):
+    """The [network] table: the channel model, which decides whose messages reach a node."""
+
     kind: Literal["latent", "ring", "random", "full", "trace"] = Field(
         "latent", description="Which links exist in a round."
     )
@@ -173,7 +183,7 @@ def _check_group(text: str) -> str:
 
 
 class RuntimeSettings(Section):
-    """How real processes behave. These may change between a run and its resumption."""
+    """The [runtime] table: how real processes behave. It may change when a run is resumed."""
 
     sync: Literal["barrier", "neighbours", "auto"] = Field(
         "barrier",
@@ -183,7 +193,7 @@ class RuntimeSettings(Section):
     min_nodes: int | None = Field(
         None,
         ge=1,
-        description="Begin once so many nodes are there; the other seats may fill and empty later. "
+        description="Begin once this many nodes are present; the others may join and leave later. "
         "Below `nodes`, it makes `random` the default `network.kind`. Default: all.",
     )
     transport: Literal["zmq", "multicast", "udp"] = Field(
@@ -306,7 +316,7 @@ class Experiment(Section):
             network.setdefault("kind", "trace")
         few, nodes = runtime.get("min_nodes"), given.get("nodes", cls.model_fields["nodes"].default)
         if type(few) is type(nodes) is int and few < nodes:
-            network.setdefault("kind", "random")  # A fixed graph would fall apart at empty seats.
+            network.setdefault("kind", "random")  # Absent nodes would disconnect a fixed graph.
         if isinstance(task.get("files"), list) and task["files"]:
             given = {"nodes": len(task["files"])} | given
         return given | {"algorithm": algorithm, "task": task, "network": network}
@@ -350,5 +360,9 @@ class Experiment(Section):
         return FOREVER if self.steps == "forever" else self.steps
 
     def goes_on_from(self, step: int) -> bool:
-        """A last period that was cut short is taken again, whole, if the run gets more steps."""
+        """Return whether a run may continue from a checkpoint at this step.
+
+        If `steps` cut the last period of local steps short and the run is then given more steps,
+        that period is repeated in full.
+        """
         return step % self.algorithm.local_steps == 0 or step >= self.last_step

@@ -17,6 +17,8 @@ NAMED_DATA = ("synthetic", "mnist", "cifar10", "har")
 
 
 class TaskSettings(Section):
+    """The [task] table: the model, its data and how to read that data."""
+
     model: str = Field(
         "logistic",
         description=f'{", ".join(f"`{name}`" for name in MODELS)}, or `"file.py:function"`.',
@@ -214,7 +216,7 @@ class TaskSettings(Section):
         return bool(not self.files or self.files[node]) and os.path.exists(self.file_of(node))
 
     def anchored(self, folder: Path) -> Self:
-        """These settings with their paths made absolute, taking them as relative to `folder`."""
+        """Return these settings with their paths made absolute, relative to `folder`."""
         changes: dict[str, object] = {}
         if self.files:
             changes["files"] = [it and str(folder / Path(it).expanduser()) for it in self.files]

@@ -41,7 +41,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _odd_space(text: str, error: Exception) -> str | None:
-    """The name of one that cannot be seen, in the line that the error names."""
+    """Return the name of an invisible or unusual space in the line that the error names."""
     number = int(found[1]) if (found := re.search(r"at line (\d+)", str(error))) else 0
     line = re.split(r"\r\n?|\n", text)[number - 1]
     odd = (it for it in line if it != " " and unicodedata.category(it) in ("Zs", "Cf"))
@@ -55,9 +55,10 @@ def checked(
     context: object = None,
     more_keys: Iterable[str] = (),
 ) -> Model:
-    """`given` as a `model`, or an error that lists everything wrong with it.
+    """Validate `given` as a `model`, or raise an error that lists everything wrong with it.
 
-    Validators get the `context`. `more_keys` are settings that they know and the model does not.
+    Validators get the `context`. `more_keys` are settings that the validators know and the model
+    does not.
     """
     try:
         return model.model_validate(given, context=context)
@@ -82,7 +83,7 @@ def _keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
 
 
 def _explain(problem: dict[str, Any], known: list[str]) -> tuple[str, str]:
-    """The setting that is wrong, and what is wrong with it."""
+    """Return the name of the setting that is wrong, and what is wrong with it."""
     key = shown = ""
     for part in problem["loc"]:
         longer = f"{key}.{part}".lstrip(".")

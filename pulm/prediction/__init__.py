@@ -18,10 +18,10 @@ from pulm.tasks.logistic import class_of, probabilities
 
 
 def predict(run: str | Path, data: Any, settings: Mapping[str, Any] | None = None) -> Predictions:
-    """The predictions of the model in a run folder, or in one node's.
+    """Apply the model in a run folder, or in one node's folder, to `data`.
 
     `data` is a path, a numpy array, a pandas table or a dict of columns. `settings` say how to
-    read a file, as in `{"task.decimal": ","}`, or where an own model's file is now.
+    read a file, as in `{"task.decimal": ","}`, or where the user's own model file is now.
     """
     model = SavedModel.load(Path(run), settings or {})
     inputs = read_inputs(data, model)
@@ -39,7 +39,7 @@ def predict(run: str | Path, data: Any, settings: Mapping[str, Any] | None = Non
 
 
 def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) -> Predictions:
-    """Where the data has labels."""
+    """Add the accuracy or the error to the predictions, if the data has labels."""
     if inputs.labels is None or found.values.ndim > 1 or not inputs.labelled.any():
         return found
     labels, guesses = inputs.labels[inputs.labelled], found.values[inputs.labelled]

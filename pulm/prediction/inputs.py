@@ -26,9 +26,11 @@ IN_MEMORY = Path("the data")
 
 @dataclass
 class Inputs:
+    """The features to predict from, with their labels where the data has any."""
+
     features: Vector
     columns: Columns
-    """What tells the samples apart in the output."""
+    """The columns that identify each sample in the output."""
     labels: Vector | None = None
     labelled: Vector = field(default_factory=lambda: np.zeros(0, bool))
     notes: list[str] = field(default_factory=list)
@@ -134,7 +136,7 @@ def _of(source: Source | Table, model: SavedModel) -> Inputs:
 
 
 def _from_images(folder: Folder, model: SavedModel) -> Inputs:
-    """Where they lie in folders as training data does, those are their labels."""
+    """Read images as inputs. If they lie in a folder per class, the folders give the labels."""
     files, shape = images.among(folder), model.card.shape
     try:
         train, test = images.by_class(folder, files)

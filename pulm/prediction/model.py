@@ -29,7 +29,7 @@ CHANGEABLE = (*READING, "image_size", "model")
 
 
 class Card(BaseModel):
-    """What model.json holds. The first release wrote none of those that have a default."""
+    """The content of model.json. The first release wrote none of the fields that have a default."""
 
     model: str
     shape: tuple[PositiveInt, ...]
@@ -58,11 +58,13 @@ class Card(BaseModel):
 
 @dataclass(frozen=True)
 class SavedModel:
+    """A trained model in a run folder, with the settings for reading its inputs."""
+
     folder: Path
     card: Card
     experiment: Experiment | None
     given: dict[str, Any]
-    """The task's settings that the user changes."""
+    """The task settings that the user overrides for this prediction."""
 
     @classmethod
     def load(cls, path: Path, settings: Mapping[str, Any]) -> Self:
@@ -83,7 +85,7 @@ class SavedModel:
         return stored.model_copy(update={"model": model} | self.given)
 
     def node_with(self, data: Path) -> int | None:
-        """The node that trained on this very file, if it has not changed since."""
+        """Return the node that trained on this very file, or None if none did or it has changed."""
         task, nodes = self.task, self.experiment.nodes if self.experiment else 0
         if data.exists() and data.stat().st_mtime <= (self.folder / CARD).stat().st_mtime:
             for node in range(nodes if task.per_node else 1):
@@ -97,7 +99,10 @@ class SavedModel:
         return Scaling(np.array(card.mean), np.array(card.scale)) if card.mean else None
 
     def classes_of(self, outputs: Vector) -> list[int | float | str]:
-        """Those of a model that brought its own data are known only by their numbers."""
+        """Return the model's classes, or an empty list if it predicts numbers.
+
+        If the model's file supplied its own data, the classes are known only by their indices.
+        """
         if not self.card.classes and (RunFolder(self.folder).summary() or {}).get("accuracy"):
             return [*range(max(2, outputs.shape[1]))]
         if self.card.classes and max(2, outputs.shape[1]) != len(self.card.classes):
@@ -105,7 +110,7 @@ class SavedModel:
         return self.card.classes
 
     def linear_weights(self) -> tuple[Vector, Vector]:
-        """A row of weights and a bias for each output of `logistic` or `linear`."""
+        """Return a row of weights and a bias for each output of `logistic` or `linear`."""
         with suppress(OSError, SafetensorError, KeyError):
             tensors = load_file(self.folder / WEIGHTS)
             weight, bias = tensors["weight"], tensors["bias"]
@@ -114,7 +119,7 @@ class SavedModel:
         raise self._misfit()
 
     def outputs(self, features: Vector) -> Vector:
-        """A row for each sample."""
+        """Run the model on the features, and return a row of outputs for each sample."""
         if self.card.model not in WITHOUT_TORCH:
             check_torch(self.card.model)
             from pulm.prediction.torch_model import outputs_of
@@ -137,7 +142,11 @@ def _is_a_nodes(folder: Path) -> bool:
 
 
 def _find(path: Path) -> Path:
-    """A node of `pulm run` has no model of its own, and one machine's run folder has no other."""
+    """Return the folder that holds model.json: `path`, its run folder, or its only node with one.
+
+    Under `pulm run`, the model is in the run folder and not in the nodes' folders. On one machine
+    of a deployment, it is only in the node's folder.
+    """
     if not path.is_dir():
         raise InputError(f"{path} is not a folder. Give the run folder first, and then the data.")
     above = [path.resolve().parent] * _is_a_nodes(path)

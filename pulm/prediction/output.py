@@ -18,14 +18,14 @@ class Predictions:
     """What `predict` returns."""
 
     values: Vector
-    """For each sample its class as the training data spelled it, or a number in its own units."""
+    """Each sample's class as the training data spelled it, or a number in the label's units."""
     classes: list[int | float | str]
     probabilities: Vector | None
-    """A row for each sample, and a column for each of the classes."""
+    """The class probabilities, with a row for each sample and a column for each class."""
     notes: list[str]
     """How the data was read, and what was odd about it."""
     columns: Columns = field(repr=False)
-    """The data's own, as the CSV has them."""
+    """The input data's own columns, as they appear in the output CSV."""
     scores: dict[str, float] = field(default_factory=dict)
     """The accuracy or error on the `labelled` samples, and on those that the run `held-out`."""
 
@@ -47,10 +47,10 @@ class Predictions:
 
 
 def as_text(cell: Any) -> Any:
-    """With an apostrophe before what a spreadsheet would take for a formula."""
+    """Put an apostrophe before a cell that a spreadsheet would take for a formula."""
     if not isinstance(cell, str):
         return cell
-    if "\r" in cell:  # csv would not quote it.
+    if "\r" in cell:  # The csv module would not quote a carriage return.
         cell = cell.replace("\r\n", "\n").replace("\r", "\n")
     if not cell.lstrip().startswith(("=", "+", "-", "@")) or cell == "-":
         return cell

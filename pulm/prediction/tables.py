@@ -14,14 +14,14 @@ from pulm.prediction.output import Columns
 
 
 def features_of(table: Table, model: SavedModel) -> tuple[Vector, int | None, list[str]]:
-    """And the index of the label's column if it is there, and notes."""
+    """Return the table's features, the index of its label column or None, and any warnings."""
     if (names := model.card.features) is None:
         raise InputError(f"{table.path} is a table, and the training data was none. Save it alike.")
     places, label = (_by_position if _had_no_header(model) else _by_name)(table, model)
     features: Features = {}
     columns = table.columns()
     for name in names:
-        # A feature is a column's name, or that and "=" and a category.
+        # A feature's name is "column", or "column=category".
         cuts = [(name, "")] + [(name[:i], name[i + 1 :]) for i, it in enumerate(name) if it == "="]
         column, category = next((it for it in cuts if it[0] in places), cuts[-1])
         if column not in places:
@@ -46,7 +46,10 @@ def _had_no_header(model: SavedModel) -> bool:
 
 
 def _by_name(table: Table, model: SavedModel) -> tuple[dict[str, int], int | None]:
-    """A number stands for a position only where that column has no name of its own."""
+    """Find the model's columns by name. Return their indices, and the label's index or None.
+
+    A number stands for a position only if the column there has no name of its own.
+    """
     label = model.task.label if model.card.label is None else model.card.label
     if not isinstance(label, str) and model.node_with(table.path) is not None:
         label = table.columns()[table.find(-1 if label is None else label)]
@@ -64,11 +67,14 @@ def _ends(name: str) -> list[int]:
 
 
 def _by_position(table: Table, model: SavedModel) -> tuple[dict[str, int], int | None]:
-    """The table is as wide as the training file, or lacks only the label."""
+    """Find the model's columns by position. Return their indices, and the label's index or None.
+
+    The table must be as wide as the training file, or lack only the label.
+    """
     card = model.card
     used = {int(name.partition("=")[0]) for name in card.features or ()}
     label = int(next(it for it in (card.label, model.task.label, -1) if it is not None))
-    # The first release kept no width. This is right unless it left out the last column.
+    # The first release stored no width. This guess is right unless the last column was left out.
     width = card.width or max(max(used) + 1 + (label == -1), label + 1)
     label %= width
     if table.width not in (width, width - 1):
@@ -93,7 +99,7 @@ def _missing(table: Table, column: str) -> InputError:
 
 
 def labels_in(table: Table, index: int, model: SavedModel) -> tuple[Vector, Vector] | None:
-    """And which rows have one. A column that holds none is no fault here."""
+    """Return the column's labels and a mask of the labelled rows, or None if it is unusable."""
     classes = model.card.classes if model.task.positive is None else None
     task = model.task.model_copy(update={"classes": classes, "regression": not model.card.classes})
     try:
@@ -103,7 +109,7 @@ def labels_in(table: Table, index: int, model: SavedModel) -> tuple[Vector, Vect
 
 
 def shown(table: Table) -> Columns:
-    """The output is separated by commas, so its numbers have decimal points."""
+    """Return the table's columns for the output CSV, with decimal commas turned into points."""
     columns = []
     for index, name in enumerate(table.names or map(str, range(table.width))):
         cells = table.cells[:, index]

@@ -18,7 +18,7 @@ from pulm.tasks.own import own_parts
 def outputs_of(
     model: str, sizes: tuple[Shape, int], weights: Path, features: Vector, scaling: Scaling | None
 ) -> Vector:
-    """Run the saved model on the features. `sizes` are a sample's shape and the outputs."""
+    """Run the saved model on the features. `sizes` is (a sample's shape, the number of outputs)."""
     module = (
         BUILT_IN[model](*sizes) if model in BUILT_IN else own_parts(model, lambda: sizes)["model"]
     )

@@ -29,11 +29,14 @@ def make_rule(
     seed: int = 0,
     open_seats: bool = False,
 ) -> Rule:
-    """The `seed` is for rounding."""
+    """Build one node's rule. `seed` seeds the random rounding of `algorithm.bits`.
+
+    `open_seats` asks for elastic membership: an average of the nodes that took part, not of all n.
+    """
     check_runs_on_nodes(algorithm)
     named = cast(type[Rule], algorithm.rule)
     kind = partial(Guard, named) if is_own(algorithm.name) else named
     rule = kind(node, nodes, x, algorithm)
-    # Others' rules have promised a certificate against all n.
+    # Only `Pulm` and its subclasses support elastic membership. Other rules certify against all n.
     rule.open_seats = open_seats and isinstance(rule, Pulm)
     return Rounded(rule, seed) if algorithm.bits else rule

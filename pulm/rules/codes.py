@@ -1,4 +1,4 @@
-"""Numbers of 8 or 16 bits: in blocks, each scaled by its largest entry and rounded at random.
+"""Quantization to 8 or 16 bits: each block is scaled by its largest entry and rounded at random.
 
 Rounding up with the probability of the fraction leaves the expected value as it was.
 """
@@ -14,7 +14,11 @@ BLOCK = 256
 
 
 class Codes:
-    """The bytes are `whole` numbers as they are, a scale for each block, then the codes."""
+    """The byte layout of a quantized message.
+
+    First come `whole` numbers at full precision, then a scale for each block, then the integer
+    codes of the `numbers` quantized values.
+    """
 
     def __init__(self, bits: int, numbers: int, whole: int, dtype: np.dtype[Any]) -> None:
         self.levels, self.numbers, self.whole = 2 ** (bits - 1) - 1, numbers, whole
@@ -23,12 +27,12 @@ class Codes:
         self.size = self._exact * dtype.itemsize + numbers * self._code.itemsize
 
     def views(self, encoded: Vector) -> tuple[Vector, Vector, Vector]:
-        """The whole numbers, the scales and the codes."""
+        """Return views of the full-precision numbers, the scales and the codes."""
         exact = encoded[: self._exact * self._type.itemsize].view(self._type)
         return exact[: self.whole], exact[self.whole :], encoded[exact.nbytes :].view(self._code)
 
     def encode(self, z: Vector, draw: np.random.Generator) -> Vector:
-        """The whole numbers are left zero, for the caller to fill in."""
+        """Quantize z. The full-precision numbers are left zero, for the caller to fill in."""
         encoded = np.zeros(self.size, np.uint8)
         _, scales, codes = self.views(encoded)
         for at in range(0, self.numbers, PIECE):
@@ -50,7 +54,7 @@ class Codes:
         return into
 
     def fault(self, encoded: Vector) -> str | None:
-        """Why bytes of the right length are not ours."""
+        """Return why these bytes, of the right length, are not a valid encoding, or None."""
         whole, scales, codes = self.views(encoded)
         if not np.isfinite(whole).all():
             return "not_finite"

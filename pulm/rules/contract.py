@@ -1,4 +1,4 @@
-"""What every rule must do, ours and a user's. It needs no test framework."""
+"""Checks of the contract that built-in and users' rules must meet. They need no test framework."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -41,7 +41,10 @@ def check_rule(rule: type[Rule], within: float = 1.0, **settings: Any) -> None:
 
 @dataclass(frozen=True)
 class Bench:
-    """Node i minimises ‖x − i‖²/2, or averages, on links that depend on the step alone."""
+    """A small simulated cluster for checking a rule.
+
+    Node i minimises ‖x − i‖²/2, or averages its input. The links depend only on the step.
+    """
 
     rule: type[Rule]
     algorithm: AlgorithmSettings
@@ -64,7 +67,7 @@ class Bench:
             node.begin(step, g)
 
     def turns(self, nodes: list[Rule], steps: range) -> Iterator[bool]:
-        """Yields whenever all nodes have been called: True where that ended a step."""
+        """Run the steps, yielding False before each round and True after each step."""
         for step in steps:
             draw = np.random.default_rng(step)
             self.begin(nodes, step)

@@ -1,4 +1,4 @@
-"""The baselines that need no out-degree. Nodes agree, but on a weighted mean that losses decide."""
+"""Baselines that need no out-degree. Nodes agree, but on a mean whose weights depend on losses."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from pulm.rules.base import Rule, mean
 
 
 class Gossip(Rule):
-    """z ← A z"""
+    """Plain gossip averaging: z ← A z."""
 
     title = "plain gossip"
     averages = takes_bits = True
@@ -23,7 +23,7 @@ class Gossip(Rule):
 
 
 class Dgd(Gossip):
-    """x ← A (x − γ g)"""
+    """Plain decentralized gradient descent: x ← A (x − γ g)."""
 
     title = "plain DGD"
     averages = False

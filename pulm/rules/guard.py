@@ -1,7 +1,8 @@
-"""What stands between a user's rule and the rest of a node.
+"""The wrapper that isolates a user's rule from the rest of a node.
 
-The rule gets arrays that it cannot change, and the node gets checked copies of the rule's. So a
-mistake is an error that names it, and the simulator and real nodes cannot come to differ by it.
+The rule gets copies or read-only views of the node's arrays, and the node gets checked copies of
+the rule's. So a mistake in the rule raises an error that names the mistake, and cannot make the
+simulator and real nodes differ.
 """
 
 import math
@@ -25,6 +26,8 @@ class NotFinite(RunError):
 
 
 class Guard(Rule):
+    """A rule that runs a user's rule and checks every array and number that it produces."""
+
     def __init__(
         self, rule: type[Rule], node: int, nodes: int, x: Vector, algorithm: AlgorithmSettings
     ) -> None:

@@ -1,7 +1,7 @@
 """Least-squares mixing. This is ours, not the paper's: measured, and not proved.
 
 Every message has z = w · X, so a node may combine the messages that it has with any weights, and
-the w's alone tell it which combination is nearest to the mean.
+the w's alone tell the node which combination is nearest to the mean.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ ROUNDED_FLOOR = {8: 0.1, 16: 1e-3}  # by the bits on the wire
 
 
 class LeastSquares(Pulm):
-    """PULM with another first line. Over this round's messages and the kept ones j:
+    """PULM with least squares in place of the mean. Over this round's and the kept messages j:
 
         a     = argmin ‖w - 1/n + Σ a_j (w_j - w)‖² + damping² ‖a‖²
         z, w += Σ a_j (z_j - z),  Σ a_j (w_j - w)
@@ -56,14 +56,15 @@ class LeastSquares(Pulm):
 
     def _weights(self, others: Vector) -> Vector:
         w = self.w.astype(float)
-        # PULM's correction settles our own column. One that nobody holds may be a dead node's.
+        # Leave out this node's own column, which PULM's correction sets, and any column that is
+        # zero in every message, which may belong to a dead node.
         columns = (w != 0) | others.any(axis=0)
         columns[self.i] = False
         e, differences = w[columns] - 1 / self.n, others[:, columns] - w[columns]
         bits = self.algorithm.bits
         floor = ROUNDED_FLOOR[bits] if bits else FLOOR[self.w.itemsize]
         damping = np.sqrt(RIDGE * (e @ e) + floor**2)
-        # An augmented system, because the normal equations lose the last digits.
+        # Solve an augmented system, because the normal equations lose the last digits.
         system = np.vstack([differences.T, damping * np.eye(len(others))])
         a: Vector = np.linalg.lstsq(system, np.concatenate([-e, np.zeros(len(others))]))[0]
         return a
@@ -120,7 +121,10 @@ class LeastSquaresDgd(Rule):
 
 
 def fullest_estimate(inbox: Sequence[Vector], x: Vector, nodes: int) -> Vector:
-    """The others' parameters, or else x. In the middle of a step, z is them times Σw."""
+    """Estimate the other nodes' parameters as z/Σw of the message with the largest Σw.
+
+    In the middle of a step, z is the parameters times Σw. Return x if Σw is too small to divide by.
+    """
     fullest = max(inbox, key=lambda message: message[-nodes:].sum())
     total = float(fullest[-nodes:].sum())
     return fullest[: len(x)] / total if total >= 0.5 / nodes else x

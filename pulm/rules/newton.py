@@ -10,8 +10,8 @@ from pulm.experiment.settings import AlgorithmSettings
 from pulm.rules.base import Rule
 from pulm.rules.least_squares import LeastSquares, fullest_estimate
 
-DAMPING = 1e-9  # A softmax is flat along its biases' sum.
-LONGEST_STEP = 3.0  # in any one parameter, or else as far as the largest
+DAMPING = 1e-9  # A softmax's Hessian is singular: shifting all biases alike changes nothing.
+LONGEST_STEP = 3.0  # The most that a step moves any parameter, unless max |x| is larger.
 MOST_HALVINGS = 10
 EXACT = 1e-6
 
@@ -22,8 +22,8 @@ class Newton(Rule):
         x̄, f̄, b̄, H̄ = the averages of x, f, H x − g and H, by least squares in R rounds
         x = H̄⁻¹ b̄, or else halfway back if the last step raised f̄
 
-    That is the minimum of the mean of the nodes' quadratic models. So they need not agree on x,
-    and an inexact average only weighs them unequally for one step.
+    H̄⁻¹ b̄ is the minimum of the mean of the nodes' quadratic models. So the nodes need not agree
+    on x, and an inexact average only weighs their models unequally for one step.
     """
 
     title = "PULM-Newton"
@@ -69,7 +69,10 @@ class Newton(Rule):
         self.progress = np.array([f if inexact < EXACT else np.inf, 0, max(inexact, length)])
 
     def _step(self, x: Vector, b: Vector, upper: Vector) -> tuple[Vector, float]:
-        """And its length in H's norm. Its square is about twice the loss that was left to gain."""
+        """Return the Newton step, shortened if too long, and the full step's length in H's norm.
+
+        The square of that length is about twice the loss that was left to gain.
+        """
         h = np.empty((self.d, self.d))
         h.T[self._upper] = h[self._upper] = upper
         with suppress(np.linalg.LinAlgError):  # Negative weights may have left no minimum.
@@ -80,7 +83,7 @@ class Newton(Rule):
         return np.zeros_like(x), 2.0
 
     def certificate(self) -> float:
-        """That of the last average, or the length of the last step if that is more."""
+        """Return the larger of the last average's certificate and the last step's length."""
         return float(self.progress[2])
 
     def adopt(self, inbox: Sequence[Vector]) -> None:

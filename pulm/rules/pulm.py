@@ -16,7 +16,7 @@ class Pulm(Rule):
         w[i]   -= excess
 
     z = Σ_j w[j] x_j always holds, and w goes to 1/n exponentially (the paper's Theorem 1).
-    With open seats, the estimate is z/Σw: the mean of the nodes whose w[j] is not zero.
+    With elastic membership, the estimate is z/Σw: the mean of the nodes whose w[j] is not zero.
     """
 
     title = "PULM"
@@ -53,7 +53,7 @@ class Pulm(Rule):
         return self.z / total if (total := self._total()) else self.x_i
 
     def _total(self) -> float:
-        """Σw, or 0 where negative weights have left too little of it to divide by."""
+        """Return Σw, or 0 if negative weights have made the sum too small to divide by."""
         total = float(self.w.sum(dtype=float))
         return total if total >= 0.5 / self.n else 0.0
 

@@ -1,8 +1,8 @@
 """A rule whose z travels in 8 or 16 bits. This is ours, not the paper's: measured, and not proved.
 
-The node goes on with the rounded z that it sent. Rounding breaks z = w · X, so each message also
-carries a bound on ‖z − w · X‖, and the largest norm of any input that its sender knows of. Their
-ratio is what the certificate must allow for.
+The node continues from the rounded z that it sent. Rounding breaks z = w · X, so each message also
+carries a bound on ‖z − w · X‖, and the largest norm of any input that its sender knows of. The
+certificate grows by the ratio of that bound to that norm.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ from pulm.seeds import stream
 
 
 class Rounded(Rule):
+    """A wrapper that quantizes a rule's z, and adds the rounding error to its certificate."""
+
     def __init__(self, inner: Rule, seed: int) -> None:
         self.inner, self.seed, self.algorithm = inner, seed, inner.algorithm
         self.i, self.n, self.d, self.open_seats = inner.i, inner.n, inner.d, inner.open_seats
@@ -57,7 +59,7 @@ class Rounded(Rule):
         self._place, self._spoken = [step, 0], None
         if not self.inner.averages:
             self.bound, self.kept_bounds = 0.0, np.empty(0)
-            # What is averaged exactly: by least squares x − γ g, and by the paper's mixing γ g.
+            # The input to the exact average is x − γ g for least squares, and γ g otherwise.
             self.largest = (
                 norm(self.message[: self.d])
                 if self.algorithm.mixing == "least-squares"

@@ -15,7 +15,10 @@ FIRST_EPOCH = 20
 
 
 def begins_epoch(step: int) -> bool:
-    """Epochs last 20, 21, 22, … rounds, so epoch k begins at step k (k + 39) / 2."""
+    """Return whether a tracking epoch, one averaging of the gradients, begins at this step.
+
+    Epochs last 20, 21, 22, … rounds, so epoch k begins at step k (k + 39) / 2.
+    """
     square = (2 * FIRST_EPOCH - 1) ** 2 + 8 * step
     return math.isqrt(square) ** 2 == square
 
@@ -25,13 +28,13 @@ class Tracking(NamedTuple):
 
     c: Vector
     step: int
-    """The step that it is in, or that comes next unless it is absent."""
+    """The current step or, between steps, the next one if the node misses no round."""
     average: LeastSquares | None
-    """Of this epoch's s_i. None where the node sits the epoch out."""
+    """The running average of this epoch's gradients s_i, or None if the node sits it out."""
 
     def entering(self, step: int, g: Vector, rule: Rule) -> "Tracking":
-        # After an absence the others may hold an earlier s_i of ours, and a second one would
-        # break z = w · S, so we add nothing until the next epoch.
+        # After an absence, other nodes may hold an earlier s_i of this node. A second s_i would
+        # break z = w · S, so this node adds nothing until the next epoch.
         c, average = self.c, self.average if step == self.step else None
         if begins_epoch(step):
             if average:

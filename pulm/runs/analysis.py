@@ -1,4 +1,4 @@
-"""What a run's records say. The summary, reports and verdicts all read them through here."""
+"""Statistics from a run's records. Summaries, reports and verdicts all read them through here."""
 
 import math
 from collections import defaultdict, deque
@@ -18,12 +18,14 @@ from pulm.runs.record import Record
 
 
 class Delivery(NamedTuple):
+    """How many messages the channel model let through on a link, and how many were heard."""
+
     expected: int
     heard: int
 
 
 class Absence(NamedTuple):
-    """The node took no part from round `left` until round `back`; None if it never came back."""
+    """A node took no part from round `left` until round `back`, which is None if it stayed away."""
 
     node: int
     left: int
@@ -32,14 +34,14 @@ class Absence(NamedTuple):
 
 @dataclass(frozen=True)
 class Point:
-    """The cluster at one step, from the nodes that noted it."""
+    """The cluster's measurements at one step, from the nodes that have a history entry for it."""
 
     step: int
     round: int
     time: float
     nodes: int
     loss: float | None  # the mean of the nodes' own losses
-    accuracy: float | None  # likewise
+    accuracy: float | None  # the mean of the nodes' own accuracies
     w_error: float | None  # ‖W − 1/n‖
     consensus_error: float  # estimated from projections
     bytes_sent: float | None  # by a node so far, on average
@@ -53,9 +55,9 @@ def records(run: RunFolder) -> Iterator[Record]:
 def delivery(
     run: RunFolder, first: int = 0, end: int | None = None
 ) -> dict[tuple[int, int], Delivery]:
-    """Messages by (sender, receiver), over the rounds from `first` up to `end`.
+    """Count the messages on each (sender, receiver) link, over the rounds from `first` up to `end`.
 
-    Of a tally, only the windows that lie wholly within those rounds count.
+    A tally's window counts only if it lies wholly within those rounds.
     """
     links: dict[tuple[int, int], Delivery] = {}
     for node, record in enumerate(records(run)):
@@ -82,7 +84,7 @@ def _counts(
 
 
 def messages_between(run: RunFolder, edges: Vector) -> Vector:
-    """How many messages all nodes expected, and heard, from each of these rounds up to the next.
+    """Count the messages that all nodes expected, and heard, between consecutive rounds in `edges`.
 
     A window of a tally is spread evenly over its rounds.
     """
@@ -98,11 +100,11 @@ def messages_between(run: RunFolder, edges: Vector) -> Vector:
 
 
 def simulated_links(run: RunFolder, network: Sequence[Channel] | None = None) -> tuple[int, int]:
-    """Over the recorded rounds: how many links there were, and how many of them were up.
+    """Count the links that existed, and those that were up, summed over the recorded rounds.
 
-    The record holds only what the channel model let through, so this draws the model again.
-    A trace does not say what it left out, and counts as none.
-    Nor does a record say which open seats were empty.
+    The record holds only what the channel model let through, so this draws the model again. Both
+    counts are 0 for a trace, which does not say what it left out, and with elastic membership,
+    since a record does not say which nodes were absent.
     """
     if run.experiment.network.trace is not None or run.experiment.elastic:
         return 0, 0
@@ -121,7 +123,10 @@ def _rounds_counted(record: Record) -> int:
 
 
 def rounds_uncounted(run: RunFolder) -> int:
-    """The most rounds that a node has no counts of, as the cluster went back into its tally."""
+    """Return the most rounds for which any one node was present but has no message counts.
+
+    Counts are lost when the cluster rolls back into a window of a tally, which cannot be split.
+    """
     return max(
         sum(interval.end - interval.first for interval in record.intervals)
         - _rounds_counted(record)
@@ -136,9 +141,9 @@ def rounds_done(run: RunFolder) -> int:
 
 
 def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
-    """When each round first ended on some node, in seconds since 1970; NaN where none ran it.
+    """Return when each round first ended on any node, as Unix time, or NaN if no node ran it.
 
-    `rounds` are in order, and all by default. Within a window of a tally, times are interpolated.
+    `rounds` must be sorted, and defaults to all. Within a tally's window, times are interpolated.
     """
     rounds = np.arange(rounds_done(run)) if rounds is None else rounds
     times = np.full(len(rounds), np.nan)
@@ -156,7 +161,7 @@ def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
 
 
 def rounds_per_second(run: RunFolder) -> float | None:
-    """From the first round to the last, on the node that ran the most, while it ran."""
+    """Return the round rate of the node that ran the most rounds, not counting its downtime."""
     fullest = max(records(run), key=_rounds_counted)
     seconds = sum(float(piece.times()[-1]) - piece.began for piece in fullest.pieces())
     seconds += sum(window.seconds for window in fullest.tally.windows)
@@ -170,11 +175,11 @@ def absences(run: RunFolder) -> list[Absence]:
         round = 0
         for interval in record.intervals:
             # A process may be replaced without missing a round, and still have lost its state.
-            # In round 0 there is none to lose.
-            # One that jumps has gone on learning, and was not away.
+            # In round 0 there is no state to lose.
+            # A node that jumps ahead to a later round has kept training, and was not absent.
             jumped = self_paced and round and not interval.recovering and interval.restored is None
             if (interval.first > round and not jumped) or (interval.recovering and interval.first):
-                # One that was too late for the round that it came back to was away all along.
+                # A node that also missed the round at which it rejoined has one long absence.
                 again = found and (found[-1].node, found[-1].back) == (node, round)
                 found.append(Absence(node, found.pop().left if again else round, interval.first))
             round = interval.end
@@ -187,7 +192,7 @@ def absences(run: RunFolder) -> list[Absence]:
 
 
 def point(entries: Sequence[Entry]) -> Point:
-    """The cluster at one step, from each node's entry for it."""
+    """Combine the nodes' history entries for one step into a `Point`."""
 
     def values(key: str) -> list[float]:
         return [value for entry in entries if (value := entry.get(key)) is not None]  # type: ignore[misc]
@@ -213,8 +218,10 @@ def point(entries: Sequence[Entry]) -> Point:
 
 
 def noted_steps(run: RunFolder, most: float = math.inf) -> list[list[Entry]]:
-    """The nodes' entries, step by step. Of more than `most` steps, the last two are taken, and
-    the multiples of a power of two."""
+    """Return the nodes' history entries, grouped by step.
+
+    If there are more than `most` steps, keep only the multiples of a power of two and the last two.
+    """
     taken: dict[int, dict[int, Entry]] = defaultdict(dict)
     ends: dict[int, dict[int, Entry]] = defaultdict(dict)
     every = 1
@@ -236,7 +243,11 @@ def noted_steps(run: RunFolder, most: float = math.inf) -> list[list[Entry]]:
 
 
 def newest_step(run: RunFolder, entries: Sequence[Entry]) -> int:
-    """With no barrier a merge takes the count back, and a node that died before keeps a higher."""
+    """Return the step that the run has reached, according to these history entries.
+
+    Without a barrier, merging partitions can lower the step count, while a node that died earlier
+    keeps a higher one. An unfinished run then takes the step of the entry with the latest round.
+    """
     steps, experiment = [(it["round"], it["step"]) for it in entries], run.experiment
     highest = max((step for _, step in steps), default=0)
     if experiment.runtime.sync == "barrier" or highest >= experiment.last_step or not steps:
@@ -249,10 +260,13 @@ def curve(run: RunFolder) -> list[Point]:
 
 
 def latest(run: RunFolder) -> list[Entry]:
-    """The entries of one of the last seconds' steps: the newest that most watched nodes noted."""
+    """Return the watched nodes' entries for one step of the last few seconds.
+
+    It is the step that the most nodes have an entry for, and the newest such step.
+    """
     nodes = range(min(run.experiment.nodes, history.WATCHED_NODES))
     files = [list(history.entries(run.node(node) / history.LATEST)) for node in nodes]
-    # What dead nodes left stays as it is, however many they are.
+    # Take the steps from the freshest file, so dead nodes' stale files cannot outvote the others.
     freshest = max(filter(None, files), key=lambda own: own[-1]["time"], default=[])
     noted = [{entry["step"]: entry for entry in own} for own in files]
     steps = [[own[it["step"]] for own in noted if it["step"] in own] for it in freshest]

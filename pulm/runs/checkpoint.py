@@ -21,23 +21,25 @@ from pulm.tasks.base import Task
 
 log = logging.getLogger("pulm")
 VERSION = 1
-# A stop saves two steps, and one of those may be damaged.
+# A node that stops saves checkpoints of two steps, and one of the two may be damaged.
 KEEP = 3
 
 
 class Damaged(Exception):
+    """A checkpoint file cannot be read, or fails its checksum."""
+
     pass
 
 
 def checkpoint_paths(folder: Path) -> dict[int, Path]:
-    """By step, the newest first."""
+    """Return the folder's checkpoint files by step, the newest first."""
     paths = folder.glob("checkpoint-*.safetensors")
     found = {int(step): path for path in paths if (step := path.stem[11:]).isdecimal()}
     return dict(sorted(found.items(), reverse=True))
 
 
 def task_digest(task: Task, node: int) -> str:
-    """Of the node's shard and the model's shapes, which must not change under a run."""
+    """Return a digest of the node's shard and the model's shapes, which a run must not change."""
     return f"{task.digest(node)}-{zlib.crc32(task.signature.encode()):08x}"
 
 
@@ -50,7 +52,7 @@ def _checksum(snapshot: Snapshot, data: str) -> int:
 
 
 def save_checkpoint(folder: Path, snapshot: Snapshot, data: str) -> None:
-    """`data` is the `task_digest`."""
+    """Write a checkpoint, and delete all but the newest `KEEP`. `data` is the `task_digest`."""
     step, round, recovery_rounds, state = snapshot
     header = {"version": VERSION, "step": step, "round": round, "patience": recovery_rounds}
     text = json.dumps(header | {"data": data, "checksum": _checksum(snapshot, data)})
@@ -66,7 +68,7 @@ def save_checkpoint(folder: Path, snapshot: Snapshot, data: str) -> None:
 
 
 def load_checkpoint(path: Path) -> tuple[Snapshot, str]:
-    """The snapshot, and the `task_digest` that it was made with."""
+    """Return a checkpoint's snapshot, and the `task_digest` that it was saved with."""
     try:
         with safe_open(path, "numpy") as file:
             header = json.loads(file.metadata()["pulm"])
@@ -91,7 +93,7 @@ def load_checkpoint(path: Path) -> tuple[Snapshot, str]:
 
 
 def whole_checkpoints(folder: Path, data: str) -> Iterator[Snapshot]:
-    """The newest first. Damaged ones are passed over."""
+    """Yield the folder's intact checkpoints, the newest first, and skip damaged ones."""
     for path in checkpoint_paths(folder).values():
         try:
             snapshot, its_data = load_checkpoint(path)

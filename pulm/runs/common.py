@@ -1,14 +1,18 @@
-"""Which checkpoint a cluster goes back to. The barrier imports this, so it needs no numpy."""
+"""Which checkpoint a cluster rolls back to. The barrier imports this, so it avoids numpy."""
 
 from collections.abc import Collection, Sequence
 
 
 def common_checkpoint(held: Sequence[tuple[int, Collection[int]]]) -> int:
-    """Of the two newest checkpoints of all, the one that more nodes hold, or else the newer.
+    """Return the round of the checkpoint to roll back to, or 0 if there is none.
 
-    `held` has each node's era, and the rounds of its checkpoints. Those of an earlier era may be
-    of rounds that were given up. Nodes that lack the chosen one adopt from those that hold it.
-    Stopped nodes are at most one apart; one that died earlier must not take the others back.
+    `held` has each node's epoch and the rounds of its checkpoints. Only the newest epoch counts,
+    since an earlier epoch's checkpoints may be of abandoned rounds.
+
+    Of the two newest checkpoints, choose the one that more nodes hold, or the newer in a tie. Nodes
+    that stopped together are at most one checkpoint apart, and a node that died earlier must not
+    take the others further back. Nodes that lack the chosen checkpoint adopt the parameters of
+    those that hold it.
     """
     newest = max(epoch for epoch, _ in held)
     current = [own for epoch, own in held if epoch == newest]

@@ -15,11 +15,13 @@ from pulm.tasks.base import Task
 
 
 class Ending(NamedTuple):
+    """The parameters and final measurements of the nodes that reached a run's last common step."""
+
     step: int
     parameters: Vector  # a row for each node that holds this step
-    certificate: float | None  # the largest of those nodes'
-    bytes_sent: int | None  # their mean
-    participants: list[int]  # of an average with open seats; otherwise empty
+    certificate: float | None  # the largest of those nodes' certificates
+    bytes_sent: int | None  # the mean over those nodes
+    participants: list[int]  # the nodes in an average with elastic membership; otherwise empty
 
 
 class _Held(NamedTuple):
@@ -31,13 +33,19 @@ class _Held(NamedTuple):
     round: int = 0
 
     def certificate_among(self, nodes: int) -> float | None:
-        """Against the mean of so many, of whom this one may have met only some."""
+        """Return the certificate against the mean of `nodes` participants.
+
+        This node's average may include only some of them, which widens the bound.
+        """
         unmet = 1 - len(self.participants) / nodes if self.participants else 0
         return None if self.certificate is None else self.certificate + 2 * unmet
 
 
 def find_ending(run: RunFolder, task: Task | None) -> Ending | None:
-    """None if no node left anything. Checkpoints can be read only with the task."""
+    """Return the run's ending, or None if no node saved anything.
+
+    Checkpoints are read only if `task` is given.
+    """
     nodes = range(run.experiment.nodes)
     saved = [max(checkpoint_paths(run.node(node)), default=0) for node in nodes]
     held = [final for node in nodes if (final := _final(run, node, saved[node]))]
@@ -47,7 +55,7 @@ def find_ending(run: RunFolder, task: Task | None) -> Ending | None:
         return _scripts_ending(run, [it for it in held if it.step == step])
     if task and step < max(saved):
         held = [it for node in nodes for it in _last_two(run, task, node)]
-        # By round: after a merge, a dead node's checkpoint may have a higher step than the living.
+        # Compare rounds: after partitions merge, a dead node may have a higher step than the rest.
         round = common_checkpoint([(0, {it.round} - {0}) for it in held])
         return _together([it for it in held if it.round == round])
     return _together([it for it in held if it.step == step])
@@ -66,7 +74,7 @@ def _together(there: list[_Held]) -> Ending | None:
 
 
 def _scripts_ending(run: RunFolder, there: list[_Held]) -> Ending | None:
-    """A copy that left while the others went on does not speak for them."""
+    """Return a script run's ending, ignoring nodes that exited while the others went on."""
     ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
     last = max((entry["step"] for entry in ends), default=0)
     size = max((len(it.x) for it in there), default=0)
@@ -74,7 +82,11 @@ def _scripts_ending(run: RunFolder, there: list[_Held]) -> Ending | None:
 
 
 def _final(run: RunFolder, node: int, saved: int) -> _Held | None:
-    """A node that finishes saves a checkpoint, then its parameters, then a line of history."""
+    """Return the node's final parameters with their step, or None if it saved none.
+
+    A node that finishes saves a checkpoint, then its parameters, then a line of history. If that
+    line is missing, the step is `saved`, that of the newest checkpoint.
+    """
     if (x := run.parameters(node)) is None:
         return None
     if (entry := last_entry(run.node(node))) and entry["step"] >= saved:
@@ -88,7 +100,7 @@ def _last_two(run: RunFolder, task: Task, node: int) -> list[_Held]:
     for snapshot in islice(whole_checkpoints(run.node(node), task_digest(task, node)), 2):
         agent = Agent(task, node)
         agent.restore(snapshot)
-        if not agent.recovering:  # Or else it counted steps that it did not take.
+        if not agent.recovering:  # A recovering node counts steps that it did not take.
             more = agent.bytes_sent, agent.participants(), agent.round
             found.append(_Held(agent.step, agent.x, agent.certificate(), *more))
     return found

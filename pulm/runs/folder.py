@@ -31,13 +31,13 @@ class RunFolder:
 
     @classmethod
     def create(cls, out: str | Path | None, experiment: Experiment) -> "RunFolder":
-        """A new folder at `out`, or under runs/ by the time of day. Never an earlier run's."""
+        """Create a run folder at `out`, or under runs/ named by the time. Never reuse a run's."""
         try:
             run = cls(fresh_folder() if out is None else out)
             run.path.mkdir(parents=True, exist_ok=True)
             if any(run.path.iterdir()):
                 raise FileExistsError
-            # Exclusive, in case another run is starting here at this very moment.
+            # Create the file exclusively, in case another run is starting here right now.
             with (run.path / EXPERIMENT).open("x", encoding="utf-8") as file:
                 file.write(to_toml(experiment))
         except FileExistsError:
@@ -56,7 +56,11 @@ class RunFolder:
         return stored_experiment(self.experiment_file())
 
     def experiment_file(self) -> Path:
-        """At the top of the folder or, where that was gathered from many machines, in a node's."""
+        """Return the path of the run's experiment.toml.
+
+        It is at the top of the run folder or, if that was gathered from many machines, in a node's
+        folder.
+        """
         for path in (self.path / EXPERIMENT, *sorted(self.path.glob(f"node-*/{EXPERIMENT}"))):
             if path.is_file():
                 return path
@@ -71,14 +75,17 @@ class RunFolder:
         return read_record(self.node(node))
 
     def segments(self, node: int) -> list[Segment]:
-        """Only what is recorded round by round. `record(node).stays` has all its rounds."""
+        """Return the parts of the node's record that are kept round by round.
+
+        `record(node).intervals` covers all of the node's rounds, including those kept as counts.
+        """
         return self.record(node).segments
 
     def history(self, node: int) -> list[Entry]:
         return read_history(self.node(node))
 
     def parameters(self, node: int) -> Vector | None:
-        """The node's final parameters, if it was there at the end."""
+        """Return the node's final parameters, or None if it was not there at the end."""
         path = self.node(node) / PARAMETERS
         try:
             return np.load(path) if path.exists() else None
@@ -86,7 +93,7 @@ class RunFolder:
             raise InputError(f"{path} is damaged. Restore it from a copy.") from None
 
     def summary(self) -> dict[str, Any] | None:
-        """The stored summary, which only a run that ended has."""
+        """Return the stored summary, or None if there is none. Only a run that ended has one."""
         path = self.path / SUMMARY
         try:
             summary: dict[str, Any] = json.loads(path.read_bytes())

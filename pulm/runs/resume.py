@@ -38,7 +38,7 @@ def rewind(run: RunFolder, task: Task) -> int:
         folder = run.node(node)
         folder.mkdir(exist_ok=True)
         (folder / PARAMETERS).unlink(missing_ok=True)
-        # Nodes that were cut off from each other may have had one step in different rounds.
+        # Partitioned nodes may have reached the same step in different rounds.
         given_up = {its_step for at, its_step in saved[node].items() if at > round}
         for later, path in checkpoint_paths(folder).items():
             if later > step or later in given_up:
@@ -72,6 +72,6 @@ def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:
 
 
 def _steps_saved(folder: Path) -> int:
-    """Return the step of the newest checkpoint in a run's folder, or in one node's."""
+    """Return the step of the newest checkpoint in a run's folder, or in one node's folder."""
     folders = folder, *folder.glob("node-*")
     return max((step for each in folders for step in checkpoint_paths(each)), default=0)

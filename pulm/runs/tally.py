@@ -1,6 +1,6 @@
 """A node's `tally.json`: what remains of the rounds that its record no longer holds one by one.
 
-It says exactly when the node was present, and counts its messages in windows of rounds.
+It keeps the node's exact membership intervals, and counts its messages in windows of rounds.
 """
 
 import json
@@ -18,25 +18,25 @@ MOST_WINDOWS = 200
 
 @dataclass(frozen=True)
 class Interval:
-    """The rounds from `first` up to `end` that one node was present for, without a break."""
+    """A membership interval: one node was present for all rounds from `first` up to `end`."""
 
     first: int
     end: int
-    restored: int | None  # the step of the checkpoint that the node began it from
+    restored: int | None  # the step of the checkpoint that the node restored at the start
     recovering: bool
     began: float
-    epoch: int  # it grows whenever the cluster goes back to a checkpoint
+    epoch: int  # grows whenever the cluster rolls back to a checkpoint
 
 
 class Window(NamedTuple):
-    """Counts over the `rounds` that a node took part in, of those from `first` up to `end`."""
+    """A node's counts for the rounds from `first` up to `end`. It took part in `rounds` of them."""
 
     first: int
     end: int
     rounds: int
     began: float
     ended: float
-    seconds: float  # that those rounds took
+    seconds: float  # the time that the node's rounds took
     linked: int  # links that the channel model had up
     expected: list[int]  # by sender
     heard: list[int]
@@ -55,12 +55,17 @@ class Window(NamedTuple):
 
 @dataclass
 class Tally:
+    """The membership intervals and message counts of the rounds dropped from a node's record."""
+
     senders: list[int] = field(default_factory=list)
     intervals: list[Interval] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
 
     def holds(self, interval: Interval) -> bool:
-        """A crash may leave a file of the record behind that is counted here already."""
+        """Return whether the tally already counts this interval.
+
+        A crash may leave a record file behind after its rounds were added to the tally.
+        """
         if not self.intervals:
             return False
         last = self.intervals[-1]
@@ -84,7 +89,7 @@ class Tally:
             windows[at : at + 2] = [windows[at].joined(windows[at + 1])]
 
     def cut(self, round: int) -> None:
-        """Forget this round and all later ones. A window cannot be split, and goes as a whole."""
+        """Forget this round and all later ones, and every window that includes any of them."""
         self.intervals = [
             replace(it, end=min(it.end, round)) for it in self.intervals if it.first < round
         ]

@@ -1,1 +1,1 @@
-"""Sites that each have their own data, and agree on how to read it. No sockets."""
+"""The schema exchange, in which sites with their own data agree on how to read it. No sockets."""

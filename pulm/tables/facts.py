@@ -1,5 +1,8 @@
-"""All that a site says about its data. It says the values of a text column only once all have
-decided to use it, so names and identifiers stay where they are."""
+"""Everything that a site sends about its data in the schema exchange.
+
+A site sends the values of a text column only after all sites have decided to use that column, so
+columns of names and identifiers never leave the site.
+"""
 
 from collections import Counter
 from pathlib import Path
@@ -23,38 +26,45 @@ from pulm.experiment.task import TaskSettings
 
 
 class Facts(BaseModel):
+    """The base class of what sites send in the schema exchange. It refuses NaN and infinity."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
 
 class ColumnFacts(Facts):
+    """A column's name, its kind and its counts, without any of its values."""
+
     name: str | int
     kind: Literal["empty", "numbers", "row numbers", "dates", "text"]
     filled: NonNegativeInt = 0
-    distinct: NonNegativeInt = 0  # of texts and labels
-    whole: bool = False  # of labels
+    distinct: NonNegativeInt = 0  # counted only for text columns and the label
+    whole: bool = False  # whether all values are integers; set only for the label
 
 
 class Outline(Facts):
-    """First: what kind of thing each column holds."""
+    """The first message of the schema exchange: what kind of data each column holds."""
 
-    settings: dict[str, Any] = {}  # those that all must share
-    label: ColumnFacts | None = None  # None if it has no rows
+    settings: dict[str, Any] = {}  # the settings that all sites must share
+    label: ColumnFacts | None = None  # None if the site has no rows
     header: bool = False
     columns: list[ColumnFacts] = []
-    shape: list[int] | None = None  # of a sample, if it is no table
+    shape: list[int] | None = None  # a sample's shape, if the data is not a table
     sparse: bool = False
 
 
 class Values(Facts):
-    """Second: the values of the text columns that are used, and of the label if it is a class."""
+    """The second message: the values of the text columns in use, and the label's classes if any."""
 
     categories: list[list[str]]
     classes: list[int | float | str]
 
 
 class Moments(Facts):
-    """Third, of the training rows: how many there are, and for each feature and for a label that
-    is a number its count, mean and variance, if they are to be standardized."""
+    """The third message: the number of training rows, and their statistics for standardizing.
+
+    Each tuple is a count, a mean and a variance. There is one for each feature if the features are
+    to be standardized, and one for the label in regression.
+    """
 
     samples: NonNegativeInt
     features: list[tuple[float, float, float]] = []
@@ -62,6 +72,8 @@ class Moments(Facts):
 
 
 class Site:
+    """One node's own data, from which it computes its messages for the schema exchange."""
+
     def __init__(self, path: Path, task: TaskSettings) -> None:
         self.data, self.task = read_source(path, task), task
 
@@ -132,13 +144,14 @@ class Site:
         index = self._label_index(data)
         labels, present = labels_of(data, index, self.task)
         cells = data.cells[present, index].tolist()
-        if labels.dtype.kind == "f":  # As they were spelled, such as 007, if all can read that.
+        # Keep a number's spelling, such as 007, if every site would parse it to the same value.
+        if labels.dtype.kind == "f":
             exact = dict(zip(cells, labels[present].tolist(), strict=True))
             cells = [*map({it: _as_written(it, exact[it]) for it in exact}.get, cells)]
         return Values(categories=categories, classes=_spelled(cells))
 
     def moments(self, experiment: Experiment, node: int) -> Moments:
-        """Once the columns are settled in the `experiment`."""
+        """Compute the training rows' statistics. `experiment` must hold the agreed columns."""
         task = experiment.task
         (source,) = pool_of([self.data], task, partial=True).sources
         size, labels = len(source.samples), source.samples.labels
@@ -152,7 +165,7 @@ class Site:
 
 
 def _is_among(table: Table, name: Column, given: list[Column]) -> bool:
-    """A name in the settings need not be in every site's table."""
+    """Return whether the column is among `given`, which may name columns that this table lacks."""
     return table.find(name) in map(table.look_for, given)
 
 
@@ -162,7 +175,7 @@ def _as_written(cell: str, value: float) -> int | float | str:
 
 
 def _spelled(labels: list[Any]) -> list[int | float | str]:
-    """Each class in its commonest spelling."""
+    """Return the distinct classes, each in its commonest spelling."""
     found: dict[Any, int | float | str] = {}
     for label, _ in Counter(labels).most_common():
         meaning = meaning_of(label)

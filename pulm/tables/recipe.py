@@ -1,4 +1,4 @@
-"""The settings that `pulm train` chooses. They are made for results, and are not the paper's."""
+"""The settings that `pulm train` chooses. They aim at good results, and are not the paper's."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +33,7 @@ DESCENT = {
     "algorithm.decay": "cosine",
     "runtime.history_every": 10,
 }
-RIDGE = {"logistic": 1.0, "linear": 0.01}  # The first is scikit-learn's default.
+RIDGE = {"logistic": 1.0, "linear": 0.01}  # 1.0 is scikit-learn's default for logistic.
 AGREED = (
     *("label", "features", "categories", "ignore", "classes", "regression", "shape"),
     *("mean", "scale", "total_samples", "label_mean", "label_scale"),
@@ -41,7 +41,7 @@ AGREED = (
 
 
 def first_settings(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Enough to read the data. The rule comes with the recipe."""
+    """Return the settings needed to read the data. `recipe` adds the algorithm and steps later."""
     later = ("algorithm.", "steps")
     first = BEFORE_READING | {key: it for key, it in given.items() if not key.startswith(later)}
     if given.get("task.regression") is True:
@@ -55,16 +55,16 @@ def guesses_regression(given: Mapping[str, Any]) -> bool:
 
 
 def recipe(given: Mapping[str, Any], agreement: Agreement) -> dict[str, Any]:
-    """Every setting that is not a default. What the user has `given` wins."""
+    """Return every setting that differs from its default. What the user has `given` wins."""
     task = agreement.experiment.task
     model = given.get("task.model") or ("linear" if task.regression else "logistic")
     outputs = len(task.classes or ()) if task.positive is None else 1
     size = (agreement.features + 1) * (outputs if outputs > 2 else 1)
     chosen: dict[str, Any] = dict(NEWTON if model in RIDGE and size <= MOST_FOR_NEWTON else DESCENT)
     if given.get("algorithm.name", chosen.get("algorithm.name")) != chosen.get("algorithm.name"):
-        chosen = {}  # The other settings were made for our own choice.
+        chosen = {}  # These settings are tuned for our rule, and the user chose another.
     if "algorithm.step_size" in chosen and task.regression:
-        # No curvature of standardized features is above their number.
+        # With standardized features, the loss's curvature is at most the number of features.
         chosen["algorithm.step_size"] = min(0.02, 1 / agreement.features)
     chosen["task.model"] = model
     if model in RIDGE:

@@ -1,6 +1,7 @@
-"""From what all sites say to the settings with which each reads its own file.
+"""The schema exchange: turning all sites' facts into the settings with which each reads its file.
 
-Every site decides by itself, from the same facts in the same order, so all decide alike.
+There are three all-gathers: `Outline`, `Values` and `Moments`. After each, every site decides by
+itself, from the same facts in the same order, so all decide alike.
 """
 
 from collections import defaultdict
@@ -28,12 +29,14 @@ MOST_CATEGORIES = 1000
 MOST_NUMBERED_CLASSES = 20
 ALL_DIFFERENT = 0.8
 Across = dict[int, ColumnFacts]
-"""One column, by the nodes that have it."""
+"""The facts about one column, keyed by the nodes that have it."""
 
 
 class Gather(Protocol):
+    """An all-gather of one kind of facts among the sites."""
+
     def __call__(self, kind: type[F], own: dict[int, F]) -> dict[int, F]:
-        """What all sites say, in order, from what those on this machine do."""
+        """Send the facts of this machine's sites, and return those of all sites in node order."""
 
 
 def all_here(kind: type[F], own: dict[int, F]) -> dict[int, F]:
@@ -41,17 +44,19 @@ def all_here(kind: type[F], own: dict[int, F]) -> dict[int, F]:
 
 
 class Agreement:
+    """One machine's part in the schema exchange, which writes each decision into `experiment`."""
+
     def __init__(self, experiment: Experiment, sites: Mapping[int, Site], gather: Gather) -> None:
         self.experiment, self.sites, self.gather = experiment, sites, gather
         self.notes: list[str] = []
         self.features = 0
-        """How many numbers a sample has."""
+        """The number of features in a sample, once the columns are agreed."""
 
     def _decide(self, **settings: Any) -> None:
         self.experiment = decided(self.experiment, settings)
 
     def on_columns(self, guess_regression: bool = False) -> None:
-        """And on the classes."""
+        """Agree on the feature columns, the label and the classes."""
         task, shared = self.experiment.task, shared_settings(self.experiment)
         said = self.gather(Outline, {i: site.outline(shared) for i, site in self.sites.items()})
         for key in sorted({key for outline in said.values() for key in outline.settings}):
@@ -81,7 +86,7 @@ class Agreement:
             self._take_classes(labels, [label for it in told.values() for label in it.classes])
 
     def _choose_columns(self, outlines: dict[int, Outline]) -> list[Column]:
-        """Returns those whose values are needed."""
+        """Decide on the feature columns, and return the text columns that still need categories."""
         task, columns = self.experiment.task, defaultdict[str, Across](dict)
         for node, outline in outlines.items():
             for column in outline.columns:
@@ -149,7 +154,10 @@ class Agreement:
         self._decide(classes=classes)
 
     def on_scales(self) -> None:
-        """And on the number of samples. Nodes that can read all files need not."""
+        """Agree on the total number of samples, and on the scaling of features and label.
+
+        Nodes that can read all the files need not call this.
+        """
         own = {i: site.moments(self.experiment, i) for i, site in self.sites.items()}
         told, task = self.gather(Moments, own).values(), self.experiment.task
         self._decide(total_samples=task.total_samples or sum(it.samples for it in told))
@@ -201,7 +209,7 @@ def _all_different(across: Across) -> bool:
 
 
 def _useless(across: Across) -> str | None:
-    """Why the column should be left out."""
+    """Return the reason to leave the column out, or None to keep it."""
     kinds = {it.kind for it in across.values()} - {"empty"}
     most = max(it.distinct for it in across.values())
     if kinds == {"text"} and _all_different(across):

@@ -12,7 +12,7 @@ __all__ = ["Evaluation", "Task", "build_task", "check_torch"]
 
 
 def build_task(experiment: Experiment, nodes: Sequence[int] | None = None) -> Task:
-    """The experiment's task, with the shards of `nodes`, or of all nodes.
+    """Build the experiment's task, with the shards of `nodes`, or by default of all nodes.
 
     Everything that can be wrong with the model or the data raises `InputError` here.
     """

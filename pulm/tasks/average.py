@@ -11,6 +11,8 @@ from pulm.tasks.base import Evaluation, Task, checksum, decided
 
 
 class Average(Task):
+    """The task of averaging one vector per node, either synthetic or read from files."""
+
     def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
         task = experiment.task
         if task.weighting != "equal":

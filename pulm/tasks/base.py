@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Evaluation:
+    """A model's global loss, gradient norm and accuracy, each None where it does not apply."""
+
     loss: float | None = None
     gradient_norm: float | None = None
     accuracy: float | None = None
@@ -39,34 +41,37 @@ class Task(ABC):
 
     @abstractmethod
     def start(self, node: int) -> Vector:
-        """The first parameters, the same on every node. For averaging, the node's own vector."""
+        """Return the initial parameters, the same on all nodes, or the node's vector to average."""
 
     @abstractmethod
     def gradient(self, node: int, x: Vector, step: int) -> tuple[float, Vector]:
-        """The loss and gradient of the node's batch, as a function of the arguments alone."""
+        """Return the loss and gradient on the node's batch. They depend only on the arguments."""
 
     @abstractmethod
     def digest(self, node: int) -> str:
-        """A checksum of the node's shard, to notice data that changed under a run."""
+        """Return a checksum of the node's shard, to detect data that changes during a run."""
 
     @abstractmethod
     def evaluate(self, x: Vector) -> Evaluation:
-        """f, ‖∇f‖ and the test accuracy. It needs the shards of all nodes."""
+        """Compute f, ‖∇f‖ and the test accuracy at x. This needs the shards of all nodes."""
 
     def hessian(self, node: int, x: Vector) -> Vector:
-        """Of the node's loss on its whole shard."""
+        """Return the Hessian of the node's loss on its whole shard."""
         raise NotImplementedError
 
     def scores(self, x: Vector) -> "Scores | None":
-        """On the test data of the nodes that it holds, where it predicts a class or a number."""
+        """Score x on the test data of the nodes that this task holds.
+
+        Return None if the model predicts neither a class nor a number.
+        """
         return None
 
     def samples(self, node: int) -> int:
-        """How many training samples the node holds. A step uses at most `batch_size` of them."""
+        """Return the node's number of training samples. A step uses at most `batch_size`."""
         return 0
 
     def accuracy(self, node: int, x: Vector) -> float | None:
-        """A quick accuracy for watching a run, on a bounded sample of the node's test data."""
+        """Estimate the accuracy for monitoring, on a bounded sample of the node's test data."""
         return None
 
     def export(self, x: Vector, folder: Path) -> None:  # noqa: B027
@@ -74,7 +79,7 @@ class Task(ABC):
 
 
 def decided(experiment: Experiment, settings: dict[str, Any]) -> Experiment:
-    """The experiment with these settings of its task."""
+    """Return a copy of the experiment with these task settings replaced."""
     return experiment.model_copy(update={"task": experiment.task.model_copy(update=settings)})
 
 

@@ -41,7 +41,10 @@ class _Buffer:
             setattr(self.owner, self.attribute, self.tensor)
 
     def carried(self) -> Tensor:
-        """A variance travels as its logarithm, so that no mixing can make it negative."""
+        """Return the buffer's values as they are sent.
+
+        A variance is sent as its logarithm, so that no mixing can make it negative.
+        """
         value = self.now().flatten()
         return value.log().clamp(-LOG_LIMIT, LOG_LIMIT) if self.is_variance else value
 
@@ -52,7 +55,10 @@ class _Buffer:
 
 
 class FlatModule:
-    """Tied weights are in the vector once. Frozen weights, constants and counters are not."""
+    """Copies a module's trainable weights and running statistics to and from one flat vector.
+
+    Tied weights are in the vector once. Frozen weights, constants and counters are left out.
+    """
 
     def __init__(self, module: nn.Module, rehearse: Callable[[], object]) -> None:
         """`rehearse` runs the module in training mode, to show which buffers are statistics."""
@@ -90,7 +96,7 @@ class FlatModule:
 
     @torch.no_grad()
     def load(self, x: Vector, step: int = 0) -> None:
-        """Leave nothing in the module that an earlier call put there."""
+        """Load x into the module, and reset any gradients and buffers left by earlier calls."""
         write_values(self._weights, x)
         self._forget_gradients()
         parts = views(x[self.trainable :], [buffer.tensor for buffer in self._statistics])
@@ -102,7 +108,11 @@ class FlatModule:
 
     @torch.no_grad()
     def gradient(self, x: Vector, step_size: float) -> Vector:
-        """The weights' gradient. For statistics, what takes a step from x to their new value."""
+        """Return the weights' gradient, followed by a pseudo-gradient for the running statistics.
+
+        A step of `step_size` against the pseudo-gradient takes the statistics from x to their new
+        values.
+        """
         gradient = read_gradients(self._weights, np.empty(self.size, self.dtype))
         self._read_statistics(gradient)
         self._forget_gradients()

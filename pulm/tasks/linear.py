@@ -8,7 +8,7 @@ from pulm.tasks.logistic import Logistic
 
 
 class Linear(Logistic):
-    """The loss is half the squared error. The paper's regulariser is not for it."""
+    """Linear regression. The loss is half the squared error, without the paper's regulariser."""
 
     @property
     def _strength(self) -> float:

@@ -19,6 +19,8 @@ from pulm.tasks.training import Training
 
 
 class Logistic(Training):
+    """The task of training a binary or multinomial logistic regression."""
+
     def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
         shards = load_shards(experiment, nodes)
         super().__init__(experiment, shards, "full")
@@ -58,7 +60,7 @@ class Logistic(Training):
         return self._on_shard(x, batch)
 
     def _on_shard(self, x: Vector, shard: Samples) -> tuple[float, Vector]:
-        # A run that diverges is stopped for its numbers, so warnings would only repeat that.
+        # Non-finite numbers stop the run with an error, so numpy's warnings would add nothing.
         with np.errstate(all="ignore"):
             loss, slopes = self._measure(self._scores(x, shard), shard.labels)
             gradient = np.append(slopes.T @ shard.features, slopes.sum(axis=0))
@@ -76,14 +78,18 @@ class Logistic(Training):
         return (_two_classes if self._outputs == 1 else _softmax)(scores, labels)
 
     def _bends(self, scores: Vector) -> Vector:
-        """The loss's second derivative by a single score."""
+        """Return the loss's second derivative with respect to each score, for a single output."""
         small = np.exp(-np.abs(scores))
         return np.asarray(small / (1 + small) ** 2)
 
     def hessian(self, node: int, x: Vector) -> Vector:
-        """For the paper's regulariser it has that of a parabola above it, which is positive."""
+        """Return the Hessian of the node's loss on its whole shard.
+
+        The paper's regulariser is not convex, so its curvature is replaced by that of a parabola
+        above it, which is positive.
+        """
         shard, total = self._shards.train[node], np.zeros((len(x), len(x)))
-        # It is summed with each output's bias after that output's weights.
+        # While summing, each output's bias follows its weights. `order` then restores x's layout.
         places = np.arange(len(x)).reshape(self._outputs, -1)
         for start in range(0, len(shard), rows := 2**19 // len(x)):
             chunk = shard[start : start + rows]
@@ -112,19 +118,22 @@ class Logistic(Training):
 
 
 def class_of(scores: Vector) -> Vector:
-    """From a row for each sample, with a score for each class or one for the second of two."""
+    """Return each sample's predicted class index.
+
+    `scores` has a row for each sample: a score for each class, or one for the second of two.
+    """
     return np.asarray(scores.argmax(axis=1) if scores.shape[1] > 1 else scores[:, 0] > 0, np.int64)
 
 
 def probabilities(scores: Vector) -> Vector:
-    """Likewise, for each class."""
+    """Return each sample's probability of each class, from `scores` as `class_of` takes them."""
     scores = scores if scores.shape[1] > 1 else np.c_[np.zeros(len(scores)), scores]
     shares = np.exp(scores - scores.max(axis=1, keepdims=True))
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
 def _two_classes(scores: Vector, labels: Vector) -> tuple[float, Vector]:
-    """The summed loss, and its derivative by each score."""
+    """Return the summed logistic loss, and its derivative with respect to each score."""
     signs = 1.0 - 2.0 * labels
     against = signs * scores
     small = np.exp(-np.abs(scores))

@@ -16,7 +16,7 @@ def mlp(shape: Shape, outputs: int) -> nn.Module:
 
 
 def _image(model: str, shape: Shape, least: int) -> tuple[nn.Module, Shape]:
-    """A first layer that gives an image its channel if it has none, and the shape after it."""
+    """Return a first layer that adds a channel axis if the image has none, and its output shape."""
     if len(shape) not in (2, 3) or min(shape[-2:]) < least:
         raise InputError(
             f"{model} needs images of at least {least}×{least} pixels, but a sample has the shape "
@@ -28,7 +28,7 @@ def _image(model: str, shape: Shape, least: int) -> tuple[nn.Module, Shape]:
 
 
 def lenet(shape: Shape, outputs: int) -> nn.Module:
-    """LeNet-5 with ReLU and max pooling: 61,706 weights for MNIST."""
+    """Build LeNet-5 with ReLU and max pooling. It has 61,706 weights for MNIST."""
     first, (channels, height, width) = _image("lenet", shape, 12)
     return nn.Sequential(
         first,
@@ -66,7 +66,7 @@ class _Block(nn.Module):
 
 
 def resnet18(shape: Shape, outputs: int) -> nn.Module:
-    """ResNet-18 for small images, with a 3×3 first layer: 11,173,962 weights for CIFAR-10."""
+    """Build ResNet-18 for small images, with a 3×3 first layer: 11,173,962 weights for CIFAR-10."""
     first, (channels, _, _) = _image("resnet18", shape, 9)
     widths = (64, 64, 64, 128, 128, 256, 256, 512, 512)
     return nn.Sequential(

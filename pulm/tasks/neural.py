@@ -1,4 +1,4 @@
-"""Training a torch module. One instance of it serves all nodes, and x is loaded for each call."""
+"""Training a torch module. One module instance serves all nodes, and x is loaded for each call."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,6 +31,8 @@ CHUNK = 100
 
 
 class Neural(Training):
+    """The task of training a torch module, either a built-in network or the user's own."""
+
     def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
         task = experiment.task
         self._device, self._name = _device(task.device), Path(task.model).name
@@ -66,7 +68,11 @@ class Neural(Training):
         self._module(torch.from_numpy(draw).to(device, like.dtype))
 
     def _try_one_batch(self) -> None:
-        """On the smallest shard, since some layers refuse a batch of one, and the highest class."""
+        """Take a trial step, so that a model that does not fit the data fails before the run.
+
+        The trial uses the smallest shard, since some layers refuse a batch of one, and the highest
+        class as its label.
+        """
         holders = [node for node in self._shards.train if self.samples(node)]
         if not holders:
             return
@@ -177,7 +183,7 @@ def input_type(module: nn.Module) -> type[np.floating]:
 
 
 def prepared(features: Vector, scaling: Scaling | None, kind: type, model: str) -> Vector:
-    """An own model may take whole numbers as they are."""
+    """Scale and cast features for the model. A user's model gets unscaled integers as they are."""
     if scaling:
         return scaling.apply(features, kind)
     floats = features.dtype.kind == "f" or model in BUILT_IN
@@ -185,7 +191,7 @@ def prepared(features: Vector, scaling: Scaling | None, kind: type, model: str) 
 
 
 def _usual_loss(outputs: Any, targets: Tensor) -> Tensor:
-    """Cross-entropy for classes, and the mean squared error for numbers."""
+    """Return the cross-entropy for classes, or the mean squared error for numbers."""
     if not isinstance(outputs, Tensor):
         raise TypeError(
             f"the model gave a {type(outputs).__name__}; return a tensor, or give a loss"

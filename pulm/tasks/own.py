@@ -24,7 +24,7 @@ from pulm.tasks.seeding import seeded
 
 Loss = Callable[[Any, torch.Tensor], torch.Tensor]
 Sizes = Callable[[], tuple[tuple[int, ...], int]]
-"""Gives the shape of a sample and the number of classes, if the function asks for them."""
+"""Returns a sample's shape and the number of classes. Called only if the user's function asks."""
 PARTS = ("model", "loss", "data", "test")
 ARGUMENTS = ("shape", "features", "classes")
 
@@ -115,7 +115,7 @@ def _own_shards(parts: dict[str, Any], experiment: Experiment, nodes: Sequence[i
 
 
 def _samples(data: Any, path: Path) -> Samples:
-    """From a pair of inputs and targets, or a data set that gives such pairs one by one."""
+    """Make samples from a pair (inputs, targets), or from a data set that yields such pairs."""
     data = getattr(data, "tensors", data)
     if isinstance(data, tuple | list) and len(data) == 2 and hasattr(data[0], "shape"):
         inputs, targets = map(_array, data)

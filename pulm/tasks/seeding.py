@@ -1,4 +1,4 @@
-"""Making the global random generators, which models use, a function of the seed and the place."""
+"""Seeding the global random generators, which models use, by purpose, node and step."""
 
 import random
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ CPU = torch.device("cpu")
 
 @contextmanager
 def seeded(seed: int, purpose: str, *place: int, device: torch.device = CPU) -> Iterator[None]:
-    """Seed torch, numpy and Python, and give the caller's states back afterwards."""
+    """Seed torch, numpy and Python within the block, and restore their states afterwards."""
     number = int(stream(seed, purpose, *place).integers(2**63))
     states = torch.get_rng_state(), np.random.get_state(), random.getstate()
     torch.default_generator.manual_seed(number)

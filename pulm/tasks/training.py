@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 
 
 class Training(Task):
-    """f is the mean of the nodes' weighted losses. That of a node with no samples is zero."""
+    """The base class of tasks that train a model.
+
+    The objective f is the mean of the nodes' weighted losses. A node with no samples has zero loss.
+    """
 
     def __init__(self, experiment: Experiment, shards: Shards, batch_size: int | str) -> None:
         batch_size = experiment.task.batch_size or batch_size
@@ -40,19 +43,25 @@ class Training(Task):
 
     @abstractmethod
     def _on_batch(self, x: Vector, batch: Samples, node: int, step: int) -> tuple[float, Vector]:
-        """The loss and a fresh gradient for a step of training."""
+        """Return the loss and a newly allocated gradient for one training step."""
 
     @abstractmethod
     def _on_shard(self, x: Vector, shard: Samples) -> tuple[float, Vector]:
-        """The loss and a fresh gradient of the trainable weights, with nothing left to chance."""
+        """Return the shard's loss and a newly allocated gradient of the trainable weights.
+
+        The result is deterministic.
+        """
 
     @abstractmethod
     def _guesses(self, x: Vector, samples: Samples) -> Vector | None:
-        """A class's number for each sample or, in regression, a number. None if it has neither."""
+        """Predict each sample's class index or, in regression, its number.
+
+        Return None if the model's outputs are neither.
+        """
 
     @abstractmethod
     def _safetensors(self, x: Vector) -> bytes:
-        """The model's state dict in the safetensors format."""
+        """Return the model's state dict in the safetensors format."""
 
     def samples(self, node: int) -> int:
         return len(self._shards.train[node])
@@ -72,7 +81,10 @@ class Training(Task):
         return weight * loss, gradient
 
     def _batch(self, node: int, step: int) -> Samples:
-        """The next stretch of shuffled epochs laid end to end, so that no batch is a small rest."""
+        """Return the node's batch for this step.
+
+        Batches are cut from shuffled epochs laid end to end, so no batch is a small remainder.
+        """
         shard, size = self._shards.train[node], self._batch_size
         if size is None or size >= len(shard):
             return shard
@@ -104,7 +116,7 @@ class Training(Task):
         return Evaluation(loss, float(np.linalg.norm(gradient)), self.test_accuracy(x))
 
     def test_accuracy(self, x: Vector) -> float | None:
-        """On all test data or, if there is none, on the training data."""
+        """Return the accuracy on all test data or, if there is none, on the training data."""
         test = list(filter(len, self._shards.test.values())) or list(self._shards.train.values())
         return self._accuracy(x, test)
 
@@ -130,7 +142,7 @@ class Training(Task):
             return None
         sites, points = dict[int, Counts](), list[tuple[float, float]]()
         for node, train in shards.train.items():
-            # Test samples that all share are counted once.
+            # Test samples that all nodes share are counted once.
             shared = shards.test.get(None, train[:0]) if not sites else train[:0]
             test = shards.test.get(node, shared) if held_out else train
             if (guesses := self._guesses(x, test) if len(test) else np.empty(0)) is None:
