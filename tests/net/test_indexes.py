@@ -36,7 +36,7 @@ def index(process):
 
 
 def test_replicas_that_start_at_once_share_out_the_indexes_and_one_more_is_refused(replica):
-    assert sorted(map(seat, [replica(4, host) for host in "abcd"])) == [0, 1, 2, 3]
+    assert sorted(map(index, [replica(4, host) for host in "abcd"])) == [0, 1, 2, 3]
     assert "all 4 nodes are running already" in replica(4, "e").communicate()[1]
 
 
@@ -46,7 +46,7 @@ def test_a_dead_replica_keeps_its_index_and_a_new_one_takes_that_of_an_earlier_c
     (tmp_path / "2").write_text("gone\n127.0.0.9\n")
     os.utime(tmp_path / "2", (1, 1))
     dead = replica(3, "a", wish=1)
-    assert (index(dead), seat(replica(3, "b", wish=1))) == (1, 0)
+    assert (index(dead), index(replica(3, "b", wish=1))) == (1, 0)
     dead.kill()
     dead.wait()
     assert index(replica(3, "c")) == 2
