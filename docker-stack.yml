@@ -50,6 +50,7 @@ services:
     environment:
       <<: *environment
       PULM_SLOT: "{{.Task.Slot}}"
+      PULM_STAY_INCOMPLETE: 1 # Swarm would restart a run that has finished incomplete.
     volumes: ["runs:/runs", "packages:/packages", "${PULM_DATA:-data}:/experiment/data:ro"]
     deploy:
       <<: *deploy

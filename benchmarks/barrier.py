@@ -14,7 +14,7 @@ from pulm_coordinator.server import CoordinatorOptions
 from pulm_net.addresses import Address, listen
 from pulm_net.frames import Identity
 
-LIVE = protocol.Intent(live=True)
+VOTING = protocol.Report(protocol.State.UP_TO_DATE, 0, 0, vote=protocol.Vote(up_to_date=True))
 IDENTITY = Identity.of(bytes(8), "")
 
 
@@ -34,10 +34,10 @@ def microseconds(nodes: int, rounds: int) -> tuple[float, float]:
                 if round == 1:
                     before = sum(coordinator.cpu_times()[:2])
                 for node, dealer in enumerate(dealers):
-                    report = protocol.Report(protocol.ARRIVED, node, 0, round, intent=LIVE)
+                    report = VOTING._replace(node=node, round=round)
                     dealer.send(protocol.encode_report(IDENTITY, report))
                 for dealer in dealers:
-                    while protocol.decode_answer(dealer.recv())[:2] != (protocol.OPEN, round + 1):
+                    while protocol.decode_answer(dealer.recv()).round != round + 1:
                         pass
             spent, memory = sum(coordinator.cpu_times()[:2]) - before, coordinator.memory_info().rss
             for dealer in dealers:

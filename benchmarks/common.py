@@ -67,7 +67,7 @@ def measure(verb: str, settings: Mapping[str, Any], *more: str) -> Measured:
                     break
                 own = max(own, peak_megabytes(process.pid))
                 with suppress(psutil.Error):
-                    children = psutil.Process(process.pid).children()
+                    children = psutil.Process(process.pid).children(recursive=True)
                     nodes = max([nodes, *(peak_megabytes(child.pid) for child in children)])
         seconds = time.time() - began
         if process.returncode:

@@ -1,7 +1,7 @@
 # See docs/kubernetes.md.
 
 nodes: 10
-# For a run without an end that may grow: so many seats, of which `nodes` are taken. Without it,
+# For a run without an end that may grow: the most nodes, of which `nodes` start. Without it,
 # another number of nodes is another run.
 maxNodes: null
 

@@ -24,7 +24,7 @@ OWN, LOCAL = "node.", "node.local."
 
 
 class Snapshot(NamedTuple):
-    """An agent between two periods."""
+    """The state of an agent between two periods, as a checkpoint holds it."""
 
     step: int
     round: int
@@ -32,12 +32,16 @@ class Snapshot(NamedTuple):
     state: State
 
 
-class Agent:
-    """In each round: `speak`, then `hear`.
+Mark = tuple[int, int, int, State, State, int, int, Vector | None]
+"""References to all that a snapshot is made of, which cost next to nothing to keep."""
 
-    An agent that missed rounds is *listening*: it says nothing, so that its old parameters drag
-    nobody back, adopts what it hears, and joins at the next period. `patience` is how many more
-    rounds it will listen for.
+
+class Agent:
+    """One node's rule and task. In each round, its driver calls `send` and then `hear`.
+
+    An agent that missed rounds is *recovering*: it sends nothing, so that its old parameters drag
+    nobody back. It adopts what it hears, and takes part again from the next period.
+    `recovery_rounds` is how many more rounds it will wait to hear someone.
     """
 
     def __init__(self, task: Task, node: int, rule: Rule | None = None) -> None:
@@ -78,7 +82,7 @@ class Agent:
         self.step = self.newest_step = min(steps, self.last_step)
 
     def _show(self, step: int, loss: float, gradient_norm: float) -> None:
-        """So that observers see a long period move."""
+        """Note a local step, so that observers see a long period move."""
         self.newest_step, self.loss, self.gradient_norm = step, loss, gradient_norm
 
     @property
@@ -112,7 +116,7 @@ class Agent:
         return certificate <= tolerance and not begun
 
     def send(self) -> Vector | None:
-        """This round's message, or None while listening, and once it has finished."""
+        """Return this round's message, or None if the agent is recovering or has finished."""
         if self.recovering or self.finished:
             return None
         if not self._begun:
@@ -169,11 +173,11 @@ class Agent:
             )
 
     def check(self) -> int:
-        """Sixteen bits of what the last round computed, for replay to compare."""
+        """Return sixteen bits of what the last round computed, for replay to compare."""
         return zlib.crc32(self._newest[:: self._stride].tobytes()) & 0xFFFF
 
     def skip_to(self, round: int, recovery_rounds: int = FOREVER) -> None:
-        """Learn that the others are at this round. Only replay of old records limits patience."""
+        """Go to the others' round, to recover there. Only old records limit `recovery_rounds`."""
         if round <= self.round:
             return
         self.local.abandon()
@@ -204,15 +208,21 @@ class Agent:
     def _period_of(self, step: int) -> int:
         return -(-step // self.period_steps)
 
-    def snapshot(self) -> Snapshot:
-        """Only between periods."""
-        own = {LOCAL + name: array for name, array in self.local.state.items()}
-        own[OWN + "bytes"] = np.array([self.bytes_sent])
-        if self.skipped:
-            own[OWN + "skipped"] = np.array([self.skipped])
-        if self._m is not None:
-            own[OWN + "m"] = self._m
-        return Snapshot(self.step, self.round, self.recovery_rounds, self.rule.state() | own)
+    def mark(self) -> Mark:
+        """Hold on to the present state, in case a snapshot is asked for. Only between periods."""
+        own = self.local.state, self.bytes_sent, self.skipped, self._m
+        return self.step, self.round, self.recovery_rounds, self.rule.state(), *own
+
+    def snapshot(self, mark: Mark | None = None) -> Snapshot:
+        """Return the state at an earlier mark, or the present one. Only between periods."""
+        step, round, recovery_rounds, rule, local, bytes_sent, skipped, m = mark or self.mark()
+        own = {LOCAL + name: array for name, array in local.items()}
+        own[OWN + "bytes"] = np.array([bytes_sent])
+        if skipped:
+            own[OWN + "skipped"] = np.array([skipped])
+        if m is not None:
+            own[OWN + "m"] = m
+        return Snapshot(step, round, recovery_rounds, rule | own)
 
     def restore(self, snapshot: Snapshot) -> None:
         self.local.abandon()

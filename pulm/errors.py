@@ -1,4 +1,4 @@
-"""The two ways in which pulm stops. Their text is shown to the user as it is, with no traceback."""
+"""The ways in which pulm stops. Their text is shown to the user as it is, with no traceback."""
 
 
 class PulmError(Exception):
@@ -15,6 +15,20 @@ class InputError(PulmError):
 
 class RunError(PulmError):
     """A run that had started could not go on."""
+
+
+class Incomplete(RunError):
+    """The run has finished, but its result falls short. Starting again would change nothing."""
+
+
+class RunIsOver(Incomplete):
+    """A node has come back only after the others had finished."""
+
+    def __init__(self, node: int) -> None:
+        super().__init__(
+            f"the run ended before node {node} was back in it, so it has no result. "
+            "Take the model of another node, or start all nodes again."
+        )
 
 
 def name_nodes(nodes: list[int]) -> str:

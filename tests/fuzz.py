@@ -24,19 +24,39 @@ with atheris.instrument_imports(include=["pulm_net", "pulm_node", "pulm_coordina
     from pulm_net.datagrams.reader import Reader
     from pulm_net.datagrams.seals import Checksum
     from pulm_net.datagrams.writer import Writer
+    from pulm_node.gossip import Gossip, Table
     from pulm_node.inbox import Inbox
+    from pulm_node.sync.rendezvous import Presence
 
 IDENTITY = protocol.Identity(b"e" * 8, b"r" * 8)
 BETWEEN = b"||"
 
 
 def read_wire(data):
-    inbox = Inbox(IDENTITY, [1, 2])
-    inbox.move_to(1, 5)
+    inbox = Inbox(IDENTITY, [1, 2], float, window=3)
+    inbox.gossip, table = Gossip(None, float), Table(b"presence", 0, 3, Presence.decode)
+    inbox.gossip.open(table)
+    table.publish(Presence(True, False, 1, 5).encode(), 0)
+    inbox.move_to((1, 5))
     for frame in data.split(BETWEEN):
         inbox.put(frame, 0)
     for message in inbox.take([1, 2], bytes(8), Shape(2, 8))[1]:
         assert np.isfinite(message).all()
+    table.refresh(0)
+    assert len(table.packets(0)) >= 1 <= len(table.values(0)) <= 3
+
+
+def some_frames():
+    table, stamp = Table(b"presence", 1, 3, bytes), wire.Stamp(1, 5, flags=wire.SELF_PACED)
+    table.publish(Presence(True, False, 1, 5, (0, 5)).encode(), 0)
+    heartbeat = wire.heartbeat_content(bytes(8), protocol.encode_epoch(protocol.Epoch(1)))
+    gossip = stamp._replace(exchange=b"presence"), table.packets(0)[0]
+    return [
+        wire.encode(IDENTITY, 1, stamp, np.ones(2), bytes(24)),
+        wire.encode(IDENTITY, 2, stamp._replace(round=6), np.ones(2)),
+        wire.encode_bytes(IDENTITY, wire.HEARTBEAT, 1, stamp, heartbeat),
+        wire.encode_bytes(IDENTITY, wire.GOSSIP, 1, *gossip),
+    ]
 
 
 def read_datagrams(data):
@@ -57,10 +77,10 @@ def some_datagrams():
 def read_barrier(data):
     barrier = Barrier(2, IDENTITY, 2.5, 9, lambda _, frame: protocol.decode_answer(frame))
     for now, frame in enumerate(data.split(BETWEEN)):
-        before = barrier.turn.epoch, barrier.round
+        before = barrier.epoch.number, barrier.round
         barrier.receive(b"peer", frame, now)
         barrier.tick(now)
-        assert (barrier.turn.epoch, barrier.round) >= before
+        assert (barrier.epoch.number, barrier.round) >= before
         with suppress(protocol.Rejected):
             protocol.decode_answer(frame)
 
@@ -76,15 +96,12 @@ with tempfile.TemporaryDirectory() as scratch:
     folder = Path(scratch)
     checkpoint.save_checkpoint(folder, Snapshot(1, 3, 0, {"x": np.ones(2)}), "data")
     reports = [
-        protocol.Report(s, i, 0, r, protocol.Turn(s - 1), protocol.Intent(s > 1))
-        for s, r in ((1, 0), (2, 0), (2, 1))
+        protocol.Report(s, i, 0, protocol.Epoch(s // 3), protocol.Vote(s > 1), (), r)
+        for s, r in ((1, 0), (3, 0), (3, 1))
         for i in (0, 1)
     ]
     reader, first = {
-        "wire": (
-            read_wire,
-            [wire.encode(IDENTITY, i, wire.Stamp(1, 4 + i), np.ones(2)) for i in (1, 2)],
-        ),
+        "wire": (read_wire, some_frames()),
         "datagrams": (read_datagrams, some_datagrams()),
         "barrier": (read_barrier, [protocol.encode_report(IDENTITY, each) for each in reports]),
         "checkpoint": (read_checkpoint, [checkpoint.checkpoint_paths(folder)[1].read_bytes()]),

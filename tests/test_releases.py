@@ -15,7 +15,7 @@ from pulm.replay import check, replay
 from pulm.runs.folder import RunFolder
 from pulm.runs.summary import summarize
 from pulm.scores import Scores
-from pulm_node.site import Minutes
+from pulm_node.site import SchemaLog
 from tests.support import ROOT, pulm
 
 FIXTURES, SECOND = ROOT / "tests/fixtures/0.1", ROOT / "tests/fixtures/0.2"
@@ -81,15 +81,15 @@ def test_a_folded_run_with_no_coordinator_replays_and_resumes(tmp_path):
     assert stored.parameters(0).tobytes() == unbroken.parameters[0].tobytes()
 
 
-def test_a_sites_folder_gives_its_predictions_and_its_minutes():
+def test_a_sites_folder_gives_its_predictions_and_its_schema_log():
     sites = SECOND / "sites"
     rows = [*csv.DictReader((sites / "predicted.csv").read_text().splitlines())]
     found = predict(sites / "run", sites / "site-2.csv")
     assert [*found.values] == [row["prediction"] for row in rows]
     worn = [float(row["probability_worn"]) for row in rows]
     assert found.probabilities[:, 2] == pytest.approx(worn, abs=1e-6)
-    minutes = Minutes.model_validate_json((sites / "run/node-1/sites.json").read_bytes())
-    assert [len(said) for said in minutes.turns] == [3, 3, 3]
+    schema_log = SchemaLog.model_validate_json((sites / "run/node-1/sites.json").read_bytes())
+    assert [len(said) for said in schema_log.turns] == [3, 3, 3]
     assert (
         Scores.load(sites / "run").summary().items() <= RunFolder(sites / "run").summary().items()
     )

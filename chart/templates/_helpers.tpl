@@ -97,11 +97,11 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{- toJson $settings }}
 {{- end }}
 
-{{- define "pulm.seats" }}{{ .Values.maxNodes | default .Values.nodes | int }}{{ end }}
+{{- define "pulm.maxNodes" }}{{ .Values.maxNodes | default .Values.nodes | int }}{{ end }}
 
 {{/* All that says what is to be run. */}}
 {{- define "pulm.checksum" -}}
-{{- list (include "pulm.files" .) (include "pulm.settings" .) (include "pulm.seats" .) .Values.data | toJson | sha256sum | trunc 16 }}
+{{- list (include "pulm.files" .) (include "pulm.settings" .) (include "pulm.maxNodes" .) .Values.data | toJson | sha256sum | trunc 16 }}
 {{- end }}
 
 {{/* A container that reads the experiment. It ends in the list `env`, which may be continued. */}}
@@ -131,7 +131,7 @@ env:
   {{- end }}
   {{- /* Kubernetes would expand $(NAME). */}}
   - {name: PULM_SETTINGS, value: {{ include "pulm.settings" . | replace "$" "$$" | quote }}}
-  - {name: PULM_NODES, value: {{ include "pulm.seats" . | quote }}}
+  - {name: PULM_NODES, value: {{ include "pulm.maxNodes" . | quote }}}
   - {name: PULM_RUN, value: "{{ .Release.Namespace }}/{{ .Release.Name }}"}
   - {name: PULM_ERROR_FILE, value: /dev/termination-log}
   - {name: HOME, value: /runs}

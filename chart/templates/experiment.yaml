@@ -1,6 +1,6 @@
 {{- if not (regexMatch "^[a-z][-a-z0-9]{0,39}$" .Release.Name) }}
 {{- fail "The release's name becomes a host name. Use up to 40 letters, digits and hyphens, and begin with a letter." }}
-{{- else if gt (int .Values.nodes) (int (include "pulm.seats" .)) }}
+{{- else if gt (int .Values.nodes) (int (include "pulm.maxNodes" .)) }}
 {{- fail "nodes is above maxNodes. Lower it, or raise maxNodes, which starts a new run." }}
 {{- else if hasKey (.Values.settings | default dict) "nodes" }}
 {{- fail "Set nodes, and not settings.nodes." }}

@@ -8,12 +8,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 from pulm.experiment.settings import RuntimeSettings
+from pulm_cli.fork_server import Forked, ForkServer
 from pulm_cli.relay import Relay
 from pulm_net.addresses import Address, listen
 from pulm_net.datagrams.sockets import join_group, listen_at
@@ -26,6 +27,8 @@ MOST_LOG_BYTES = 1_000_000
 
 @dataclass
 class Child:
+    """One place in a cluster, and the process that fills it now."""
+
     name: str
     command: Sequence[str]
     listener: socket.socket
@@ -34,8 +37,9 @@ class Child:
     relay: Relay | None = None  # marks its lines on their way to our streams
     stdout: int = 1  # which of those the relay takes its standard output to
     directory: Path | None = None  # where it works, if not where we do
+    forks: ForkServer | None = None  # for a built-in node, where there is a server
     started: float = 0.0  # its newest process, in seconds since 1970
-    process: subprocess.Popen[bytes] = field(init=False)
+    process: subprocess.Popen[bytes] | Forked = field(init=False)
     log_offset: int = 0
 
     def trim_log(self) -> None:
@@ -54,13 +58,13 @@ class Child:
                 self.log_offset = max(0, self.log_offset - dropped)
 
     def last_words(self) -> str:
-        """The error that it ended with."""
+        """Return the error that the process ended with."""
         text = ""
         if self.folder:
             with (self.folder / "log.txt").open("rb") as log:
                 log.seek(max(self.log_offset, log.seek(0, os.SEEK_END) - 4000))
                 text = log.read().decode(errors="replace").strip()
-        status = self.process.returncode
+        status = self.process.returncode or 0
         if status < 0:
             return f"it was ended by {signal.Signals(-status).name}"
         _, marked, error = f"\n{text}".rpartition("\nerror: ")
@@ -70,8 +74,11 @@ class Child:
 
 
 class Children:
-    """Each child has a listening socket that we made, so a restart keeps its port, and the
-    reading end of a pipe, whose closing tells it that we are gone."""
+    """Starts processes, and stops them all at the end.
+
+    Each child gets a listening socket that we made, so a restart keeps its port. It also gets the
+    reading end of a pipe, whose closing tells it that we are gone.
+    """
 
     def __init__(self, inherited: Sequence[int] = ()) -> None:
         self.all: list[Child] = []
@@ -86,7 +93,7 @@ class Children:
         return self._stack.enter_context(listen(Address(LOOPBACK, 0)))
 
     def listeners(self, nodes: int, runtime: RuntimeSettings) -> list[socket.socket]:
-        """One for each node, all on loopback."""
+        """Return a listening socket for each node, all on loopback."""
         if runtime.transport == "zmq":
             return [self.listener() for _ in range(nodes)]
         hold = self._stack.enter_context
@@ -97,7 +104,7 @@ class Children:
         return [first, *(hold(join_group(group, LOOPBACK)) for _ in range(nodes - 1))]
 
     def reserve(self) -> str:
-        """A free address for a child to listen on. Linux lets us hold it meanwhile."""
+        """Return a free address for a child to listen on. Linux lets us hold it meanwhile."""
         holder = self._stack.enter_context(socket.socket())
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind((LOOPBACK, 0))
@@ -106,34 +113,50 @@ class Children:
             holder.close()
         return address
 
+    def fork_server(self, run_folder: Path, environment: Mapping[str, str]) -> ForkServer | None:
+        """Start the server that forks a run's nodes, on the one system where forking is safe."""
+        if sys.platform != "linux":
+            return None
+        options = {"stdin": self.lifeline, "pass_fds": self._inherited}
+        server = ForkServer(str(run_folder), env={**os.environ, **environment}, **options)
+        return self._stack.enter_context(closing(server))
+
     def start(self, child: Child) -> Child:
+        started = time.time()
         with ExitStack() as stack:
-            log: IO[bytes] | int | None = subprocess.PIPE if child.relay else None
+            log: int | None = subprocess.PIPE if child.relay else None
             if child.folder:
                 child.folder.mkdir(exist_ok=True)
-                log = stack.enter_context((child.folder / "log.txt").open("ab"))
-                child.log_offset = log.tell()
-            # In a group of its own, Ctrl-C reaches it only through us. If we die while it is
-            # frozen, the kernel wakes the orphaned group with SIGHUP.
-            child.process = subprocess.Popen(
-                child.command,
-                stdin=self.lifeline,
-                stdout=log,
-                stderr=log,
-                cwd=child.directory,
-                env={**os.environ, **child.environment},
-                pass_fds=(child.listener.fileno(), *self._inherited),
-                process_group=0,
+                file = stack.enter_context((child.folder / "log.txt").open("ab"))
+                log, child.log_offset = file.fileno(), file.tell()
+            forked = (
+                child.forks and log and child.forks.fork(child.command[-2], child.listener, log)
             )
+            child.process = forked or self._spawn(child, log)
         if not child.started:
             self.all.append(child)
-        child.started = time.time()
-        if child.relay and child.process.stdout and child.process.stderr:
-            child.relay.follow(child.process.stdout, child.name, child.stdout)
-            child.relay.follow(child.process.stderr, child.name, 2)
+        child.started = started
         if child.folder:
             (child.folder / "pid").write_text(f"{child.process.pid}\n")
         return child
+
+    def _spawn(self, child: Child, log: int | None) -> subprocess.Popen[bytes]:
+        # In a group of its own, Ctrl-C reaches it only through us. If we die while it is
+        # frozen, the kernel wakes the orphaned group with SIGHUP.
+        process = subprocess.Popen(
+            child.command,
+            stdin=self.lifeline,
+            stdout=log,
+            stderr=log,
+            cwd=child.directory,
+            env={**os.environ, **child.environment},
+            pass_fds=(child.listener.fileno(), *self._inherited),
+            process_group=0,
+        )
+        if child.relay and process.stdout and process.stderr:
+            child.relay.follow(process.stdout, child.name, child.stdout)
+            child.relay.follow(process.stderr, child.name, 2)
+        return process
 
     def stop(self) -> None:
         """Ask all to save and stop, and end those that do not."""
@@ -165,6 +188,6 @@ def address_of(listener: socket.socket) -> str:
 
 
 def thread_environment(threads: int) -> dict[str, str]:
-    """So that no child starts a thread pool for the whole machine. The user's own settings win."""
+    """Return the variables that limit a child's thread pools. The user's own settings win."""
     names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
     return {name: os.environ.get(name, str(threads)) for name in names}

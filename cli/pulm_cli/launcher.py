@@ -1,7 +1,6 @@
 """A whole cluster as local processes on loopback."""
 
 import logging
-import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,6 @@ from pulm.files import cannot_write, locked
 from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.rules import check_runs_on_nodes
-from pulm.runs import analysis
 from pulm.runs.folder import RunFolder, save_experiment
 from pulm.runs.resume import check_continues, rewind
 from pulm.runs.summary import Result, conclude
@@ -20,11 +18,10 @@ from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_cli import scripts
 from pulm_cli.children import Child, Children, thread_environment
-from pulm_cli.supervisor import Supervisor, check_fits_one_machine, raise_if_fatal, service
+from pulm_cli.supervisor import Supervisor, check_fits_one_machine, service
 from pulm_net.keys import COORDINATOR, Keys, key_names
 
 log = logging.getLogger("pulm")
-LAST_WORK_SECONDS = 120
 
 
 def run(
@@ -41,6 +38,8 @@ def run(
     With `resume`, continue the run at `out`. With `metrics`, every process serves its metrics,
     and targets.json in the run folder lists them for Prometheus. `keys` encrypts the links.
     After Ctrl-C, the summary and the mean model are written before it is raised.
+
+    A run that finishes incomplete returns a result whose `ok` is False.
     """
     began, key_file = time.monotonic(), str(keys) if keys else None
     if resume and out is None:
@@ -76,7 +75,7 @@ def run(
             with Children([lock]) as children:
                 supervisor = Supervisor(children, folder, metrics, key_file)
                 _start_nodes(supervisor, key_file)
-                failures = _supervise(supervisor)
+                failures = supervisor.supervise(folder.experiment.runtime.restarts)
         except OSError as error:
             raise cannot_write(folder.path, error) from None
         except KeyboardInterrupt:
@@ -87,7 +86,8 @@ def run(
             raise
         result = conclude(folder, task, time.monotonic() - began)
     if failures:
-        raise RunError("\n".join([*failures, f"The others finished; see {folder.path}."]))
+        causes = [*failures, *(result.summary["incomplete"] or ())]
+        raise RunError("\n".join([*causes, f"The others finished; see {folder.path}."]))
     if result.summary["stopped"]:
         raise RunError(
             f"the nodes ended, but hold only step {result.summary['steps']}. "
@@ -114,6 +114,7 @@ def _checked_task(experiment: Experiment) -> Task:
 def _start_nodes(supervisor: Supervisor, keys: str | None) -> None:
     folder = supervisor.run
     environment = thread_environment(node_threads(folder.experiment))
+    forks = supervisor.children.fork_server(folder.path, environment)
     shared = {"peers": supervisor.peers, "coordinator": supervisor.coordinator, "keys": keys}
     for node, listener in enumerate(supervisor.listeners):
         options = {
@@ -123,45 +124,7 @@ def _start_nodes(supervisor: Supervisor, keys: str | None) -> None:
             "place": shared | {"index": node},
         }
         command = service("pulm_node", options, listener)
-        child = Child(f"node {node}", command, listener, folder.node(node), environment)
+        child = Child(
+            f"node {node}", command, listener, folder.node(node), environment, forks=forks
+        )
         supervisor.start(node, child)
-
-
-def _supervise(supervisor: Supervisor) -> list[str]:
-    """Restart what dies, until the run is over. Returns a line for each node given up on."""
-    folder, failures, limit = supervisor.run, [], math.inf
-    reached: list[int] = []
-    while supervisor.running:
-        ended, by_barrier = supervisor.ended(), folder.experiment.runtime.sync == "barrier"
-        if limit == math.inf and any(child.process.returncode == 0 for child in ended.values()):
-            limit, reached = time.monotonic() + LAST_WORK_SECONDS, _reached(folder)
-            if by_barrier:
-                _forget_absent(supervisor)
-        if time.monotonic() >= limit:
-            # With no barrier, one that was cut off may have ended long before the others.
-            if by_barrier or reached == (reached := _reached(folder)):
-                break
-            limit = time.monotonic() + LAST_WORK_SECONDS
-        for node, child in ended.items():
-            raise_if_fatal(child)
-            if limit < math.inf:
-                continue
-            if why := supervisor.revive(node, child, folder.experiment.runtime.restarts):
-                failures.append(why)
-                if len(failures) == folder.experiment.nodes or not folder.segments(node):
-                    raise RunError(why)
-    return failures
-
-
-def _reached(folder: RunFolder) -> list[int]:
-    """Where each node's record ends."""
-    segments = map(folder.segments, range(folder.experiment.nodes))
-    return [max((segment.end for segment in own), default=-1) for own in segments]
-
-
-def _forget_absent(supervisor: Supervisor) -> None:
-    """The last barrier is past. Whoever was not at it is frozen or still starting."""
-    last, reached = analysis.rounds_done(supervisor.run) - 1, _reached(supervisor.run)
-    for node in list(supervisor.running):
-        if reached[node] < last:
-            del supervisor.running[node]

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from pulm.errors import InputError, PulmError
+from pulm.errors import Incomplete, InputError, PulmError
 from pulm_cli.commands import chaos, doctor, launch, netem, paper, report, run, services, tables
 from pulm_net.process import stop_on_signals
 
@@ -85,6 +85,10 @@ def main() -> None:
         if path := os.environ.get("PULM_ERROR_FILE"):
             with suppress(OSError):
                 Path(path).write_text(str(error), encoding="utf-8", errors="replace")
+        # What restarts failed containers asks for this, to tell an end from a crash.
+        if isinstance(error, Incomplete) and (path := os.environ.get("PULM_INCOMPLETE_FILE")):
+            with suppress(OSError):
+                Path(path).write_text(f"error: {error}\n", encoding="utf-8", errors="replace")
         sys.exit(error.status)
     except MemoryError:
         print("error: out of memory. Use fewer nodes or links, or less data.", file=sys.stderr)

@@ -1,7 +1,11 @@
-"""The first process of a pod. Kubernetes would start a node that has finished again and again, so
-this one stays in its place, and remembers on the node's volume what it has finished.
+"""Keeping a container whose node has finished from being started again.
 
-python -m pulm_cli.pod WHAT COMMAND...
+Kubernetes restarts any container that ends, and Swarm any that fails. So this process stays in the
+place of a node that has finished, also of one that has finished incomplete.
+
+    python -m pulm_cli.pod WHAT COMMAND...   runs the command, and then stays. It remembers on the
+                                             node's volume that it has finished WHAT.
+    python -m pulm_cli.pod                   only stays
 """
 
 import os
@@ -18,20 +22,25 @@ if TYPE_CHECKING:
 STOPS = {signal.SIGTERM, signal.SIGINT}
 
 
-def run(command: list[str]) -> None:
-    """Returns only if the command ended by itself, and well."""
+def run(command: list[str], incomplete: Path) -> None:
+    """Run the command, and exit as it does unless it has finished by itself.
+
+    If it finishes incomplete, it leaves its error in the file `incomplete`.
+    """
     watched, stopped = {*STOPS, signal.SIGCHLD}, False
-    child = subprocess.Popen(command)
+    incomplete.unlink(missing_ok=True)
+    child = subprocess.Popen(command, env=os.environ | {"PULM_INCOMPLETE_FILE": str(incomplete)})
     signal.pthread_sigmask(signal.SIG_BLOCK, watched)
     while (status := child.poll()) is None:
         if (number := signal.sigwait(watched)) in STOPS:
             stopped = True
             child.send_signal(number)
-    if status or stopped:
+    if stopped or (status and not incomplete.exists()):
         sys.exit(status if status >= 0 else 128 - status)
 
 
-def stay() -> None:
+def stay(complete: bool) -> None:
+    """Serve the state "finished" and answer the probes, until the container is stopped."""
     from prometheus_client.core import GaugeMetricFamily
     from prometheus_client.registry import Collector
 
@@ -40,25 +49,32 @@ def stay() -> None:
 
     class Finished(Collector):
         def collect(self) -> "Iterator[Metric]":
-            if node := os.environ.get("PULM_INDEX"):
+            slot = os.environ.get("PULM_SLOT")
+            if node := os.environ.get("PULM_INDEX") or (slot and str(int(slot) - 1)):
                 state = GaugeMetricFamily("pulm_state", "4: finished.", labels=["node"])
                 state.add_metric([node], FINISHED)
                 yield state
 
     signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
     serve_metrics(Address.parse(os.environ["PULM_METRICS"], METRICS_PORT), Finished())
-    print("Finished. This pod stays, so that its files can be fetched.", flush=True)
+    if complete:
+        print("Finished. This pod stays, so that its files can be fetched.", flush=True)
+    else:
+        print("Finished, but incomplete. This container stays, and is not restarted.", flush=True)
     signal.sigwait(STOPS)
 
 
 def main(what: str, *command: str) -> None:
     mark = Path(os.environ["PULM_OUT"]).parent / "finished"
+    incomplete = mark.with_name("incomplete")
     if not (mark.exists() and mark.read_text() == what):
         mark.unlink(missing_ok=True)
-        run([*command])
+        run([*command], incomplete)
         mark.write_text(what)
-    stay()
+    elif incomplete.exists():
+        print(incomplete.read_text("utf-8"), end="", file=sys.stderr)
+    stay(complete=not incomplete.exists())
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(*sys.argv[1:]) if sys.argv[1:] else stay(complete=False)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pulm.errors import InputError, PulmError, RunError
+from pulm.errors import InputError, PulmError
 from pulm.experiment import Experiment
 from pulm.files import locked, write_text
 from pulm.machine import node_threads
@@ -40,8 +40,9 @@ def launch(
     keys: str | None = None,
     stdout: int = 1,
 ) -> Result:
-    """Returns when all copies have ended. The first to fail past its restarts stops the others.
+    """Run local copies of a script as one cluster, until all have ended.
 
+    The first to fail past its restarts stops the others.
     What they print on their standard output goes to our descriptor `stdout`.
     """
     began = time.monotonic()
@@ -55,7 +56,7 @@ def launch(
             with Relay() as relay, Children() as children:
                 supervisor = Supervisor(children, run, metrics, keys)
                 _start_copies(supervisor, command, keys, relay, stdout)
-                _supervise(supervisor, restarts)
+                supervisor.supervise(restarts)
         except (KeyboardInterrupt, PulmError):
             with suppress(PulmError):
                 _conclude(run, began)
@@ -67,17 +68,6 @@ def _conclude(run: RunFolder, began: float) -> Result:
     if not analysis.rounds_done(run):  # The copies never made a call together.
         return Result({}, np.array([]), run.path)
     return conclude(run, None, time.monotonic() - began)
-
-
-def _supervise(supervisor: Supervisor, restarts: int) -> None:
-    while supervisor.running:
-        for node, child in supervisor.ended().items():
-            if not child.process.returncode:
-                continue
-            if not restarts:
-                raise RunError(f"{child.name} failed: {child.last_words()}.")
-            if why := supervisor.revive(node, child, restarts):
-                raise RunError(f"{why}.")
 
 
 def _start_copies(
@@ -130,7 +120,7 @@ def run_one(
 
 
 def _has_ended(run: RunFolder, node: int, sources: str) -> bool:
-    """On this node, or on the others while it was away: alone, it would start from nothing."""
+    """Whether the script has ended on this node, or on the others while this one was away."""
     ended = [it.parent for it in run.path.glob(f"node-*/{ENDED}") if it.read_text() == sources]
     return run.node(node) in ended or bool(ended and (run.summary() or {}).get("stopped") is False)
 
@@ -148,7 +138,7 @@ def _command(experiment: Experiment) -> list[str]:
 
 
 def _sources(experiment: Experiment) -> str:
-    """Changes when the script, a module beside it, its packages or its arguments do."""
+    """Return a checksum of the script, the modules beside it, its packages and its arguments."""
     script = checked_script(experiment)
     digest = hashlib.sha256(repr(experiment.task.arguments).encode())
     for path in sorted({script, script.with_name(REQUIREMENTS), *script.parent.glob("*.py")}):
@@ -158,7 +148,7 @@ def _sources(experiment: Experiment) -> str:
 
 
 def _work(out: Path) -> Path | None:
-    """Where the script works, if not here. In our image its own folder is read-only."""
+    """Return the script's working folder, if not this one. In our image its own is read-only."""
     if not (name := os.environ.get("PULM_WORK")):
         return None
     try:
@@ -171,7 +161,7 @@ def _work(out: Path) -> Path | None:
 def _environment(
     experiment: Experiment, settings: Path, out: Path, name: str, keys: str | Path | None
 ) -> dict[str, str]:
-    """For `join`. Paths are absolute, since a script may change its working directory."""
+    """Return the variables for `join`. Paths are absolute, since a script may change folder."""
     return thread_environment(node_threads(experiment)) | {
         "PYTHONUNBUFFERED": "1",  # Into a pipe, Python would hold lines back.
         "PULM_EXPERIMENT": str(settings.absolute() / EXPERIMENT),

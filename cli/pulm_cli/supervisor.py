@@ -1,5 +1,8 @@
-"""The processes of a local cluster, for `pulm run` and `pulm launch` alike: a coordinator, an
-address for each node, and restarts for those that die."""
+"""The one supervisor of a local cluster, for `pulm run` and `pulm launch` alike.
+
+It starts the coordinator, gives each node an address, restarts what dies, and says when the run is
+over. Once a node has finished, it does not wait for those that can no longer take part.
+"""
 
 import json
 import logging
@@ -9,10 +12,12 @@ import socket
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from dataclasses import asdict
 
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
+from pulm.experiment.checksums import SettingChecksums
 from pulm.experiment.file import barrier_fingerprint
 from pulm.files import write_text
 from pulm.runs.folder import RunFolder
@@ -23,6 +28,11 @@ log = logging.getLogger("pulm")
 MAX_LOCAL_NODES = 256
 # A process that has been in new rounds for this long has all its restarts back.
 STEADY_SECONDS = 10.0
+LATE_SECONDS = 10.0
+"""How long a restarted process gets to end by itself, once all nodes in the run have finished."""
+LAST_WORK_SECONDS = 120.0
+"""How long built-in nodes may go without a round, once one has finished."""
+LOOK_EVERY = 0.5
 FATAL = RunError.status, InputError.status
 
 
@@ -38,19 +48,28 @@ def coordinator_options(
     experiment: Experiment, name: str, keys: str | None = None, metrics: str | None = None
 ) -> CoordinatorOptions:
     runtime = experiment.runtime
-    timeouts = runtime.death_timeout, runtime.start_timeout, runtime.round_trip
-    digest = barrier_fingerprint(experiment).hex()
-    seats = runtime.min_nodes, runtime.sync == "auto"
-    return CoordinatorOptions(experiment.nodes, digest, name, *timeouts, keys, metrics, *seats)
+    return CoordinatorOptions(
+        nodes=experiment.nodes,
+        fingerprint=barrier_fingerprint(experiment).hex(),
+        run=name,
+        death_timeout=runtime.death_timeout,
+        start_timeout=runtime.start_timeout,
+        round_trip=runtime.round_trip,
+        keys=keys,
+        metrics=metrics,
+        min_nodes=runtime.min_nodes,
+        optional=runtime.sync == "auto",
+        setting_checksums=SettingChecksums.for_barrier(experiment).encoded.hex(),
+    )
 
 
 def service(module: str, options: object, listener: socket.socket) -> list[str]:
-    """The command of a node or coordinator. -P keeps the working directory off its import path."""
+    """Return the command of a node or coordinator. -P ignores the working directory."""
     return [sys.executable, "-P", "-m", module, json.dumps(options), str(listener.fileno())]
 
 
 def raise_if_fatal(child: Child) -> None:
-    """For our own services, whose status tells that another try would end alike."""
+    """Raise the error of one of our services, if its status says that a retry would end alike."""
     if (status := child.process.returncode) in FATAL:
         words = child.last_words()
         kind = InputError if status == InputError.status else RunError
@@ -58,8 +77,7 @@ def raise_if_fatal(child: Child) -> None:
 
 
 class Supervisor:
-    """Starts the coordinator, if any, and keeps it going. The caller starts the nodes and, as
-    `ended` names them, says which to `revive`."""
+    """Starts the coordinator, if any. The caller then starts the nodes, and calls `supervise`."""
 
     def __init__(
         self, children: Children, run: RunFolder, metrics: bool, keys: str | None = None
@@ -67,6 +85,10 @@ class Supervisor:
         self.children, self.run, self.name = children, run, secrets.token_hex(8)
         self.running: dict[int, Child] = {}
         """The nodes that are waited for."""
+        self._script = bool(run.experiment.task.script)
+        self._any_finished = False
+        self._reached: tuple[list[int], float] = [], 0.0  # the records' ends, and since when
+        self._lost_since: dict[int, float] = {}
         self._deaths: Counter[str] = Counter()
         self._furthest: Counter[str] = Counter()
         experiment, self.coordinator, self._barrier = run.experiment, "", None
@@ -83,7 +105,7 @@ class Supervisor:
             self._barrier = children.start(child)
 
     def _targets(self) -> list[str]:
-        """Addresses for metrics: the coordinator's, then the nodes'. For Prometheus's file_sd."""
+        """Return the coordinator's and the nodes' metrics addresses, and list them in a file."""
         addresses = [self.children.reserve() for _ in range(self.run.experiment.nodes + 1)]
         groups = [
             {"targets": addresses[:1], "labels": {"job": "coordinator"}},
@@ -95,8 +117,77 @@ class Supervisor:
     def start(self, node: int, child: Child) -> None:
         self.running[node] = self.children.start(child)
 
+    def supervise(self, restarts: int) -> list[str]:
+        """Restart what dies, until the run is over. Returns a line for each node given up on.
+
+        The other nodes of a built-in task go on without such a node. A script's copies need each
+        other, so there the first failure past its `restarts` is raised.
+        """
+        failures, next_look = list[str](), 0.0
+        while self.running:
+            ended = self.ended()
+            self._any_finished |= any(child.process.returncode == 0 for child in ended.values())
+            for node, child in ended.items():
+                if child.process.returncode and (why := self._after_failure(node, child, restarts)):
+                    failures.append(why)
+                    hopeless = len(failures) == len(self.listeners) or not self.run.segments(node)
+                    if self._script or (hopeless and not self._any_finished):
+                        raise RunError(why)
+            if self._any_finished and time.monotonic() >= next_look:
+                next_look = time.monotonic() + LOOK_EVERY
+                self._give_up_stragglers()
+        return failures
+
+    def _after_failure(self, node: int, child: Child, restarts: int) -> str | None:
+        """Restart a node whose process has failed, or return why it is given up."""
+        if self._script:
+            if not restarts:
+                return f"{child.name} failed: {child.last_words()}."
+            return (why := self.revive(node, child, restarts)) and f"{why}."
+        if self._any_finished and child.process.returncode in FATAL:
+            # Nothing may cost the others their result. A node that came too late is only absent.
+            return f"{child.name}: {child.last_words()}" if self._has_joined(node, child) else None
+        raise_if_fatal(child)
+        return self.revive(node, child, restarts)
+
+    def _give_up_stragglers(self) -> None:
+        """Stop waiting for the nodes that can no longer take part, now that one has finished."""
+        now, experiment = time.monotonic(), self.run.experiment
+        records = map(self.run.record, range(experiment.nodes))
+        reached = [max((it.end for it in own.intervals), default=-1) for own in records]
+        if reached != self._reached[0]:
+            self._reached = reached, now
+        joined = {node for node, child in self.running.items() if self._has_joined(node, child)}
+        for node, child in [*self.running.items()]:
+            if self._script:  # It may have work of its own after the rounds, or have none at all.
+                late = self._deaths[child.name] and not joined and max(reached) > 0
+                if self._has_lasted(node, bool(late), LATE_SECONDS):
+                    raise RunError(
+                        f"{child.name} failed, and was restarted only after the others had "
+                        "finished. Their results are saved."
+                    )
+                continue
+            # The barrier has let the last round end. Self-paced nodes may end far apart.
+            behind = experiment.runtime.sync == "barrier" and reached[node] < max(reached) - 1
+            frozen = _is_frozen(child)
+            limit = experiment.runtime.death_timeout if frozen else LATE_SECONDS
+            idle = now > self._reached[1] + LAST_WORK_SECONDS
+            if self._has_lasted(node, frozen or not joined, limit) or behind or idle:
+                del self.running[node]
+
+    def _has_lasted(self, node: int, is_lost: bool, seconds: float) -> bool:
+        """Whether the node has seemed lost at every look for so many seconds."""
+        if not is_lost:
+            self._lost_since.pop(node, None)
+            return False
+        return time.monotonic() >= self._lost_since.setdefault(node, time.monotonic()) + seconds
+
+    def _has_joined(self, node: int, child: Child) -> bool:
+        """Whether the node's newest process has begun a round."""
+        return any(it.began >= child.started for it in self.run.record(node).intervals)
+
     def ended(self) -> dict[int, Child]:
-        """After a moment's wait, the nodes whose processes have ended. They leave `running`."""
+        """Wait a moment, and return the nodes whose processes have ended. They leave `running`."""
         time.sleep(0.05)
         for child in self.children.all:
             child.trim_log()
@@ -118,9 +209,10 @@ class Supervisor:
         return why
 
     def _restart(self, child: Child, witnesses: range, restarts: int) -> str | None:
-        """The records of `witnesses` show how far the child got.
+        """Start a dead child again and return None, or else say why it was given up.
 
-        Age alone would not do: a process may take minutes to reach the same crash every time.
+        Steady progress refills its budget, and the records of `witnesses` show that. Age alone
+        would not do: a process may take minutes to reach the same crash every time.
         """
         name, words = child.name, child.last_words()
         intervals = [interval for node in witnesses for interval in self.run.record(node).intervals]
@@ -135,3 +227,11 @@ class Supervisor:
         log.warning("restarting %s: %s", name, words)
         self.children.start(child)
         return None
+
+
+def _is_frozen(child: Child) -> bool:
+    import psutil
+
+    with suppress(psutil.Error):
+        return psutil.Process(child.process.pid).status() == psutil.STATUS_STOPPED
+    return False

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pulm.data.sources import locate
-from pulm.errors import InputError, RunError, name_nodes
+from pulm.errors import InputError, name_nodes
 from pulm.experiment import Experiment, load_experiment
 from pulm.files import locked, write_text
 from pulm.runs.folder import SUMMARY, RunFolder, fresh_folder
@@ -21,6 +21,7 @@ from pulm.tasks import check_torch
 from pulm.tasks.base import Task
 from pulm_cli.progress import RunProgress
 from pulm_node.endpoints import Endpoints, find_endpoints
+from pulm_node.schema_exchange import SchemaExchange
 from pulm_node.service import run_node
 from pulm_node.site import agreeing, pooled
 
@@ -29,7 +30,7 @@ LOCAL_NODES = 4
 
 
 def local_experiment(data: Sequence[str], given: Mapping[str, Any]) -> Experiment:
-    """One file is split among the nodes, and several are one node each."""
+    """Choose the experiment for local files. One is split among the nodes; several are one each."""
     if len(data) == 1:
         given = {"nodes": LOCAL_NODES, "task.data": data[0], **given}
     elif given.get("nodes", len(data)) != len(data):
@@ -79,15 +80,19 @@ def train_here(
     node = endpoints.node
     given = {**given, "task.files": [data * (it == node) for it in range(first.nodes)]}
     folder = RunFolder(out or fresh_folder())
+    exchange, first = SchemaExchange(node, first.nodes), _first_experiment(given)
     with endpoints.listener, RunProgress() as progress:
-        with agreeing(_first_experiment(given), endpoints, folder.node(node), run) as agreement:
+        with agreeing(exchange, first, endpoints, folder.node(node), run) as agreement:
             agreement.experiment = _chosen(agreement, given)
             agreement.on_scales()
-        summary = _take_part(agreement.experiment, endpoints, folder, run, began, progress.start)
+        summary = _take_part(
+            exchange, agreement.experiment, endpoints, folder, run, began, progress.start
+        )
     return summary, folder.path
 
 
 def _take_part(
+    exchange: SchemaExchange,
     experiment: Experiment,
     endpoints: Endpoints,
     folder: RunFolder,
@@ -98,39 +103,27 @@ def _take_part(
     borrowed = endpoints.borrowed()
     try:
         with borrowed.listener:
-            agent = run_node(experiment, borrowed, folder.path, run, None, True, on_start)
+            agent, shares, shortfalls = run_node(
+                experiment, borrowed, folder.path, run, None, True, on_start, exchange
+            )
     except KeyboardInterrupt:
         log.info("Stopped. To go on, add to the command: --out %s", shlex.quote(str(folder.path)))
         raise
     own = agent.task.scores(agent.x)
-    scores = own and pooled(own, experiment, endpoints, run)
+    scores = own and pooled(exchange, own, experiment, endpoints, run)
     with locked(folder.path, None):  # Nodes on one machine may share it.
         summary = summarize(folder, None, time.monotonic() - began)
         summary |= {"node": agent.node, "steps": agent.step, "certificate": agent.certificate()}
         summary |= {"absences": [it for it in summary["absences"] if it["node"] == agent.node]}
+        summary |= {"shares": shares, "incomplete": shortfalls}
         agent.task.export(agent.x, folder.path)
         if scores:
             scores.save(folder.path)
             summary |= scores.summary()
             summary["unheard"] = sorted({*range(experiment.nodes)} - {*scores.sites})
         write_text(folder.path / SUMMARY, json.dumps(summary, indent=2) + "\n")
-    return summary
-
-
-def check_result(summary: Mapping[str, Any], folder: Path) -> None:
-    """A model that did not converge, or that may lack a site's rows, is no success."""
-    tolerance, certificate = (
-        RunFolder(folder).experiment.algorithm.tolerance,
-        summary["certificate"],
-    )
-    converged = tolerance is not None and certificate is not None and certificate <= tolerance
     if unheard := summary.get("unheard"):
-        lost = f"{name_nodes(unheard)} gave no scores at the end"
-        if not converged:
-            raise RunError(f"{lost}, and the model may lack that data. Train again on all nodes.")
-        log.warning("%s, so the figures leave that data out. The model has it.", lost)
-    if tolerance is not None and not converged:
-        raise RunError(
-            f"the model has not converged in {summary['steps']:,} steps. It is saved all the same. "
-            "On a bad network, raise algorithm.rounds; otherwise raise steps or task.ridge."
+        log.warning(
+            "%s gave no scores at the end, so the figures leave that data out.", name_nodes(unheard)
         )
+    return summary

@@ -7,17 +7,18 @@ to end, the nodes settle among themselves, so nothing is lost when it is gone or
 from typing import Any
 
 from pulm_coordinator import protocol
-from pulm_coordinator.protocol import ARRIVED, HOLD, OPEN, Report, Turn
+from pulm_coordinator.protocol import IN_ROUNDS, Answer, Phase, Report
 from pulm_coordinator.roster import Member, Roster
-
-Place = tuple[int, int]  # an era and a round
+from pulm_coordinator.rounds import Epoch, Position
 
 
 class Gate(Roster):
+    """Holds each node until no other that reports here is in an earlier round."""
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._at: dict[Place, set[int]] = {}  # by the round that they last spoke in
-        self._held: dict[Place, set[int]] = {}
+        self._at: dict[Position, set[int]] = {}  # by the round that they last sent a message in
+        self._held: dict[Position, set[int]] = {}  # those of them that have no answer yet
 
     def _admit(self, member: Member, now: float) -> None:
         self.members[member.report.node], self.finished = member, False
@@ -30,38 +31,38 @@ class Gate(Roster):
         self._forget(last)
         member.peer, member.report, member.seen = peer, report, now
         # A heartbeat repeats the last report, and is answered so that the node knows we are here.
-        self._arrive(member, now, answer=report == last or report.state != ARRIVED)
+        self._arrive(member, now, answer=report == last or report.state not in IN_ROUNDS)
 
     def _remove(self, node: int) -> None:
         self._forget(self.members.pop(node).report)
 
     def _forget(self, report: Report) -> None:
-        place = report.turn.epoch, report.round
+        position = report.epoch.number, report.round
         for nodes in (self._at, self._held):
-            nodes.get(place, set()).discard(report.node)
-            if not nodes.get(place, True):
-                del nodes[place]
+            nodes.get(position, set()).discard(report.node)
+            if not nodes.get(position, True):
+                del nodes[position]
 
     def _arrive(self, member: Member, now: float, answer: bool) -> None:
         report = member.report
-        place = report.turn.epoch, report.round
-        if report.state == ARRIVED:
+        position = report.epoch.number, report.round
+        if report.state in IN_ROUNDS:
             for nodes in (self._at, self._held):
-                nodes.setdefault(place, set()).add(report.node)
+                nodes.setdefault(position, set()).add(report.node)
         self._advance(now)
-        if answer and (report.state != ARRIVED or place in self._held):
-            self.send(member.peer, protocol.encode_answer(HOLD))
+        if answer and (report.state not in IN_ROUNDS or position in self._held):
+            self.send(member.peer, protocol.encode_answer(Answer(Phase.HOLD)))
 
     def _advance(self, now: float) -> None:
         self.awaited, self.round = set(), max(self._at, default=(0, self.round))[1]
         for epoch, round in list(self._held):
-            # Nodes that are a whole lead behind will jump, and need no waiting for.
+            # Nodes that are n or more rounds behind will jump, so nobody waits for them.
             if behind := [
                 it for it in self._at if (epoch, round - self.nodes) < it < (epoch, round)
             ]:
                 self.awaited |= self._at[min(behind)]
                 continue
-            answer = protocol.encode_answer(OPEN, round + 1, Turn(epoch))
+            answer = protocol.encode_answer(Answer(Phase.OPEN, Epoch(epoch), round=round + 1))
             for node in self._held.pop((epoch, round)):
                 self.send(self.members[node].peer, answer)
         if not 0 < 2 * len(self.awaited) <= len(self.members):

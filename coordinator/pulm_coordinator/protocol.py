@@ -1,155 +1,175 @@
-"""What nodes and the coordinator say to each other.
+"""What nodes and the coordinator send each other.
 
-A node says where it is. The coordinator answers with a phase, a round and its last turn, and
-nothing else: there is no room in an answer for who is there, or for how many.
+A node reports where it is. The coordinator answers with its phase, the open round and the current
+epoch, and nothing else: an answer has no room for who is there, or for how many.
+
+Both frames end with the round. What comes before it rarely changes, so its coding is cached.
 """
 
 import struct
-from collections.abc import Sequence
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
+from pulm_coordinator.rounds import Epoch, Outcome, Vote
 from pulm_net.frames import Identity, Rejected, why_unreadable
 
 MAGIC = b"PULB"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 2**15
 LAST_ROUND = 2**62
-SAVED = 3  # how many of its checkpoints a node names
-
-# A node's state.
-WARMING_UP = 0  # its sockets are open, and it is listening for its senders
-READY = 1  # it can begin, and has recorded the rounds before `round`
-ARRIVED = 2  # it has broadcast `round`
-FINISHED = 3  # it has left for good
-
-# The coordinator's phase.
-GATHERING = 0  # not everyone is up yet
-HOLD = 1  # everyone is up; do not begin yet
-OPEN = 2  # every round before this one is over
-REFUSALS = {
-    3: "speaks another wire version. Install the same pulm everywhere",
-    4: "runs another experiment. Give every machine the same settings",
-    5: "belongs to another run. Check --coordinator and --run",
-    6: "already has a live node with this index. Give each node its own",
-    7: "says that the run has ended",
-}
-OTHER_VERSION, OTHER_EXPERIMENT, OTHER_RUN, REPEATED_INDEX, RUN_IS_OVER = REFUSALS
-
-# Why a round did not count.
-BACK = 0  # nobody held the live state, as at the start: go back to what was saved at `round`
-SWITCH = 1  # the nodes were at different calls: all begin `call` afresh
-DONE = 2  # every node was satisfied: `call` is over
-
-_REPORT = struct.Struct("<4sBBH8s8sQQ")
-_INTENT = struct.Struct(f"<??QI{SAVED}qH")
-_ANSWER = struct.Struct("<4sBBQ")
-_TURN = struct.Struct("<QQBQ")
-_SHORTEST = _REPORT.size + _INTENT.size + _TURN.size
+MOST_CHECKPOINTS = 3
 
 
-class Turn(NamedTuple):
-    """A round did not count, and the cluster goes on from `round` in a new era.
+class State(IntEnum):
+    """A node's membership state. `pulm_node.sync.states` has the transitions."""
 
-    So a round may be run more than once, but never twice in one era.
-    """
-
-    epoch: int = 0
-    round: int = 0
-    why: int = BACK
-    follows: int = 0  # the era before it; after BACK, the one whose checkpoints hold
-    call: bytes = b""
+    STARTING = 0
+    READY = 1
+    RECOVERING = 2
+    UP_TO_DATE = 3
+    FINISHED = 4
 
 
-class Intent(NamedTuple):
-    """What a node does in a round."""
+IN_ROUNDS = frozenset({State.RECOVERING, State.UP_TO_DATE})
 
-    live: bool = False  # it holds the cluster's state, and not an older one
-    satisfied: bool = False  # it needs no more rounds of this call
-    rank: int = 0  # of different calls, the one with the lowest rank goes first
-    call: bytes = b""  # opaque to the barrier
-    saved: tuple[int, ...] = ()  # the rounds that it could go back to
-    view: int = 0  # whose inputs satisfy it, as a checksum that all must share; 0 for any
+
+class Phase(IntEnum):
+    """What the coordinator answers: one of its three phases, or why it refuses the node."""
+
+    RENDEZVOUS = 0  # not enough nodes are there yet
+    HOLD = 1  # enough are there, but the round is not open yet
+    OPEN = 2  # every round before the one in the answer is over
+    OTHER_VERSION = 3
+    OTHER_EXPERIMENT = 4
+    OTHER_RUN = 5
+    REPEATED_INDEX = 6
+    RUN_IS_OVER = 7
 
 
 class Report(NamedTuple):
-    state: int
+    """What a node tells the coordinator, once in each round and again as its heartbeat."""
+
+    state: State
     node: int
-    process: int  # random; tells a restarted node, or a second one, from the first
-    round: int
-    turn: Turn = Turn()  # the last that it knows of, from which a restarted barrier learns it
-    intent: Intent = Intent()
+    incarnation: int
+    """A random number that tells a restarted node, or a second one, from the first."""
+    epoch: Epoch = Epoch()
+    """The newest that the node knows. A restarted coordinator learns it from here."""
+    vote: Vote = Vote()
+    checkpoints: tuple[int, ...] = ()
+    """The rounds that the node could go back to. It names them only while not up to date."""
+    round: int = 0
+    """The round that it has sent its message for. Before its first, where its record ends."""
 
 
-def all_satisfied(intents: Sequence[Intent]) -> bool:
-    return all(it.satisfied for it in intents) and len({it.view for it in intents} - {0}) <= 1
+class Answer(NamedTuple):
+    """What the coordinator tells a node."""
+
+    phase: Phase
+    epoch: Epoch = Epoch()
+    settings: bytes = b""
+    """With OTHER_EXPERIMENT, the opaque checksums of the coordinator's settings."""
+    round: int = 0
+
+
+_REPORT = struct.Struct(f"<4sBBH8s8sQ{MOST_CHECKPOINTS}qH")
+_ANSWER = struct.Struct("<4sBBH")
+_VOTE = struct.Struct("<??QI")
+_EPOCH = struct.Struct("<QQBQH")
+_ROUND = struct.Struct("<Q")
 
 
 def encode_report(identity: Identity, report: Report) -> bytes:
-    state, node, process, round, turn, intent = report
-    head = _REPORT.pack(MAGIC, VERSION, state, node, *identity, process, round)
-    return head + _encode_rest(turn, intent)
+    return _encode_report(identity, report[:-1]) + _ROUND.pack(report.round)
 
 
 def decode_report(identity: Identity, frame: bytes) -> Report:
-    if len(frame) < _SHORTEST:
-        raise why_unreadable(frame, MAGIC, VERSION, _SHORTEST)
-    magic, version, state, node, experiment, run, process, round = _REPORT.unpack_from(frame)
-    if magic != MAGIC or version != VERSION or state > FINISHED:
-        raise why_unreadable(frame, MAGIC, VERSION, len(frame))
+    if len(frame) < (shortest := _REPORT.size + _VOTE.size + _EPOCH.size + _ROUND.size):
+        raise why_unreadable(frame, MAGIC, VERSION, shortest)
+    report = Report._make((*_decode_report(identity, frame[:-8]), *_ROUND.unpack(frame[-8:])))
+    if report.round > LAST_ROUND:
+        raise Rejected("future", report.node)
+    return report
+
+
+@lru_cache(16)
+def _encode_report(
+    identity: Identity, fields: tuple[State, int, int, Epoch, Vote, tuple[int, ...]]
+) -> bytes:
+    state, node, incarnation, epoch, vote, checkpoints = fields
+    padded = (*checkpoints, *[-1] * MOST_CHECKPOINTS)[:MOST_CHECKPOINTS]
+    voted = encode_vote(vote)
+    head = _REPORT.pack(MAGIC, VERSION, state, node, *identity, incarnation, *padded, len(voted))
+    return head + voted + encode_epoch(epoch)
+
+
+@lru_cache(1024)
+def _decode_report(
+    identity: Identity, body: bytes
+) -> tuple[State, int, int, Epoch, Vote, tuple[int, ...]]:
+    magic, version, state, node, experiment, run, incarnation, *padded, size = _REPORT.unpack_from(
+        body
+    )
+    if magic != MAGIC or version != VERSION or state > State.FINISHED:
+        raise why_unreadable(body, MAGIC, VERSION, len(body))
     if run != identity.run:
         raise Rejected("other_run", node)
     if experiment != identity.experiment:
         raise Rejected("other_experiment", node)
-    if round > LAST_ROUND:
+    if max(padded) > LAST_ROUND:
         raise Rejected("future", node)
-    return Report(state, node, process, round, *_decode_rest(frame[_REPORT.size :]))
+    end, checkpoints = _REPORT.size + size, tuple(round for round in padded if round >= 0)
+    vote, epoch = decode_vote(body[_REPORT.size : end]), decode_epoch(body[end:])
+    return State(state), node, incarnation, epoch, vote, checkpoints
 
 
-def encode_answer(phase: int, round: int = 0, turn: Turn = Turn()) -> bytes:  # noqa: B008
-    return _ANSWER.pack(MAGIC, VERSION, phase, round) + _encode_turn(turn)
+def encode_answer(answer: Answer) -> bytes:
+    phase, epoch, settings, round = answer
+    head = _ANSWER.pack(MAGIC, VERSION, phase, len(settings))
+    return head + settings + encode_epoch(epoch) + _ROUND.pack(round)
 
 
-def decode_answer(frame: bytes) -> tuple[int, int, Turn]:
+def decode_answer(frame: bytes) -> Answer:
     if frame[:4] == MAGIC and frame[4:5] not in (b"", bytes([VERSION])):
-        return OTHER_VERSION, 0, Turn()
-    if len(frame) >= _ANSWER.size:
-        magic, _, phase, round = _ANSWER.unpack_from(frame)
-        if magic == MAGIC and phase <= RUN_IS_OVER and round <= LAST_ROUND:
-            return phase, round, _decode_turn(frame[_ANSWER.size :])
-    raise why_unreadable(frame, MAGIC, VERSION, max(len(frame), _ANSWER.size))
-
-
-# What follows a frame's round is mostly the same as in the round before.
-@lru_cache(16)
-def _encode_rest(turn: Turn, intent: Intent) -> bytes:
-    live, satisfied, rank, call, saved, view = intent
-    padded = (*saved, *[-1] * SAVED)[:SAVED]
-    return _INTENT.pack(live, satisfied, rank, view, *padded, len(call)) + call + _encode_turn(turn)
-
-
-@lru_cache(16)
-def _decode_rest(rest: bytes) -> tuple[Turn, Intent]:
-    live, satisfied, rank, view, *saved, length = _INTENT.unpack_from(rest)
-    if max(saved) > LAST_ROUND:
-        raise Rejected("future")
-    end = _INTENT.size + length
-    rounds = () if live else tuple(each for each in saved if each >= 0)
-    intent = Intent(live, satisfied, rank, rest[_INTENT.size : end], rounds, view)
-    return _decode_turn(rest[end:]), intent
-
-
-def _encode_turn(turn: Turn) -> bytes:
-    return _TURN.pack(*turn[:4]) + len(turn.call).to_bytes(2, "little") + turn.call
-
-
-@lru_cache(16)
-def _decode_turn(encoded: bytes) -> Turn:
-    start = _TURN.size + 2
-    size = start + int.from_bytes(encoded[start - 2 : start], "little")
-    if len(encoded) != size:
-        raise Rejected("cut_short" if len(encoded) < size else "too_large")
-    epoch, round, why, follows = _TURN.unpack_from(encoded)
-    if why > DONE or max(epoch, round, follows) > LAST_ROUND:
+        return Answer(Phase.OTHER_VERSION)
+    if len(frame) < _ANSWER.size + _ROUND.size:
+        raise Rejected("cut_short")
+    (magic, _, phase, size), (round,) = _ANSWER.unpack_from(frame), _ROUND.unpack(frame[-8:])
+    if magic != MAGIC or phase > Phase.RUN_IS_OVER or round > LAST_ROUND:
         raise Rejected("malformed")
-    return Turn(epoch, round, why, follows, encoded[start:])
+    end = _ANSWER.size + size
+    return Answer(Phase(phase), decode_epoch(frame[end:-8]), frame[_ANSWER.size : end], round)
+
+
+def with_round(frame: bytes, round: int) -> bytes:
+    """Return the same report or answer, for another round."""
+    return frame[:-8] + _ROUND.pack(round)
+
+
+def encode_vote(vote: Vote) -> bytes:
+    return _VOTE.pack(vote.up_to_date, vote.satisfied, vote.rank, vote.view) + vote.call
+
+
+def decode_vote(encoded: bytes) -> Vote:
+    if len(encoded) < _VOTE.size:
+        raise Rejected("cut_short")
+    up_to_date, satisfied, rank, view = _VOTE.unpack_from(encoded)
+    return Vote(up_to_date, satisfied, rank, encoded[_VOTE.size :], view)
+
+
+def encode_epoch(epoch: Epoch) -> bytes:
+    return _EPOCH.pack(*epoch[:4], len(epoch.call)) + epoch.call
+
+
+@lru_cache(16)
+def decode_epoch(encoded: bytes) -> Epoch:
+    if len(encoded) < _EPOCH.size:
+        raise Rejected("cut_short")
+    number, first_round, cause, previous, size = _EPOCH.unpack_from(encoded)
+    if len(call := encoded[_EPOCH.size :]) != size:
+        raise Rejected("cut_short" if len(call) < size else "too_large")
+    known = Outcome.ROLLBACK <= cause <= Outcome.DONE
+    if not known or max(number, first_round, previous) > LAST_ROUND:
+        raise Rejected("malformed")
+    return Epoch(number, first_round, Outcome(cause), previous, call)

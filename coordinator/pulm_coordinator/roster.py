@@ -7,21 +7,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pulm_coordinator import protocol
-from pulm_coordinator.protocol import HOLD, OPEN, Report
+from pulm_coordinator.protocol import Answer, Phase, Report, State
 from pulm_net.frames import Identity, Rejected
 
 log = logging.getLogger("pulm")
 REFUSED = {
-    "other_version": protocol.OTHER_VERSION,
-    "other_experiment": protocol.OTHER_EXPERIMENT,
-    "other_run": protocol.OTHER_RUN,
-    "repeated_index": protocol.REPEATED_INDEX,
+    "other_version": Phase.OTHER_VERSION,
+    "other_experiment": Phase.OTHER_EXPERIMENT,
+    "other_run": Phase.OTHER_RUN,
+    "repeated_index": Phase.REPEATED_INDEX,
 }
 REASONS = ("malformed", "cut_short", "too_large", "unknown_node", "stale", "future", *REFUSED)
 
 
 @dataclass
 class Member:
+    """One process of a node: its address on the socket, and its latest report."""
+
     peer: bytes
     report: Report
     since: float
@@ -29,7 +31,9 @@ class Member:
 
 
 class Roster(ABC):
-    phase = OPEN
+    """The members of a run. A subclass says when they may go on."""
+
+    phase = Phase.OPEN
 
     def __init__(
         self,
@@ -39,12 +43,15 @@ class Roster(ABC):
         start_timeout: float,
         send: Callable[[bytes, bytes], None],
         min_nodes: int | None = None,
+        settings: bytes = b"",
     ) -> None:
+        """`settings` are opaque checksums, by which a refused node names what differs."""
+        self._settings = settings
         self.nodes, self.identity, self.send = nodes, identity, send
         self.death_timeout, self.start_timeout = death_timeout, start_timeout
         self.min_nodes = min_nodes or nodes
         self.round, self.finished = 0, False
-        self._left_in: int | None = None  # the round in which a node last finished
+        self._finished_in: int | None = None  # the round in which a node last finished
         self.members: dict[int, Member] = {}
         self.awaited: set[int] = set()
         self.rejected = Counter(dict.fromkeys(REASONS, 0))
@@ -66,7 +73,7 @@ class Roster(ABC):
 
     @abstractmethod
     def _advance(self, now: float) -> object:
-        """Let those go on whom nothing holds up."""
+        """Release the members that nothing holds up."""
 
     def receive(self, peer: bytes, frame: bytes, now: float) -> None:
         try:
@@ -74,12 +81,12 @@ class Roster(ABC):
             if report.node >= self.nodes:
                 raise Rejected("unknown_node")
             member = self.members.get(report.node)
-            if report.state == protocol.FINISHED:
-                if member and member.report.process == report.process:
+            if report.state == State.FINISHED:
+                if member and member.report.incarnation == report.incarnation:
                     self._leave(report.node, now)
             elif member is None:
                 self._admit(Member(peer, report, now, now), now)
-            elif member.report.process == report.process:
+            elif member.report.incarnation == report.incarnation:
                 self._update(member, peer, report, now)
             else:
                 self._claim(member, Member(peer, report, now, now))
@@ -109,35 +116,40 @@ class Roster(ABC):
 
     def _leave(self, node: int, now: float) -> None:
         self._remove(node)
-        self._left_in = self.round
+        self._finished_in = self.round
         self._advance(now)
         if not self.members:
             self.finished = True
             log.info("the nodes have finished, at round %d; this can be stopped", self.round)
 
     def _charge(self, nodes: set[int], now: float) -> None:
+        """Add to these nodes' `held_up` the time since half of the members had arrived."""
         if self._half_arrived is not None:
             for node in nodes:
                 self.held_up[node] += now - self._half_arrived
 
     def _claim(self, member: Member, new: Member) -> None:
+        """Hold a second process with a member's index until one of the two proves dead."""
         node = new.report.node
-        if (earlier := self._claimants.get(node)) and earlier.report.process == new.report.process:
+        if (
+            earlier := self._claimants.get(node)
+        ) and earlier.report.incarnation == new.report.incarnation:
             new.since = earlier.since
         if member.seen > new.since + self.death_timeout:
             raise Rejected("repeated_index", node)
         self._claimants[node] = new
-        self.send(new.peer, protocol.encode_answer(HOLD))
+        self.send(new.peer, protocol.encode_answer(Answer(Phase.HOLD)))
 
     def _reject(self, peer: bytes, rejection: Rejected) -> None:
         reason, node = rejection.reason, rejection.node
         self.rejected[reason] += 1
         if reason in REFUSED:
-            self.send(peer, protocol.encode_answer(REFUSED[reason]))
+            settings = self._settings if reason == "other_experiment" else b""
+            self.send(peer, protocol.encode_answer(Answer(REFUSED[reason], settings=settings)))
             if (reason, node) not in self._named and len(self._named) < 100:
                 self._named.add((reason, node))
                 log.error("refused a process that calls itself node %s: %s", node, reason)
 
     def waiting_for(self) -> list[int]:
-        """For the log and the metrics. It never reaches a node."""
+        """Return the nodes that hold up the round, for the log and the metrics alone."""
         return sorted(self.awaited)

@@ -13,6 +13,7 @@ from pulm.errors import name_nodes
 from pulm_coordinator import protocol
 from pulm_coordinator.barrier import Barrier
 from pulm_coordinator.gate import Gate
+from pulm_coordinator.protocol import Phase
 from pulm_coordinator.roster import Roster
 from pulm_net.addresses import Address
 from pulm_net.frames import Identity
@@ -26,7 +27,7 @@ REMINDER = 5.0
 
 @dataclass(frozen=True)
 class CoordinatorOptions:
-    """All that the coordinator knows of the experiment. The fingerprint is opaque to it."""
+    """All that the coordinator knows of the experiment. Both checksums are opaque to it."""
 
     nodes: int
     fingerprint: str
@@ -38,6 +39,7 @@ class CoordinatorOptions:
     metrics: str | None = None
     min_nodes: int | None = None
     optional: bool = False  # the nodes can do without it
+    setting_checksums: str = ""
 
 
 def run_coordinator(options: CoordinatorOptions, listener: socket.socket) -> None:
@@ -62,7 +64,8 @@ def run_coordinator(options: CoordinatorOptions, listener: socket.socket) -> Non
 
         timeouts = options.death_timeout, options.start_timeout
         kind = Gate if options.optional else Barrier
-        barrier = kind(options.nodes, identity, *timeouts, send, options.min_nodes)
+        settings = bytes.fromhex(options.setting_checksums)
+        barrier = kind(options.nodes, identity, *timeouts, send, options.min_nodes, settings)
         if options.metrics:
             from pulm_coordinator.metrics import BarrierCollector
             from pulm_net.metrics import serve_metrics
@@ -89,6 +92,6 @@ def _serve(router: Socket, barrier: Roster) -> None:
             continue
         barrier.tick(now)
         next_tick = now + TICK
-        if barrier.phase == protocol.GATHERING and now > next_reminder and not barrier.finished:
+        if barrier.phase == Phase.RENDEZVOUS and now > next_reminder and not barrier.finished:
             log.info("waiting for %s", name_nodes(barrier.waiting_for()))
             next_reminder = now + max(REMINDER, now - began)  # The nodes may never come.

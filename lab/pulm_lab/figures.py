@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 MOST_ABSENCES = 5
 MOST_SITES = 12
+LOW_SHARE = 0.9
 BRIEF = ("nodes", "steps", "seconds", "accuracy", "guess_accuracy", "rmse", "guess_rmse", "r2")
 # By the summary's key: a name, a format, and what it means to someone who has read nothing.
 ROWS = {
@@ -55,7 +56,7 @@ def _rows_of(summary: Mapping[str, Any]) -> dict[str, tuple[str, str, str]]:
 
 
 def summary_lines(summary: Mapping[str, Any], folder: Path, brief: bool = False) -> list[str]:
-    """A `brief` one leaves out what it says of the network."""
+    """Return the summary for a terminal. A `brief` one leaves out the network's figures."""
     if brief:
         summary = {key: it for key, it in summary.items() if key in BRIEF or key not in ROWS}
     meanings = {name: meaning for name, _, meaning in _rows_of(summary).values()}
@@ -64,7 +65,8 @@ def summary_lines(summary: Mapping[str, Any], folder: Path, brief: bool = False)
         meanings |= {"accuracy": f"on {count:,} {which} samples"}
         meanings["error"] += f", on {count:,} {which} samples"
         meanings["by guessing"] = ROWS["guess_rmse" if "rmse" in summary else "guess_accuracy"][2]
-    rows = [*summary_rows(summary), ("run folder", str(folder))]
+    # A command that ends incomplete says why in its error.
+    rows = [*summary_rows({**summary, "incomplete": None}), ("run folder", str(folder))]
     return [f"{name:<16} {value:<10} {meanings.get(name, '')}".rstrip() for name, value in rows]
 
 
@@ -85,6 +87,8 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         plain = "".join(letter if letter.isprintable() else " " for letter in name)
         rows += [] if value is None else [(f"logged {plain}", f"{value:.6g}")]
     rows += [_site_row(site, summary.get("node")) for site in _shown_sites(summary)]
+    rows += _share_rows(summary.get("shares") or [])
+    rows += [("incomplete", cause) for cause in summary.get("incomplete") or ()]
     absences = summary.get("absences", [])
     for absence in absences[:MOST_ABSENCES]:
         node, left, back = absence["node"], absence["left"], absence["back"]
@@ -93,6 +97,13 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if absences[MOST_ABSENCES:]:
         rows.append(("absent", f"{len(absences) - MOST_ABSENCES} more times"))
     return rows
+
+
+def _share_rows(shares: list[float | None]) -> list[tuple[str, str]]:
+    """Return a row for each node whose data reached the others clearly less often than always."""
+    low = sorted((it, node) for node, it in enumerate(shares) if it is not None and it < LOW_SHARE)
+    what = "of the last quarter's exchanges had its data"
+    return [(f"share of node {node}", f"{it:<10.0%} {what}") for it, node in low[:MOST_ABSENCES]]
 
 
 def _shown_sites(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -108,7 +119,7 @@ def _site_row(site: Mapping[str, Any], own: int | None) -> tuple[str, str]:
 
 
 def network_words(network: "NetworkSettings") -> str:
-    """What the channel model does to messages, and how to turn it off."""
+    """Say what the channel model does to messages, and how to turn it off."""
     if network.kind == "full" and not network.loss:
         return "No network is simulated: every node hears every other, and nothing is dropped."
     down = f"each link is down {100 * network.disconnect:g}% of the time"

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 # In every version, a frame from a node begins with the magic, the version, a byte and the node.
 _PREFIX = struct.Struct("<4sBBH")
-TALK = b"talk\0\0\0\0"
-"""Stands for the experiment while nodes talk about their data."""
+UNSETTLED = b"talk\0\0\0\0"
+"""Stands for the experiment of sites, which is not known until they have agreed on their data."""
 
 
 class Rejected(Exception):
     """A frame that is counted by this reason, and otherwise treated as lost."""
 
-    def __init__(self, reason: str, node: int | None = None) -> None:
-        self.reason, self.node = reason, node
+    def __init__(self, reason: str, node: int | None = None, frame: bytes = b"") -> None:
+        """`frame` is the start of a frame from another experiment, which may say what differs."""
+        self.reason, self.node, self.frame = reason, node, frame
 
 
 class Identity(NamedTuple):
@@ -29,7 +30,7 @@ class Identity(NamedTuple):
 
 
 def why_unreadable(frame: bytes | memoryview, magic: bytes, version: int, size: int) -> Rejected:
-    """The reason for a frame that is not the `size` bytes of this protocol and version."""
+    """Say why a frame is not the `size` bytes of this protocol and version."""
     if len(frame) < _PREFIX.size:
         return Rejected("cut_short")
     its_magic, its_version, _, node = _PREFIX.unpack_from(frame)

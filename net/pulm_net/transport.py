@@ -9,13 +9,13 @@ class Transport(Protocol):
     """The most frames that can be waiting to be received."""
 
     def seconds_for(self, frame_bytes: int) -> float:
-        """How long such a frame takes to leave, where the transport keeps a pace of its own."""
+        """Return how long such a frame takes to leave, if the transport paces its sending."""
 
     def broadcast(self, frame: bytes) -> None:
-        """Never waits, and never tells whether anyone got the frame."""
+        """Send a frame without waiting, and without learning whether anyone got it."""
 
-    def receive(self, wait: bool) -> bytes | memoryview | None:
-        """The next frame that came. With `wait`, it gives one a few milliseconds to come."""
+    def receive(self, seconds: float) -> bytes | memoryview | None:
+        """Return the next frame, or None if none comes. It may give up before the `seconds`."""
 
     def reconnect(self, silent: Iterable[int]) -> int:
         """Look for these senders again. Returns how many frames were refused as too large."""

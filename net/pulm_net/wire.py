@@ -1,7 +1,11 @@
-"""A data message: a header of 64 bytes, then one little-endian array. All in one frame.
+"""A frame between nodes: a header of 64 bytes, one little-endian array, and perhaps a trailer.
 
-magic (4), version (1), kind (1), sender (2), experiment (8), run (8),
-era (8), round (8), exchange (8), skipped (8), flags (4), numbers (4)
+    magic (4), version (1), kind (1), sender (2), experiment (8), run (8),
+    epoch (8), round (8), exchange (8), skipped (8), state (1), flags (1),
+    the numbers in the trailer (2), and those in the array (4)
+
+Nodes that are in step send the same header, apart from its first eight bytes. So a receiver
+compares a header with its own first, and decodes only those that differ.
 """
 
 import struct
@@ -13,69 +17,111 @@ from pulm.arrays import Vector, is_finite
 from pulm_net.frames import Identity, Rejected, why_unreadable
 
 MAGIC = b"PULM"
-VERSION = 2
-HEADER = struct.Struct("<4sBBH8s8sQQ8sQII")
+SITE_MAGIC = b"PULS"
+"""Begins gossip about the sites' data, which counts whatever experiment its sender has."""
+VERSION = 3
+HEADER = struct.Struct("<4sBBH8s8sQQ8sQBBHI")
+PREFIX = struct.Struct("<4sBBH")
 LAST_ROUND = 2**48
+TRAILER_TYPE = np.dtype("<u8")
 
-# A message's kind is the bytes in each of its numbers, or else one of the signals.
+# The kind of a round's message is the bytes in each of its numbers.
 TYPES: dict[int, np.dtype[Any]] = {1: np.dtype("u1"), 4: np.dtype("<f4"), 8: np.dtype("<f8")}
-QUIET = 128  # nothing to say in this round
-ALIVE = 129  # still in this round
-HELLO = 130  # warming up
-BEACON = 131  # it has spoken in the rounds before this one; its bytes are for the pacer
+# The other kinds carry plain bytes in place of the array.
+NO_MESSAGE = 128  # the sender is in this round, and has nothing to mix
+HEARTBEAT = 129  # the sender is alive, and has sent for all rounds before this one
+GOSSIP = 130  # as a heartbeat, with a packet of the table that `exchange` names
 
 # Flags say how the sender keeps step. None of them depends on who hears it.
-SELF_PACED = 1  # by its neighbours, and not by the barrier's turns
-LONELY = 2  # it hears nobody
-GATED = 4  # the barrier let it into this round
-ABSENT = 8  # it is warming up, or has left
-GATHERING = 16  # it is ready, and has yet to learn where to begin
+SELF_PACED = 1  # the nodes decide their rounds among themselves
+ISOLATED = 2  # it hears nobody
+GATED = 4  # the optional barrier let it into this round
 
 
 class Stamp(NamedTuple):
-    """What a frame is for."""
+    """The part of a header that says what the frame is for, and how its sender is."""
 
     epoch: int
     round: int
     exchange: bytes = bytes(8)
     skipped: int = 0  # periods that were jumped over, which are no progress
+    state: int = 0  # the sender's membership state
     flags: int = 0
 
 
-def encode_signal(
-    identity: Identity, kind: int, sender: int, stamp: Stamp, word: bytes = b""
+class Frame(NamedTuple):
+    """A decoded frame. Its arrays are views of the bytes that came."""
+
+    kind: int
+    sender: int
+    stamp: Stamp
+    array: Vector
+    trailer: Vector | None
+
+
+def encode(
+    identity: Identity, sender: int, stamp: Stamp, message: Vector, trailer: bytes = b""
 ) -> bytes:
-    return HEADER.pack(MAGIC, VERSION, kind, sender, *identity, *stamp, len(word)) + word
+    """Return the frame of a round's message."""
+    kind, sizes = message.itemsize, (len(trailer) // TRAILER_TYPE.itemsize, len(message))
+    header = HEADER.pack(MAGIC, VERSION, kind, sender, *identity, *stamp, *sizes)
+    return b"".join((header, message.astype(TYPES[kind], "C", copy=False).data, trailer))
 
 
-def encode(identity: Identity, sender: int, stamp: Stamp, message: Vector) -> bytes:
-    kind = message.itemsize
-    header = HEADER.pack(MAGIC, VERSION, kind, sender, *identity, *stamp, len(message))
-    return b"".join((header, message.astype(TYPES[kind], "C", copy=False).data))
+def encode_bytes(
+    identity: Identity,
+    kind: int,
+    sender: int,
+    stamp: Stamp,
+    content: bytes = b"",
+    magic: bytes = MAGIC,
+) -> bytes:
+    """Return a frame of one of the kinds that carry plain bytes."""
+    return HEADER.pack(magic, VERSION, kind, sender, *identity, *stamp, 0, len(content)) + content
 
 
-def decode(identity: Identity, frame: bytes | memoryview) -> tuple[int, int, Stamp, Vector | None]:
-    """The kind, sender, stamp and array. The array is a view of the frame: nothing is allocated."""
+def decode(identity: Identity, frame: bytes | memoryview) -> Frame:
+    """Raises Rejected unless the frame is whole, finite, and of this run and experiment."""
+    magic = SITE_MAGIC if frame[:4] == SITE_MAGIC else MAGIC
     if len(frame) < HEADER.size:
-        raise why_unreadable(frame, MAGIC, VERSION, HEADER.size)
+        raise why_unreadable(frame, magic, VERSION, HEADER.size)
     fields = HEADER.unpack_from(frame)
-    magic, version, kind, sender, experiment, run = fields[:6]
-    stamp, numbers = tuple.__new__(Stamp, fields[6:11]), fields[11]  # Quicker than Stamp().
-    itemsize = 1 if kind == BEACON else kind
-    dtype, size = TYPES.get(itemsize), HEADER.size + itemsize * numbers
-    if magic != MAGIC or version != VERSION or len(frame) != size:
-        raise why_unreadable(frame, MAGIC, VERSION, size)
+    its_magic, version, kind, sender, experiment, run = fields[:6]
+    stamp, (trailing, numbers) = Stamp._make(fields[6:12]), fields[12:]
+    itemsize = 1 if kind >= NO_MESSAGE else kind
+    end = HEADER.size + itemsize * numbers
+    size = end + trailing * TRAILER_TYPE.itemsize
+    if its_magic != magic or version != VERSION or len(frame) != size:
+        raise why_unreadable(frame, magic, VERSION, size)
     if run != identity.run:
         raise Rejected("other_run", sender)
-    if experiment != identity.experiment:
-        raise Rejected("other_experiment", sender)
+    if experiment != identity.experiment and magic == MAGIC:
+        raise Rejected("other_experiment", sender, bytes(frame) if kind == HEARTBEAT else b"")
     if stamp.round > LAST_ROUND:
         raise Rejected("future", sender)
-    if dtype is None:
-        if not QUIET <= kind <= HELLO or numbers:
-            raise Rejected("malformed")
-        return kind, sender, stamp, None
-    message = np.frombuffer(frame, dtype, numbers, HEADER.size)
-    if itemsize > 1 and not is_finite(message):
+    if itemsize not in TYPES or kind > GOSSIP or (magic == SITE_MAGIC and kind != GOSSIP):
+        raise Rejected("malformed")
+    array = np.frombuffer(frame, TYPES[itemsize], numbers, HEADER.size)
+    if itemsize > 1 and not is_finite(array):
         raise Rejected("not_finite", sender)
-    return kind, sender, stamp, message
+    trailer = np.frombuffer(frame, TRAILER_TYPE, trailing, end) if trailing else None
+    return Frame(kind, sender, stamp, array, trailer)
+
+
+def heartbeat_content(settings: bytes, epoch: bytes) -> bytes:
+    """Join the checksums of the sender's settings and its coded epoch. Either may be empty."""
+    return len(settings).to_bytes(2, "little") + settings + epoch if settings or epoch else b""
+
+
+def split_heartbeat(content: bytes) -> tuple[bytes, bytes]:
+    """Undo `heartbeat_content`."""
+    end = 2 + int.from_bytes(content[:2], "little")
+    return content[2:end], content[end:]
+
+
+def settings_in(frame: bytes) -> bytes:
+    """Return the checksums of settings in the start of a heartbeat, if it holds them all."""
+    content = frame[HEADER.size :]
+    settings = split_heartbeat(content)[0]
+    whole = content[:2] == len(settings).to_bytes(2, "little")
+    return settings if whole and frame[:6] == MAGIC + bytes([VERSION, HEARTBEAT]) else b""

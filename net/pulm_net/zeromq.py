@@ -1,5 +1,6 @@
 """The ZeroMQ transport. The PUB is plain, never XPUB: it cannot tell who subscribes."""
 
+import math
 import socket
 from collections.abc import Iterable, Mapping
 
@@ -11,9 +12,12 @@ from pulm_net.sockets import DONTWAIT, Dialer, make_socket, serve_on
 
 QUEUE_BYTES = 2**22
 NO_COPY_BYTES = 2**16
+LONGEST_WAIT = 0.05  # of one `receive`, in seconds
 
 
 class ZeroMQ:
+    """One PUB socket that binds, and one SUB socket that connects to every sender."""
+
     def __init__(
         self,
         context: zmq.Context[Socket],
@@ -24,10 +28,8 @@ class ZeroMQ:
         limit: int,
         stuck_after: float,
         burst: int = 0,
-        wait: float = 0.01,
     ) -> None:
-        """`burst` is how many more frames a sender may rightly send at once, and `wait` the seconds
-        that `receive` gives one to come."""
+        """`burst` is how many more frames a sender may rightly send at once."""
         self.pub = make_socket(context, zmq.PUB, 1024, stuck_after)
         self.sub = make_socket(context, zmq.SUB, limit, stuck_after)
         # Short queues bound what a frozen subscriber costs, and what is replayed after a cut.
@@ -37,7 +39,7 @@ class ZeroMQ:
         self.pub.sndhwm = self.sub.rcvhwm = queue
         self.capacity = queue * len(senders)
         self._large = frame_bytes >= NO_COPY_BYTES
-        self.pub.linger, self.sub.rcvtimeo = round(stuck_after * 200), round(wait * 1000)
+        self.pub.linger, self.sub.rcvtimeo = round(stuck_after * 200), round(LONGEST_WAIT * 1000)
         self.pub.copy_threshold = NO_COPY_BYTES
         self._guard = keys.guard(self.pub) if keys else None
         serve_on(self.pub, listener, keys, "this node")
@@ -50,8 +52,10 @@ class ZeroMQ:
     def broadcast(self, frame: bytes) -> None:
         self.pub.send(frame, 0, copy=len(frame) < NO_COPY_BYTES)
 
-    def receive(self, wait: bool) -> bytes | memoryview | None:
-        flags = 0 if wait else DONTWAIT
+    def receive(self, seconds: float) -> bytes | memoryview | None:
+        flags = 0 if seconds >= LONGEST_WAIT else DONTWAIT
+        if flags and seconds > 0:
+            self.sub.poll(math.ceil(seconds * 1000))
         try:
             return self.sub.recv(flags, copy=False).buffer if self._large else self.sub.recv(flags)
         except zmq.Again:

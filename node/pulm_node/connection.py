@@ -1,149 +1,206 @@
-"""The engine on real sockets: feeds it frames while it waits, and keeps the node alive between."""
+"""A node on real sockets: it feeds the node frames while that waits, and keeps it alive between."""
 
 import math
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import closing
-from typing import Self, TypeVar
+from functools import partial
+from typing import Generic, Self, TypeVar
 
 import zmq
 
 from pulm.errors import InputError
-from pulm.experiment import Experiment
-from pulm.network import Channel
-from pulm_coordinator.client import BarrierClient
-from pulm_coordinator.protocol import WARMING_UP, Report, Turn
-from pulm_net.frames import Identity
-from pulm_net.keys import COORDINATOR, Socket
-from pulm_net.sockets import DONTWAIT, end_context
+from pulm_coordinator.protocol import MAX_BYTES
+from pulm_net.addresses import Address
+from pulm_net.frames import UNSETTLED
+from pulm_net.keys import COORDINATOR, Socket, warn_of_no_keys
+from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket
+from pulm_net.transport import Transport
+from pulm_net.zeromq import LONGEST_WAIT, ZeroMQ
 from pulm_node.endpoints import Endpoints
-from pulm_node.engine import Engine, Journal
-from pulm_node.inbox import Inbox
-from pulm_node.sync.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING, Waiting
-from pulm_node.sync.choice import make_pacer
+from pulm_node.gossip import PACKET_BYTES
+from pulm_node.inbox import EARLY_BYTES, Inbox
+from pulm_node.journal import FolderJournal
+from pulm_node.node import GossipNode, Links, Node, Setup
 from pulm_node.sync.timing import Timing
-from pulm_node.transports import make_transport
-from pulm_node.voice import Voice
+from pulm_node.waits import Source, Waiting
 
 T = TypeVar("T")
+N = TypeVar("N", bound=GossipNode)
 TEND_EVERY = 0.1
+MOST_ANSWERS = 100  # at one time, so that a flood cannot hold the node
 
 
-class Connection:
-    def __init__(
-        self,
-        endpoints: Endpoints,
-        identities: tuple[Identity, Identity],
-        channel: Channel,
-        journal: Journal,
-        experiment: Experiment,
-        frame_bytes: int,
-        largest: int = 0,
-    ) -> None:
-        """`identities` are for the barrier and for the data.
+class Connection(Generic[N]):
+    """The real `Links` of a node, and the loop that drives it."""
 
-        Where messages vary in size, `frame_bytes` is a usual one and `largest` the limit.
-        """
-        node, keys, clock = endpoints.node, endpoints.keys, time.monotonic
-        runtime, senders = experiment.runtime, len(channel.senders)
-        lead = None if runtime.sync == "barrier" else experiment.nodes
-        if lead and lead > 1 and not senders:
-            raise InputError(
-                f"in this network node {node} hears no other, so it cannot keep step by them. "
-                'Set runtime.sync = "barrier", and give it a coordinator.'
-            )
+    clock = staticmethod(time.monotonic)
+
+    def __init__(self, endpoints: Endpoints, build: Callable[[Links], N]) -> None:
+        self.endpoints, self.on_loopback = endpoints, endpoints.on_loopback
+        self.incarnation = int.from_bytes(os.urandom(8))
         self.context: zmq.Context[Socket] = zmq.Context()
-        self.inbox = Inbox(identities[1], channel.senders, lead)
-        self.transport = make_transport(
-            self.context, endpoints, runtime, self.inbox, frame_bytes, largest
-        )
-        sending = self.transport.seconds_for(frame_bytes)
-        timing = Timing.of(runtime, frame_bytes * senders, endpoints.on_loopback, sending)
-        self.barrier = endpoints.coordinator and BarrierClient(
-            self.context, endpoints.coordinator, keys, 2 * timing.stuck_after
-        )
-        process = int.from_bytes(os.urandom(8))
-        report = Report(WARMING_UP, node, process, journal.round, Turn(journal.epoch))
-        voice = Voice(node, identities[1], self.transport, clock)
-        barrier = (identities[0], self.barrier.send) if self.barrier else None
-        self.pacer = make_pacer(report, experiment.nodes, self.inbox, voice, timing, barrier)
-        self.engine = Engine(channel, voice, self.inbox, self.pacer, journal, experiment.elastic)
-        self._mended = 0.0
+        self._barrier: Dialer | None = None
+        self.node = build(self)
+        self._tend_at = self._reconnect_at = 0.0
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep_alive, daemon=True)
         self._keeper.start()
 
+    def open_transport(self, setup: Setup, inbox: Inbox) -> Transport:
+        """Open the transport that `runtime.transport` names."""
+        endpoints, runtime, usual = self.endpoints, setup.experiment.runtime, setup.frame_bytes
+        keys, listener, senders = endpoints.keys, endpoints.listener, inbox.peers
+        # Gossip may be larger than a small message, and a trailer has 8 bytes for each node.
+        limit = max(usual, setup.largest_frame) + PACKET_BYTES + 8 * setup.experiment.nodes + 1024
+        if runtime.transport == "zmq":
+            timing = Timing.of(runtime, usual * len(senders), self.on_loopback)
+            early = EARLY_BYTES // (usual * max(1, len(senders)))
+            # Scripts vote in every round, so none of them gets ahead.
+            ahead = 0 if setup.experiment.task.script else inbox.window
+            burst = min(2 * ahead + 8, early) if ahead else 0
+            peers = {sender: endpoints.peers[sender] for sender in senders}
+            sizes = usual, limit, timing.stuck_after, burst
+            return ZeroMQ(self.context, listener, peers, keys, *sizes)
+
+        from pulm_net.datagrams.reader import Reader
+        from pulm_net.datagrams.sockets import Group, Peers
+        from pulm_net.datagrams.transport import Datagrams
+        from pulm_net.datagrams.writer import Writer
+
+        if not (keys or self.on_loopback):
+            warn_of_no_keys("this node", listener)
+        # A site's datagrams must also reach the sites that do not know the experiment yet.
+        identity = inbox.identity
+        identity = identity._replace(experiment=UNSETTLED) if setup.site_tables else identity
+        key = keys.shared if keys else None
+        writer = Writer(setup.node, identity, key, runtime.mtu, runtime.expected_loss)
+        others = (peer for other, peer in enumerate(endpoints.peers) if other != setup.node)
+        multicast = runtime.transport == "multicast"
+        outlet = Group(listener, runtime.hops) if multicast else Peers(others)
+        reader = Reader(writer, senders, limit)
+        return Datagrams(listener, outlet, reader, runtime.megabits, inbox.reject)
+
+    def open_barrier(self, timing: Timing) -> Callable[[bytes], None]:
+        assert self.endpoints.coordinator
+        dealer = make_socket(self.context, zmq.DEALER, MAX_BYTES, 2 * timing.stuck_after)
+        # Reports are repeated until they are answered, so none needs to wait in a queue.
+        dealer.immediate, dealer.rcvtimeo = True, round(LONGEST_WAIT * 1000)
+        dealer.linger = 100  # for the last report
+        peers = {COORDINATOR: self.endpoints.coordinator}
+        self._barrier = Dialer(dealer, peers, self.endpoints.keys)
+
+        def send(frame: bytes) -> None:
+            try:  # noqa: SIM105 (contextlib.suppress is slow, and this runs in every round)
+                dealer.send(frame, DONTWAIT)
+            except zmq.Again:
+                pass
+
+        return send
+
     def drive(self, waiting: Waiting[T], seconds: float = math.inf) -> T:
-        """Raises TimeoutError after so many seconds."""
-        barrier, frames, clock = self.barrier, self.transport.receive, time.monotonic
-        limit = clock() + seconds
-        with closing(waiting):
-            while True:
-                try:
-                    wait = next(waiting)
-                except StopIteration as stop:
-                    return stop.value  # type: ignore[no-any-return]
-                if wait is FOR_MESSAGE and (frame := frames(True)) is not None:
-                    self.inbox.put(frame, clock())
-                elif wait is FOR_ANSWER and barrier and (answer := barrier.receive()) is not None:
-                    self.pacer.answer(answer)
-                elif wait is FOR_NOTHING:
-                    self._drain()
-                elif clock() > limit:
-                    raise TimeoutError
-                else:
-                    if not isinstance(wait, str):
-                        time.sleep(min(wait, TEND_EVERY))
-                    self._tend()
-                frame = None  # It may be large.
+        """Run a generator that waits to its end. Raises TimeoutError after so many seconds."""
+        node, clock = self.node, time.monotonic
+        receive, put, limit = node.transport.receive, node.inbox.put, clock() + seconds
+        try:
+            with closing(waiting):
+                while True:
+                    source, deadline = next(waiting)
+                    if (now := clock()) >= self._tend_at:
+                        if now > limit:
+                            raise TimeoutError
+                        self._tend()
+                    elif source is Source.ANSWER:
+                        if not self._take_answer(0):
+                            self._tend_at = now
+                    elif source is Source.NOTHING:
+                        time.sleep(max(0, min(deadline, self._tend_at) - now))
+                    elif deadline <= now:
+                        self._drain()
+                    elif (frame := receive(deadline - now)) is not None:
+                        put(frame, clock())
+                        del frame  # It may be large.
+                    else:
+                        self._tend_at = min(self._tend_at, node.ticked_at + LONGEST_WAIT)
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+        finally:
+            node.waits.end()
+
+    def _take_answer(self, flags: int) -> bool:
+        """Hand the coordinator's next answer to the node. False if none came."""
+        assert self._barrier
+        try:
+            self.node.take_answer(self._barrier.socket.recv(flags))
+        except zmq.Again:
+            return False
+        return True
 
     def _drain(self) -> None:
-        for _ in range(self.transport.capacity):  # A flood must not hold us.
-            if (frame := self.transport.receive(False)) is None:
+        transport = self.node.transport
+        for _ in range(transport.capacity):  # A flood must not hold the node.
+            if (frame := transport.receive(0)) is None:
                 return
-            self.inbox.put(frame, time.monotonic())
+            self.node.inbox.put(frame, time.monotonic())
 
     def _tend(self) -> None:
-        """Take in what has come, show signs of life, and mend silent connections."""
+        """Take in what has come, send what is due, and reconnect to silent peers."""
+        node, barrier = self.node, self._barrier
         self._drain()
-        for _ in range(100):
-            if not self.barrier or (answer := self.barrier.receive(DONTWAIT)) is None:
+        for _ in range(MOST_ANSWERS if barrier else 0):
+            if not self._take_answer(DONTWAIT):
                 break
-            self.pacer.answer(answer)
-        self.pacer.beat()
-        self.engine.tended = now = time.monotonic()
-        timing = self.pacer.timing
-        if now - self._mended >= TEND_EVERY:
-            self._mended = now
-            lost = [COORDINATOR] if now - self.pacer.answered > 3 * timing.heartbeat else []
-            oversized = self.transport.reconnect(self.inbox.silent(now - timing.silence))
-            self.inbox.rejected["too_large"] += oversized
-            if self.barrier:
-                self.inbox.rejected["too_large"] += self.barrier.dialer.reconnect(lost)
+        node.tick()
+        now, timing = time.monotonic(), node.timing
+        self._tend_at = now + TEND_EVERY
+        if now >= self._reconnect_at:
+            self._reconnect_at = self._tend_at
+            oversized = node.transport.reconnect(node.inbox.silent(now - timing.silence))
+            if barrier and node.barrier:
+                lost = now - node.barrier.answered_at > 3 * timing.heartbeat
+                oversized += barrier.reconnect([COORDINATOR] if lost else [])
+            node.inbox.rejected["too_large"] += oversized
 
     def _keep_alive(self) -> None:
-        """While the node computes, however long, it is heard from and its queues do not fill."""
+        """While the node computes, however long, keep its heartbeats going and its queues short."""
+        waits = self.node.waits
         while not self._closing.wait(TEND_EVERY):
-            if self.engine.lock.acquire(timeout=TEND_EVERY):
+            with waits.lock:
                 try:
-                    self._tend()
+                    if waits.since is None:
+                        self._tend()
                 except InputError:  # The transport raises it again when the node next waits.
                     return
-                finally:
-                    self.engine.lock.release()
 
     def close(self) -> None:
         self._closing.set()
         self._keeper.join()
-        self.engine.tended = math.inf  # A script may go on alone.
-        if self.barrier:
-            self.barrier.dialer.close()
-        self.transport.close()
-        end_context(self.context, self.pacer.timing.stuck_after)
+        self.node.ticked_at = math.inf  # A script may go on alone, and is not stuck then.
+        if self._barrier:
+            self._barrier.close()
+        self.node.transport.close()
+        end_context(self.context, self.node.timing.stuck_after)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def open_node(
+    endpoints: Endpoints, setup: Setup, journal: FolderJournal, metrics: Address | None
+) -> Connection[Node]:
+    """Put a node that runs rounds on real sockets, and serve its metrics if there is an address."""
+    connection = Connection(endpoints, partial(Node, setup, journal))
+    if metrics:
+        from pulm_node.metrics import serve_node_metrics
+
+        try:
+            serve_node_metrics(metrics, connection.node)
+        except BaseException:
+            connection.close()
+            raise
+    return connection

@@ -20,6 +20,8 @@ FIND_SECONDS = 10
 
 @dataclass(frozen=True)
 class Endpoints:
+    """A node's index, the addresses that it needs, and its open listening socket."""
+
     node: int
     peers: Sequence[Address]
     coordinator: Address | None
@@ -28,7 +30,7 @@ class Endpoints:
     on_loopback: bool
 
     def borrowed(self) -> "Endpoints":
-        """For a transport, which closes its listener. Ours stays open for what comes after."""
+        """Return a copy for a transport, which closes its listener. Ours stays open."""
         return replace(self, listener=self.listener.dup())
 
 
@@ -41,9 +43,10 @@ def find_endpoints(
     listen: str | socket.socket | None = None,
     claimed: bool = False,
 ) -> Endpoints:
-    """Without `listen`, the node listens on its own peer's port: on every address of the machine,
-    unless the peer's is loopback. A node that is `seated` has had its seat taken for it.
+    """Find the node's index, and open its listening socket.
 
+    Without `listen`, the node listens on its own peer's port: on every address of the machine,
+    unless the peer's is loopback. If `claimed`, the process that started this one holds its index.
     Multicast needs the peers only to find the index.
     """
     nodes, runtime = experiment.nodes, experiment.runtime
@@ -77,7 +80,7 @@ def find_endpoints(
 def _find_index(
     nodes: int, index: int | None, listed: list[Address], claimed: bool
 ) -> tuple[int, list[Address]]:
-    """And the peers, which are seats where there are such."""
+    """Return the node's index and the peers. Under Compose, a peer's host is its claim file."""
     if (index is None or claimed) and (claims := claims_folder()):
         index = index if claimed else claim_index(claims, nodes, partial(_own_index, listed))
         listed = [Address(str(claims.absolute() / str(i)), it.port) for i, it in enumerate(listed)]
@@ -101,8 +104,10 @@ def peer_names(text: str) -> list[str]:
 
 
 def parse_peers(text: str, nodes: int) -> list[Address]:
-    """Addresses in the order of their nodes: with commas between them, in a file as @FILE, or as
-    one pattern with {node} (from 0) or {slot} (from 1)."""
+    """Read the nodes' addresses, in the order of the nodes.
+
+    They are a list with commas, a file as @FILE, or a pattern with {node} (from 0) or {slot}.
+    """
     names = peer_names(text)
     if len(names) == 1 and "{" in names[0]:
         names = [
@@ -122,7 +127,7 @@ def parse_peers(text: str, nodes: int) -> list[Address]:
 
 
 def _own_index(peers: Sequence[Address]) -> int | None:
-    """The peer whose name leads to this machine."""
+    """Return the index of the peer whose name leads to this machine."""
     if len({peer.host for peer in peers}) == len(peers) > 0:
         lookups, limit = [Lookup(peer.host) for peer in peers], time.monotonic() + FIND_SECONDS
         while time.monotonic() < limit:

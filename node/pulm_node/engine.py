@@ -5,45 +5,30 @@ Every message says which exchange it is for, so two different ones never mix.
 """
 
 import logging
-import threading
 import zlib
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Sequence
-from enum import Enum, auto
-from typing import Protocol
 
 from pulm.arrays import HEADER_BYTES, Shape, Vector
 from pulm.network import Channel
 from pulm.rules.base import Rule
-from pulm_coordinator import protocol
-from pulm_coordinator.protocol import Intent, Turn
+from pulm_coordinator.protocol import State
+from pulm_coordinator.rounds import Outcome, Vote
 from pulm_net import wire
-from pulm_node.inbox import Inbox
-from pulm_node.sync.base import Arrival, Pacer, Waiting
-from pulm_node.sync.timing import Histogram, Timing
-from pulm_node.voice import Voice
+from pulm_node.sync.pacer import Pacer
+from pulm_node.sync.states import Event
+from pulm_node.sync.timing import Timing
+from pulm_node.waits import Source, Wait, Waiting, Waits
 
 log = logging.getLogger("pulm")
 BACKLOG = 0.01
-
-
-class Outcome(Enum):
-    ENDED = auto()  # the exchange has had all its rounds
-    SATISFIED = auto()  # no node needs more of them
-    SWITCHED = auto()  # it was given up for the call in `Engine.turn`, which all now begin
-    MISSED = auto()  # the others went on without this node
-    JUMPED = auto()  # this node went on without the others, and has now found them
-    WENT_BACK = auto()  # all begin from what they saved
-
-
-OUTCOMES = {
-    Arrival.MISSED: Outcome.MISSED,
-    Arrival.JUMPED: Outcome.JUMPED,
-    Arrival.RESUMED: Outcome.WENT_BACK,
-}
+"""How many seconds of earlier messages may still be leaving when a node sends its next."""
 
 
 class Exchange(ABC):
+    """What the engine runs. In each round it calls `send` and `vote`, and later `hear`."""
+
     shape: Shape
     tag: bytes
     """Eight bytes that tell its messages from those of any other exchange."""
@@ -51,146 +36,151 @@ class Exchange(ABC):
     """The round of the channel model that decides which messages may be heard next."""
     skipped = 0
     """As in `wire.Stamp`."""
+    trailer = b""
+    """What travels after the message that `send` gave last."""
 
     @abstractmethod
-    def send(self) -> Vector | None: ...
+    def send(self) -> Vector | None:
+        """Return this round's message, or None if the node has none."""
 
     @abstractmethod
-    def intent(self) -> Intent: ...
+    def vote(self) -> Vote: ...
 
     @abstractmethod
     def hear(self, inbox: Sequence[Vector]) -> bool:
-        """End a round. True if it was the last."""
+        """End a round that counts, with the messages that were heard. True if it was the last."""
 
     def check(self) -> int:
-        """Sixteen bits of what the last round computed, for replay to compare."""
+        """Return sixteen bits of what the last round computed, for replay to compare."""
         return 0
 
 
 def view_of(rule: Rule) -> int:
-    """With open seats an average is exact only once all nodes have it of the same ones."""
-    who = rule.participants()
-    return 0 if who is None else zlib.crc32(str(who).encode()) or 1
+    """Return a checksum of the nodes in the rule's average, for `Vote.view`.
 
-
-class Journal(Protocol):
-    """What outlives a node's process."""
-
-    epoch: int
-    round: int
-    """Where its record ended when this process began."""
-
-    @property
-    def saved(self) -> tuple[int, ...]: ...
-    def go_back(self, round: int, trust: bool) -> None: ...
-    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None: ...
-    def note_round(self, expected: list[int], heard: list[int], check: int) -> None: ...
-    def note_step(self) -> None: ...
+    With elastic membership, an average is exact only once all nodes have it of the same ones.
+    """
+    participants = rule.participants()
+    return 0 if participants is None else zlib.crc32(str(participants).encode()) or 1
 
 
 class Engine:
-    def __init__(
-        self,
-        channel: Channel,
-        voice: Voice,
-        inbox: Inbox,
-        pacer: Pacer,
-        journal: Journal,
-        open_seats: bool,
-    ) -> None:
-        self._elastic = open_seats
-        self.node, self.channel, self.voice, self.inbox = voice.node, channel, voice, inbox
-        self.pacer, self.journal, self.clock = pacer, journal, voice.clock
-        self.turn, self.round = Turn(journal.epoch), journal.round
-        self.computing, self.at_barrier, self.for_messages = Histogram(), Histogram(), Histogram()
-        # Held while a method waits. In between, a thread may feed frames and beat under it.
-        self.lock = threading.Lock()
-        self._ended = self.tended = self.clock()
+    """Runs rounds: send, wait for the pacer, mix, and record."""
+
+    def __init__(self, channel: Channel, pacer: Pacer, waits: Waits, elastic: bool) -> None:
+        self.channel, self.pacer, self.waits, self._elastic = channel, pacer, waits, elastic
+        self.inbox, self.outbox, self.journal = pacer.inbox, pacer.outbox, pacer.parts.journal
+        self.times = RoundTimes(pacer.clock())
 
     def warm_up(self) -> Waiting[bool]:
-        """True if the cluster is under way without this node."""
-        with self.lock:
-            return (yield from self.pacer.warm_up())
+        """Wait until the senders can be heard. True if the cluster is under way without us."""
+        self.waits.begin()
+        under_way = yield from self.pacer.warm_up()
+        self.waits.end()
+        return under_way
 
     def enter(self) -> Waiting[Outcome]:
         """Take part from now on. The others wait for this node in every round."""
-        with self.lock:
-            yield from self.pacer.enter(self.journal.saved)
-            self._ended = self.clock()
-        return self._catch_up()
+        epoch = self.pacer.epoch.number
+        self.waits.begin()
+        outcome = yield from self.pacer.enter()
+        self.times.restart(self.pacer.clock())
+        return self._follow(outcome, epoch)
 
     def expect(self, message_bytes: int) -> None:
-        """Wait as long as messages of this size need."""
+        """From now on, wait as long as messages of this size need."""
         timing, expected = self.pacer.timing, message_bytes * len(self.channel.senders)
-        sending = self.voice.transport.seconds_for(HEADER_BYTES + message_bytes)
+        sending = self.outbox.transport.seconds_for(HEADER_BYTES + message_bytes)
         self.pacer.timing = Timing.of(timing.runtime, expected, timing.loopback, sending)
 
     def run(self, exchange: Exchange) -> Waiting[Outcome]:
-        inbox, pacer, clock = self.inbox, self.pacer, self.clock
-        while (pacer.turn.epoch, pacer.round) == (self.turn.epoch, self.round):
-            message, expected = exchange.send(), self.channel.expected(exchange.channel_round)
-            intent = exchange.intent()
-            stamp = wire.Stamp(self.turn.epoch, self.round, exchange.tag, exchange.skipped)
-            if not intent.live:
-                intent = intent._replace(saved=self.journal.saved)
-            with self.lock:
-                spoke = clock()
-                # Even if nobody waits for its messages, a node must not outrun its transport.
-                while (rest := self.voice.busy_until - clock()) > BACKLOG:
-                    yield rest
-                self.voice.say(stamp, message)
-                del message  # It may be large.
-                counts = yield from pacer.end_round(self.turn, stamp, intent, expected)
-                self.computing.add(spoke - self._ended)
-                self._ended = clock()
-                self.at_barrier.add(pacer.released - spoke)
-                self.for_messages.add(self._ended - pacer.released)
-                if not counts:
-                    if outcome := self._follow_turn(intent.call):
-                        return outcome
-                    break
-                if self._elastic:  # Nothing is due from an empty seat.
-                    since = self._ended - pacer.timing.patience
-                    expected = [it for it in expected if inbox.senders[it].greeted > since]
-                heard, messages = inbox.take(expected, exchange.tag, exchange.shape)
-                self.round += 1
-                inbox.move_to(self.turn.epoch, self.round)
+        """Run the exchange's rounds, until its last has counted or one has another outcome."""
+        inbox, outbox, pacer, waits = self.inbox, self.outbox, self.pacer, self.waits
+        while True:
+            epoch, round = pacer.epoch.number, pacer.round
+            if pacer.is_overtaken():
+                waits.begin()
+                return self._follow(pacer.catch_up(), epoch, round)
+            message, vote = exchange.send(), exchange.vote()
+            expected, tag = self.channel.expected(exchange.channel_round), exchange.tag
+
+            began = waits.begin()
+            if vote.up_to_date != (outbox.state is State.UP_TO_DATE):
+                pacer.membership.on(Event.CAUGHT_UP if vote.up_to_date else Event.FELL_BEHIND)
+            # Even if nobody waits for its messages, a node must not outrun its transport.
+            while outbox.busy_until > began and outbox.busy_until > pacer.clock() + BACKLOG:
+                yield Wait(Source.NOTHING, outbox.busy_until)
+            stamp = wire.Stamp(epoch, round, tag, exchange.skipped, outbox.state, outbox.flags)
+            frame = outbox.send_message(stamp, message, exchange.trailer)
+            if message is not None:
+                inbox.expect_like(frame, stamp, message)
+            del frame, message  # They may be large.
+            outcome = yield from pacer.end_round(vote, tag, expected)
+            self.times.pending.append((began, pacer.released_at, ended := pacer.clock()))
+            if outcome is not Outcome.COUNTED:
+                return self._follow(outcome, epoch, round)
+            if self._elastic:  # Nothing is due from a node that is not there.
+                since = ended - pacer.timing.timeout
+                expected = [it for it in expected if inbox.peers[it].heard_at > since]
+            heard, messages = inbox.take(expected, tag, exchange.shape)
+            inbox.move_to((epoch, round + 1))
+            waits.end()
+
             last = exchange.hear(messages)
             del messages
             # The record must hold this round before anyone can hear what we made of it.
-            self.journal.note_round(expected, heard, exchange.check())
+            self.journal.record.add(expected, heard, exchange.check())
             if last:
-                return Outcome.ENDED
-        if pacer.round > self.round and pacer.arrival is Arrival.MISSED:
-            log.warning("missed rounds %d to %d; catching up", self.round, pacer.round - 1)
-        return self._catch_up()
+                return outcome
 
-    def _follow_turn(self, call: bytes) -> Outcome | None:
-        """The outcome of a turn that was taken in this very round, unless it leads back."""
-        turn = self.pacer.turn
-        ours = (turn.follows, turn.round, self.pacer.round) == (self.turn.epoch, *[self.round] * 2)
-        if (
-            not ours
-            or turn.why == protocol.BACK
-            or (turn.why == protocol.DONE and turn.call != call)
-        ):
-            return None
-        self.turn = turn
-        self.inbox.move_to(turn.epoch, self.round)
-        return Outcome.SWITCHED if turn.why == protocol.SWITCH else Outcome.SATISFIED
-
-    def _catch_up(self) -> Outcome:
-        with self.lock:
-            known, self.turn, self.round = self.turn.epoch, self.pacer.turn, self.pacer.round
-            self.inbox.move_to(self.turn.epoch, self.round)
-        turn, arrival = self.turn, self.pacer.arrival
-        if turn.epoch != known and turn.why == protocol.BACK:
-            self.journal.go_back(turn.round, trust=known >= turn.follows)
-            self.journal.skip_to(turn.epoch, self.round, Arrival.MISSED)
-            return Outcome.WENT_BACK if self.round == turn.round else Outcome.MISSED
-        self.journal.skip_to(turn.epoch, self.round, arrival)
-        return OUTCOMES[arrival]
+    def _follow(self, outcome: Outcome, left_epoch: int, left_round: int | None = None) -> Outcome:
+        """End the wait, and bring the inbox and the journal to the pacer's new position."""
+        epoch, round = self.pacer.epoch, self.pacer.round
+        self.inbox.move_to((epoch.number, round))
+        self.waits.end()
+        if outcome is Outcome.MISSED and left_round is not None and round > left_round:
+            log.warning("missed rounds %d to %d; catching up", left_round, round - 1)
+        if epoch.cause is Outcome.ROLLBACK and epoch.number != left_epoch:
+            self.journal.roll_back(epoch.first_round, trust=left_epoch >= epoch.previous)
+        if outcome not in (Outcome.SWITCH, Outcome.DONE):
+            keeps_state = outcome in (Outcome.JUMPED, Outcome.RESUMED)
+            self.journal.skip_to(epoch.number, round, keeps_state)
+        return outcome
 
     def leave(self) -> None:
-        with self.lock:
+        with self.waits.lock:
             self.pacer.leave()
+
+
+class Histogram:
+    """Durations in seconds, counted in the buckets of a Prometheus histogram."""
+
+    BOUNDS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+
+    def __init__(self) -> None:
+        self.counts, self.sum = [0] * (len(self.BOUNDS) + 1), 0.0
+
+    def add(self, seconds: float) -> None:
+        self.counts[bisect_left(self.BOUNDS, seconds)] += 1
+        self.sum += seconds
+
+
+class RoundTimes:
+    """Where the time of the rounds went. A round only notes three times, and `fold` sorts them."""
+
+    def __init__(self, now: float) -> None:
+        self.computing, self.at_barrier, self.for_messages = Histogram(), Histogram(), Histogram()
+        self.pending: list[tuple[float, float, float]] = []
+        """For each round: when the node sent, when it was released, and when the round ended."""
+        self._ended = now
+
+    def restart(self, now: float) -> None:
+        self._ended = now
+
+    def fold(self) -> None:
+        for sent, released, ended in self.pending:
+            self.computing.add(sent - self._ended)
+            self.at_barrier.add(released - sent)
+            self.for_messages.add(ended - released)
+            self._ended = ended
+        self.pending.clear()

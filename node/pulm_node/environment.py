@@ -15,7 +15,7 @@ from pulm.rules import check_runs_on_nodes
 
 
 def service_experiment(path: Path | None, settings: Mapping[str, Any]) -> Experiment:
-    """The file at `path` or PULM_EXPERIMENT, changed by other variables and by `settings`."""
+    """Load the file at `path` or PULM_EXPERIMENT, changed by other variables and by `settings`."""
     script, nodes = named_file("PULM_SCRIPT", "PULM_SCRIPT_MOUNT"), whole_number("PULM_NODES")
     # Compose cannot leave a variable out, so with a script alone it gives that for both.
     if not path and os.environ.get("PULM_EXPERIMENT") != os.environ.get("PULM_SCRIPT"):
@@ -30,8 +30,10 @@ def service_experiment(path: Path | None, settings: Mapping[str, Any]) -> Experi
 
 
 def _settings_variable() -> dict[str, Any]:
-    """PULM_SETTINGS is an experiment as JSON. A text in it is read as after --set, since Helm
-    takes 0.3 for one."""
+    """Read PULM_SETTINGS, which is an experiment as JSON.
+
+    A text in it is read as after --set, since Helm writes 0.3 as a text.
+    """
     try:
         flat = dotted(json.loads(os.environ.get("PULM_SETTINGS") or "{}"))
     except (ValueError, AttributeError):
@@ -40,7 +42,7 @@ def _settings_variable() -> dict[str, Any]:
 
 
 def keeping_step(experiment: Experiment, coordinator: str | None) -> tuple[Experiment, str | None]:
-    """A node with no coordinator goes by its neighbours, and one that does so needs none."""
+    """Return the experiment and coordinator to use. With none, a node goes by its neighbours."""
     if coordinator and experiment.runtime.sync != "neighbours":
         return experiment, coordinator
     runtime = experiment.runtime.model_copy(update={"sync": "neighbours"})
@@ -48,7 +50,7 @@ def keeping_step(experiment: Experiment, coordinator: str | None) -> tuple[Exper
 
 
 def folder_name(experiment: Experiment) -> str:
-    """In containers every train.py has one path, so its folder on the host tells them apart."""
+    """Name the run folder. In containers, a script's folder on the host is part of the name."""
     on_host = os.environ.get("PULM_SCRIPT") or os.environ.get("PULM_EXPERIMENT", "")
     mounted = experiment.task.script and os.environ.get("PULM_MOUNT")
     home = PureWindowsPath(on_host).parent.name if mounted else ""
@@ -56,8 +58,11 @@ def folder_name(experiment: Experiment) -> str:
 
 
 def named_file(variable: str, mounted_at: str) -> Path | None:
-    """In a container the variable has the file's path on the host, and one of the folders above
-    it is mounted where the variable `mounted_at` says."""
+    """Return the file that an environment variable names.
+
+    In a container the variable has the file's path on the host, and one of the folders above it is
+    mounted where the variable `mounted_at` says.
+    """
     on_host, mount = os.environ.get(variable), os.environ.get(mounted_at)
     if not (on_host and mount):
         return Path(on_host) if on_host else None

@@ -1,12 +1,19 @@
 """Sorting the frames that reach a node: kept for their round, or counted and treated as lost."""
 
 import logging
+import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from pulm.arrays import Shape, Vector
+import numpy as np
+
+from pulm.arrays import HEADER_BYTES, Shape, Vector, is_finite
+from pulm_coordinator import protocol
+from pulm_coordinator.protocol import State
+from pulm_coordinator.rounds import Epoch, Position
 from pulm_net import wire
-from pulm_net.frames import Identity, Rejected
+from pulm_net.frames import UNSETTLED, Identity, Rejected
+from pulm_node.gossip import Gossip
 
 log = logging.getLogger("pulm")
 MISTAKES = {
@@ -22,146 +29,240 @@ REASONS = (
     *("malformed", "cut_short", "too_large", "damaged", "not_finite", "bad_scale"),
     *("stale", "repeated", "future", "other_exchange"),
 )
-NEVER = float("-inf")
+NEVER = -math.inf
 EARLY_BYTES = 2**28  # for messages beyond each sender's next
-Place = tuple[int, int]  # an era and a round
-Heard = tuple[wire.Stamp, Vector | None]
+MOST_NAMED = 100
+HEARTBEAT_WAIT = 2.0  # for a heartbeat that says how another experiment differs
+Message = tuple[wire.Stamp, Vector | None, Vector | None]
+"""What a sender sent for one round: the stamp, the array if it had one, and the trailer."""
 
 
-class Sender:
-    """What a node knows of one node that it could hear."""
+class Peer:
+    """What a node knows of one of its senders, all of it from that sender's own frames."""
 
     def __init__(self) -> None:
-        self.greeted = NEVER  # when anything last came from it
-        self.alive = NEVER  # when it last showed that it keeps up with the rounds
-        self.newest = 0, -1  # the era and round of its last message
-        self.place: Place = 0, 0  # it has spoken in the rounds before this one
+        self.heard_at = NEVER
+        self.in_step_at = NEVER
+        """When it last showed that it keeps up with our rounds."""
+        self.position: Position = 0, 0
+        """It has sent its messages for all rounds before this one."""
+        self.state: int = State.STARTING
         self.flags = 0
-        self.unread: bytes | None = None  # its last beacon's word
-        self.early: deque[Heard] = deque()
+        self.epoch: Epoch | None = None
+        """The epoch in its latest heartbeat. Only self-paced nodes send one."""
+        self.newest: Position = 0, -1
+        """The position of its newest message."""
+        self.early: deque[Message] = deque()
         self.heard = self.missed = self.late = 0
         self.missed_rounds: deque[int] = deque(maxlen=64)
+        self.failing = False
+        """Whether the last message that was due from it was missed."""
 
 
 class Inbox:
-    """Holds at most one message a sender for this round, and a few for later ones."""
+    """Holds at most one message of each sender for this round, and a few for later rounds."""
 
-    def __init__(self, identity: Identity, senders: Sequence[int], lead: int | None = None) -> None:
-        """With no barrier, `lead` is how many rounds ahead a sender's messages are kept."""
-        self.lead = lead
-        self.identity = identity
-        self.senders = {sender: Sender() for sender in senders}
+    gossip: Gossip
+
+    def __init__(
+        self,
+        identity: Identity,
+        senders: Sequence[int],
+        clock: Callable[[], float],
+        window: int | None = None,
+        explain: Callable[[bytes], str | None] = lambda _: None,
+    ) -> None:
+        """Among self-paced nodes, messages are kept for a look-ahead `window` of so many rounds.
+
+        `explain` is given the checksums of another node's settings, and says how they differ.
+        """
+        self.identity, self.clock, self.window, self._explain = identity, clock, window, explain
+        self.peers = {sender: Peer() for sender in senders}
         self.rejected = Counter(dict.fromkeys([*REASONS, *MISTAKES], 0))
         self.bytes = 0
-        # Scripts often have nothing to say, which is no loss. Replay would look for a message.
-        self.hears_quiet = False
-        self.epoch, self.round, self.joined = 0, 0, False
-        self.current: dict[int, Heard] = {}
+        self.mistakes: dict[tuple[str, int | None], str] = {}
+        """What the log has said of nodes that do not belong here, by reason and node."""
+        self.silence_counts_as_heard = False
+        """For scripts, which often have no message. Replay would look for one."""
+        self.position: Position | None = None
+        """The current round, or None until the node has joined."""
+        self.current: dict[int, Message] = {}
         self.skipped = 0
-        """The most that any message of the last round said."""
-        self._named: set[tuple[str, int | None]] = set()
+        """The largest `skipped` among the messages of the last round."""
+        self.trailers: list[Vector] = []
+        """The trailers that came over working links. Whoever reads them clears the list."""
+        self._foreign_since: dict[int | None, float] = {}
+        self._senders_by_prefix = {
+            wire.PREFIX.pack(wire.MAGIC, wire.VERSION, kind, sender): (sender, peer, dtype)
+            for sender, peer in self.peers.items()
+            for kind, dtype in wire.TYPES.items()
+        }
+        self._like_ours: bytes | None = None
+
+    def expect_like(self, frame: bytes, stamp: wire.Stamp, message: Vector) -> None:
+        """Note the frame that this node has sent. Senders that are in step send one like it."""
+        self._like_ours = frame[8:HEADER_BYTES]
+        self._ours = stamp, len(frame), message.itemsize, len(message)
+        self._next = stamp.epoch, stamp.round + 1
 
     def put(self, frame: bytes | memoryview, now: float) -> None:
         self.bytes += len(frame)
-        try:
-            kind, node, stamp, message = wire.decode(self.identity, frame)
-            sender = self.senders.get(node)
-            if sender is None:
-                raise Rejected("unknown_sender", node)
-            if bool(stamp.flags & wire.SELF_PACED) != bool(self.lead):
-                raise Rejected("other_sync", node)
-            if kind <= wire.QUIET:
-                self._file(node, sender, stamp, message)
-        except Rejected as rejection:
-            self.reject(rejection)
-            return
-        sender.greeted, sender.flags = now, stamp.flags
-        sender.place = stamp.epoch, stamp.round + (kind <= wire.QUIET)
-        if kind == wire.BEACON and message is not None:
-            sender.unread = message.tobytes()
-        if kind != wire.HELLO and stamp[:2] >= (self.epoch, self.round - 1):
-            sender.alive = now
+        if frame[8:HEADER_BYTES] != self._like_ours or not self._put_like_ours(frame, now):
+            try:
+                self._put(frame, now)
+            except Rejected as rejection:
+                self.reject(rejection)
 
-    def _file(self, node: int, sender: Sender, stamp: wire.Stamp, message: Vector | None) -> None:
-        if not self.joined:  # We have yet to learn which round it is.
-            self._keep(sender, stamp, message)
+    def _put_like_ours(self, frame: bytes | memoryview, now: float) -> bool:
+        """Take a short cut to what `_put` would do. False if the frame needs a closer look."""
+        stamp, size, itemsize, numbers = self._ours
+        if not (known := self._senders_by_prefix.get(bytes(frame[:8]))) or len(frame) != size:
+            return False
+        sender, peer, dtype = known
+        if dtype.itemsize != itemsize or peer.newest >= (position := stamp[:2]):
+            return False
+        if not is_finite(array := np.frombuffer(frame, dtype, numbers, HEADER_BYTES)):
+            return False
+        end = HEADER_BYTES + numbers * itemsize
+        trailer = np.frombuffer(frame, wire.TRAILER_TYPE, -1, end) if end < size else None
+        self.current[sender] = stamp, array, trailer
+        peer.heard_at = peer.in_step_at = now
+        peer.newest, peer.position = position, self._next
+        peer.state, peer.flags = stamp.state, stamp.flags
+        return True
+
+    def _put(self, frame: bytes | memoryview, now: float) -> None:
+        kind, sender, stamp, array, trailer = wire.decode(self.identity, frame)
+        if (peer := self.peers.get(sender)) is None:
+            raise Rejected("unknown_sender", sender)
+        if kind == wire.GOSSIP and frame[:4] == wire.SITE_MAGIC:
+            self.gossip.receive(sender, stamp.exchange, array.tobytes(), now)
+            if self.identity.experiment == UNSETTLED:  # Otherwise it says nothing about rounds.
+                peer.heard_at = now
             return
-        epoch, round = when = stamp[:2]
-        if when <= sender.newest:
-            raise Rejected("repeated" if when == sender.newest else "stale")
-        if epoch != self.epoch:
-            if abs(epoch - self.epoch) > 1 and not self.lead:
-                raise Rejected("future" if epoch > self.epoch else "stale")
-            if epoch > self.epoch:
-                self._keep(sender, stamp, message)
+        if bool(stamp.flags & wire.SELF_PACED) != bool(self.window):
+            raise Rejected("other_sync", sender)
+        if stamp.state > State.FINISHED:
+            raise Rejected("malformed")
+        if kind == wire.GOSSIP:
+            self.gossip.receive(sender, stamp.exchange, array.tobytes(), now)
+        elif kind != wire.HEARTBEAT:
+            self._file(sender, peer, (stamp, None if kind == wire.NO_MESSAGE else array, trailer))
+        elif epoch := wire.split_heartbeat(array.tobytes())[1]:
+            peer.epoch = protocol.decode_epoch(epoch)
+        peer.heard_at, peer.state, peer.flags = now, stamp.state, stamp.flags
+        peer.position = stamp.epoch, stamp.round + (kind <= wire.NO_MESSAGE)
+        number, round = self.position or (0, 0)
+        if stamp.state >= State.RECOVERING and stamp[:2] >= (number, round - 1):
+            peer.in_step_at = now
+
+    def _file(self, sender: int, peer: Peer, message: Message) -> None:
+        if not self.position:
+            self._keep(peer, message)
             return
-        if round == self.round:
-            self.current[node] = stamp, message
-        elif round == self.round + 1 or (round > self.round and self.lead):
-            self._keep(sender, stamp, message)
-        elif round > self.round:
+        (epoch, round), (our_epoch, our_round) = message[0][:2], self.position
+        if (epoch, round) <= peer.newest:
+            raise Rejected("repeated" if (epoch, round) == peer.newest else "stale")
+        if epoch != our_epoch:
+            if abs(epoch - our_epoch) > 1 and not self.window:
+                raise Rejected("future" if epoch > our_epoch else "stale")
+            if epoch > our_epoch:
+                self._keep(peer, message)
+            return
+        if round == our_round:
+            self.current[sender] = message
+        elif round == our_round + 1 or (round > our_round and self.window):
+            self._keep(peer, message)
+        elif round > our_round:
             raise Rejected("future")
-        elif round in sender.missed_rounds:
-            sender.late += 1
-        elif round < self.round - 2 and not self.lead:
+        elif round in peer.missed_rounds:
+            peer.late += 1
+        elif round < our_round - 2 and not self.window:
             raise Rejected("stale")
-        # Otherwise the channel model dropped it, and the round did not wait for it.
-        sender.newest = when
+        else:  # The channel model dropped it, so its round did not wait for it.
+            self._note_trailer(peer, message[2])
+        peer.newest = epoch, round
 
-    def _keep(self, sender: Sender, stamp: wire.Stamp, message: Vector | None) -> None:
-        """The newest, which are those that a jump would need."""
-        size = 1 if message is None else message.nbytes + 1
-        most = max(1, min(self.lead or 1, EARLY_BYTES // (size * len(self.senders))))
-        sender.early.append((stamp, message))
-        while len(sender.early) > most:
-            sender.early.popleft()
+    def _keep(self, peer: Peer, message: Message) -> None:
+        """Keep an early message. If too many wait, the oldest go: a jump needs the newest."""
+        size = 1 if message[1] is None else message[1].nbytes + 1
+        most = max(1, min(self.window or 1, EARLY_BYTES // (size * len(self.peers))))
+        peer.early.append(message)
+        while len(peer.early) > most:
+            peer.early.popleft()
+
+    def _note_trailer(self, peer: Peer, trailer: Vector | None) -> None:
+        if trailer is not None and not peer.failing and len(self.trailers) < 4 * len(self.peers):
+            self.trailers.append(trailer)
 
     def reject(self, rejection: Rejected) -> None:
+        """Count a bad frame and, if it shows a mistake in the set-up, name that once."""
         reason, node = rejection.reason, rejection.node
+        if reason == "other_experiment" and self.identity.experiment == UNSETTLED:
+            return  # That site has agreed on the data before this one.
         self.rejected[reason] += 1
-        if reason in MISTAKES and (reason, node) not in self._named and len(self._named) < 100:
-            self._named.add((reason, node))
-            log.error("node %s %s. Its messages count as lost.", node, MISTAKES[reason])
+        if reason not in MISTAKES or len(self.mistakes) + len(self._foreign_since) > MOST_NAMED:
+            return
+        what = MISTAKES[reason]
+        if reason == "other_experiment":
+            since = self._foreign_since.setdefault(node, self.clock())
+            settings = wire.settings_in(rejection.frame)
+            if not settings and self.clock() < since + HEARTBEAT_WAIT:
+                return
+            what = (settings and self._explain(settings)) or what
+        if (reason, node) not in self.mistakes:
+            self.mistakes[reason, node] = f"node {node} {what}"
+            log.error("node %s %s. Its messages count as lost.", node, what)
 
     def take(
         self, expected: Sequence[int], exchange: bytes, shape: Shape
     ) -> tuple[list[int], list[Vector]]:
-        """Close the round: who of the expected was heard, and their messages, in order."""
-        heard, messages, self.skipped = [], [], 0
-        for node in expected:
-            sender = self.senders[node]
-            stamp, message = self.current.get(node, (None, None))
-            if stamp and message is None and self.hears_quiet:
-                heard.append(node)
-                sender.heard += 1
+        """Close the round. Returns which expected senders were heard, and their messages."""
+        heard, arrays, self.skipped = [], [], 0
+        for sender in expected:
+            peer = self.peers[sender]
+            stamp, array, _ = self.current.get(sender, (None, None, None))
+            if stamp and array is not None and self._fits(stamp, array, exchange, shape):
+                arrays.append(array)
+                if stamp.skipped > self.skipped:
+                    self.skipped = stamp.skipped
+            elif not (stamp and array is None and self.silence_counts_as_heard):
+                peer.missed += 1
+                peer.missed_rounds.append(self.position[1] if self.position else 0)
+                peer.failing = True
                 continue
-            if stamp and message is not None:
-                numbers = len(message) if shape.numbers is None else shape.numbers
-                if stamp.exchange != exchange:
-                    self.reject(Rejected("other_exchange"))
-                elif (len(message), message.itemsize) != (numbers, shape.itemsize):
-                    short = message.nbytes < numbers * shape.itemsize
-                    self.reject(Rejected("cut_short" if short else "too_large"))
-                elif shape.fault and (reason := shape.fault(message)):
-                    self.reject(Rejected(reason))
-                else:
-                    heard.append(node)
-                    messages.append(message)
-                    self.skipped = max(self.skipped, stamp.skipped)
-                    sender.heard += 1
-                    continue
-            sender.missed += 1
-            sender.missed_rounds.append(self.round)
-        return heard, messages
+            heard.append(sender)
+            peer.heard += 1
+            peer.failing = False
+        for sender, (_, _, trailer) in self.current.items():
+            if trailer is not None:
+                self._note_trailer(self.peers[sender], trailer)
+        return heard, arrays
 
-    def move_to(self, epoch: int, round: int) -> None:
-        if (epoch, round) != (self.epoch, self.round) or not self.joined:
-            self.epoch, self.round, self.joined = epoch, round, True
-            self.current = {}
-            for node, sender in self.senders.items():
-                while sender.early and sender.early[0][0][:2] <= (epoch, round):
-                    if (kept := sender.early.popleft())[0][:2] == (epoch, round):
-                        self.current[node] = kept
+    def _fits(self, stamp: wire.Stamp, array: Vector, exchange: bytes, shape: Shape) -> bool:
+        """Whether a message belongs to this exchange and has its shape. If not, count it."""
+        numbers, itemsize, fault = shape
+        reason = None
+        if stamp.exchange != exchange:
+            reason = "other_exchange"
+        elif array.itemsize != itemsize or (len(array) != numbers and numbers is not None):
+            due = (len(array) if numbers is None else numbers) * itemsize
+            reason = "cut_short" if array.nbytes < due else "too_large"
+        elif fault:
+            reason = fault(array)
+        if reason:
+            self.rejected[reason] += 1
+        return not reason
+
+    def move_to(self, position: Position) -> None:
+        """Begin another round, with the messages that came early for it."""
+        if position != self.position:
+            self.position, self.current, self._like_ours = position, {}, None
+            for sender, peer in self.peers.items():
+                while peer.early and peer.early[0][0][:2] <= position:
+                    if (kept := peer.early.popleft())[0][:2] == position:
+                        self.current[sender] = kept
 
     def silent(self, since: float) -> list[int]:
-        return [node for node, sender in self.senders.items() if sender.greeted <= since]
+        """Return the senders from which nothing has come since that time."""
+        return [sender for sender, peer in self.peers.items() if peer.heard_at <= since]

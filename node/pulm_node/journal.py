@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
 
-from pulm.agent import Agent, Snapshot
+from pulm.agent import Agent, Mark
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.file import stored_experiment
@@ -14,12 +14,13 @@ from pulm.machine import cores
 from pulm.measures import Projector
 from pulm.network import channels
 from pulm.runs.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
+from pulm.runs.completeness import Shares
 from pulm.runs.folder import EXPERIMENT, PARAMETERS, save_experiment, save_parameters
 from pulm.runs.history import HistoryWriter, Learner, cut_history, is_due
 from pulm.runs.record import RecordWriter, cut_record, read_record, record_limit
 from pulm.runs.resume import check_continues
+from pulm_node.contributions import Contributions
 from pulm_node.snapshots import MetricSnapshots
-from pulm_node.sync.base import Arrival
 
 log = logging.getLogger("pulm")
 
@@ -42,7 +43,10 @@ def claim_folder(stack: ExitStack, folder: Path, experiment: Experiment) -> Path
 
 
 class FolderJournal:
-    """For any learner. It saves no state: a script keeps its own checkpoints."""
+    """The record and the history of any learner. A script keeps its own checkpoints."""
+
+    reports_shares = False
+    """Whether the node's result says whose data it holds."""
 
     def __init__(
         self,
@@ -56,6 +60,7 @@ class FolderJournal:
         intervals = read_record(folder).intervals
         self.restarts = sum(interval.restored is not None for interval in intervals)
         self.epoch, self.round = (intervals[-1].epoch, intervals[-1].end) if intervals else (0, 0)
+        """Where the record ended when this process began."""
         limit = record_limit(experiment, channels(experiment, [learner.node])[0])
         self.record = RecordWriter(folder, senders, threads, durable=True, limit=limit)
         projector, nodes_a_core = Projector(experiment.seed), max(1, experiment.nodes // cores())
@@ -66,15 +71,16 @@ class FolderJournal:
         self.finished = False
 
     @property
-    def saved(self) -> tuple[int, ...]:
+    def checkpoints(self) -> tuple[int, ...]:
         """The rounds that the node could go back to."""
         return (self.round,)
 
-    def go_back(self, round: int, trust: bool) -> None:
+    def roll_back(self, round: int, trust: bool) -> None:
         """Forget this round and all later ones. Without `trust`, earlier state is unsafe too."""
         self._cut_record(round)
 
-    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None:
+    def skip_to(self, epoch: int, round: int, keeps_state: bool) -> None:
+        """Begin a new membership interval there. Unless it `keeps_state`, the node recovers."""
         self._cut_record(round)
         (self.folder / PARAMETERS).unlink(missing_ok=True)
         self.record.begin(round, self._restored, self.learner.recovering, epoch)
@@ -83,9 +89,6 @@ class FolderJournal:
     def _cut_record(self, round: int) -> None:
         self.record.close()
         cut_record(self.folder, round)
-
-    def note_round(self, expected: list[int], heard: list[int], check: int) -> None:
-        self.record.add(expected, heard, check)
 
     def note_step(self) -> None:
         if self.learner.recovering:
@@ -96,25 +99,35 @@ class FolderJournal:
             self.history.measure_accuracy()
             self.history.note_latest()
 
-    def finish(self) -> None:
+    def finish(self, shares: Shares | None = None) -> None:
+        """Save the final parameters, and the last entry of the history."""
         learner = self.learner
         save_parameters(self.folder, learner.node, learner.step, learner.x)
-        self.history.add(last=True)
+        self.history.add(last=True, shares=shares)
         self.finished = True
         log.info("finished at step %d", learner.step)
 
 
 class AgentJournal(FolderJournal):
-    """With checkpoints. It brings the agent back to its newest."""
+    """The journal of a built-in task, with checkpoints. It restores the agent from the newest."""
+
+    reports_shares = True
 
     def __init__(self, folder: Path, agent: Agent, senders: list[int], threads: int) -> None:
         self.experiment = experiment = agent.task.experiment
         super().__init__(folder, experiment, agent, senders, threads)
         self.agent, self._data = agent, task_digest(agent.task, agent.node)
+        self.contributions = Contributions(agent, len(senders))
         self._restore(before=None)
-        self.round = max(self.round, agent.round)
+        self.round, self._epoch = max(self.round, agent.round), self.epoch
         quick = not agent.algorithm.rule.several_rounds and agent.x.itemsize == 8
         self._checkpoint_every = experiment.runtime.checkpoint_every or (2000 if quick else 50)
+
+    @property
+    def has_finished_before(self) -> bool:
+        """Whether an earlier process reached the last step, or ended at the tolerance."""
+        ended = (self.folder / PARAMETERS).exists() and not self.experiment.elastic
+        return self.agent.finished or (ended and self.agent.satisfied)
 
     def _restore(self, before: int | None) -> None:
         """Load the newest checkpoint from before that round, and delete those after it."""
@@ -131,70 +144,84 @@ class AgentJournal(FolderJournal):
             log.info("loaded the checkpoint of step %d", newest.step)
         elif self.agent.round:
             self.agent.restore(Agent(self.agent.task, self.agent.node).snapshot())
-        self._restored = self.agent.step
+        self.contributions.restore(newest.state if newest else {})
+        self._restored = self._step = self.agent.step
         # When a cluster is stopped its nodes may be a step apart, and these give a common one.
-        self._recent = deque([self.agent.snapshot()], maxlen=2)
+        self._recent = deque([self.agent.mark()], maxlen=2)
         self._save(self._recent[0])
 
     @property
-    def saved(self) -> tuple[int, ...]:
+    def checkpoints(self) -> tuple[int, ...]:
         return tuple(self._rounds.values())
 
-    def go_back(self, round: int, trust: bool) -> None:
-        super().go_back(round, trust)
+    def roll_back(self, round: int, trust: bool) -> None:
+        super().roll_back(round, trust)
+        self.round = min(self.round, round)
         if not trust or self.agent.round > round or self.agent.recovering:
             self._restore(before=round + 1 if trust else 1)
         cut_history(self.folder, "round", round)
         if not round:
             self.history.add()
 
-    def skip_to(self, epoch: int, round: int, arrival: Arrival) -> None:
-        if arrival is Arrival.MISSED:
-            self.agent.skip_to(round)
-        else:
-            if self.agent.recovering:
+    def skip_to(self, epoch: int, round: int, keeps_state: bool) -> None:
+        agent = self.agent
+        if keeps_state:
+            if agent.recovering:
                 self._restore(before=None)
-            self.agent.jump_to(round)
-        if not self.agent.finished or self.experiment.runtime.sync != "barrier":
-            super().skip_to(epoch, round, arrival)
+            agent.jump_to(round)
+        else:
+            missed = round - max(self.round, agent.round)
+            agent.skip_to(round)
+            self.contributions.note_absence(missed)
+        if epoch != self._epoch:
+            self._epoch = epoch
+            self.contributions.reset_clock()
+        if not agent.finished or self.experiment.runtime.sync != "barrier":
+            super().skip_to(epoch, round, keeps_state)
 
     def note_step(self) -> None:
-        if not self.agent.recovering:
-            if self.agent.step <= self._recent[-1].step:
-                self._count_back()
-            self._recent.append(self.agent.snapshot())
-            if is_due(self.agent.step, self._checkpoint_every, self.agent.period_steps):
-                self._save(self._recent[-1])
+        agent = self.agent
+        if agent.recovering:
+            return
+        if agent.step <= self._step:
+            self._count_back()
+        self._step = agent.step
+        self._recent.append(agent.mark())
+        if is_due(agent.step, self._checkpoint_every, agent.period_steps):
+            self._save(self._recent[-1])
         super().note_step()
 
     def _count_back(self) -> None:
-        """It has merged with nodes that took fewer steps, and its later ones will come again."""
-        snapshot = self.agent.snapshot()
-        self._rounds = {step: it for step, it in self._rounds.items() if step < snapshot.step}
+        """Forget later steps: the node has merged with others that took fewer."""
+        now = self.agent.step
+        self._rounds = {step: round for step, round in self._rounds.items() if step < now}
         self.record.flush()
         for step, path in checkpoint_paths(self.folder).items():
-            if step > snapshot.step:
+            if step > now:
                 path.unlink()
-        self._save(snapshot)
+        self.contributions.forget_if_before_quarter()
+        self._save(self.agent.mark())
         self._recent.clear()
-        cut_history(self.folder, "step", snapshot.step - 1)
+        cut_history(self.folder, "step", now - 1)
 
-    def _save(self, snapshot: Snapshot) -> None:
+    def _save(self, mark: Mark) -> None:
+        snapshot = self.agent.snapshot(mark)
         if snapshot.step not in self._rounds:
             self.record.flush()
-            save_checkpoint(self.folder, snapshot, self._data)
+            state = snapshot.state | self.contributions.state()
+            save_checkpoint(self.folder, snapshot._replace(state=state), self._data)
             rounds = self._rounds | {snapshot.step: snapshot.round}
             self._rounds = {step: rounds[step] for step in checkpoint_paths(self.folder)}
 
     def save(self) -> None:
-        for snapshot in self._recent:
-            self._save(snapshot)
+        """Save the last two steps, for a node that is being stopped."""
+        for mark in self._recent:
+            self._save(mark)
         log.info("saved step %d", max(self._rounds))
 
-    def finish(self) -> None:
+    def finish(self, shares: Shares | None = None) -> None:
         # If the last period was cut short, a longer run goes on from the one before.
-        for snapshot in list(self._recent)[
-            -2 if self.agent.step % self.agent.period_steps else -1 :
-        ]:
-            self._save(snapshot)
-        super().finish()
+        cut_short = self.agent.step % self.agent.period_steps
+        for mark in list(self._recent)[-2 if cut_short else -1 :]:
+            self._save(mark)
+        super().finish(self.contributions.shares())

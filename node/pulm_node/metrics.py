@@ -12,6 +12,7 @@ from prometheus_client.core import (
     Metric,
 )
 
+from pulm_coordinator.protocol import State
 from pulm_net.addresses import Address
 from pulm_net.datagrams.transport import Datagrams
 from pulm_net.metrics import (
@@ -24,28 +25,31 @@ from pulm_net.metrics import (
     serve_metrics,
 )
 from pulm_net.wire import GATED
-from pulm_node.engine import Engine
-from pulm_node.journal import FolderJournal
-from pulm_node.sync.timing import Histogram
+from pulm_node.engine import Histogram
+from pulm_node.node import Node
 
 # Further senders are summed as sender="other", so that series grow with n and not with n².
 MOST_SENDERS = 16
 SETTLE_SECONDS, STUCK_SECONDS = 5, 60
 
 
-def serve_node_metrics(
-    address: Address, engine: Engine, journal: FolderJournal, nodes: int
-) -> None:
-    collector = NodeCollector(engine, journal, nodes)
+def serve_node_metrics(address: Address, node: Node) -> None:
+    collector = NodeCollector(node)
     serve_metrics(address, collector, collector.is_ready, collector.is_alive)
 
 
 class NodeCollector(TextCollector):
-    def __init__(self, engine: Engine, journal: FolderJournal, nodes: int) -> None:
-        self.engine, self.journal, self.learner = engine, journal, journal.learner
-        self.seats, self._began = nodes, engine.clock()
+    """Makes a node's metrics, and answers the probes for readiness and liveness."""
+
+    def __init__(self, node: Node) -> None:
+        self.node, self.journal, self.learner = (
+            node,
+            node.engine.journal,
+            node.engine.journal.learner,
+        )
+        self.nodes, self._began = node.pacer.parts.nodes, node.clock()
         # Each node names the senders that follow it, so that no sender is left out by all.
-        following = sorted(engine.inbox.senders, key=lambda j: (j - engine.node) % nodes)
+        following = sorted(node.inbox.peers, key=lambda j: (j - self.learner.node) % self.nodes)
         self._named = following[:MOST_SENDERS]
 
     def collect(self) -> Iterator[Metric]:
@@ -56,13 +60,13 @@ class NodeCollector(TextCollector):
             yield family
 
     def text(self) -> str:
-        """The latches. They are most of the series, and this way take a sixth of the time."""
+        """Write the snapshots, which are most of the series, in a sixth of the library's time."""
         steps, w_errors, projections = (
             [f"# HELP pulm_{name} {help}\n# TYPE pulm_{name} gauge\n"]
             for name, help in (
-                ("latch_step", "The step of each latch."),
-                ("w_error_squared", "The squared 2-norm of w - 1/n at a latch."),
-                ("projection", "A seeded projection of x at a latch."),
+                ("latch_step", "The step of each snapshot."),
+                ("w_error_squared", "The squared 2-norm of w - 1/n at a snapshot."),
+                ("projection", "A seeded projection of x at a snapshot."),
             )
         )
         for slot, snapshot in enumerate(reversed(self.journal.snapshots.held)):
@@ -79,30 +83,30 @@ class NodeCollector(TextCollector):
     def _state(self) -> int:
         if self.journal.finished:
             return FINISHED
-        if not self.engine.pacer.begun:
+        if self.node.outbox.state < State.RECOVERING:
             return STARTING
         return RECOVERING if self.learner.recovering else RUNNING
 
     def is_ready(self) -> bool:
-        """It takes part, or only waits for the others, which may be waiting for it to be ready."""
-        waits = self._state() == STARTING and self.engine.clock() - self._began > SETTLE_SECONDS
+        """Whether it takes part, or only waits for others that may wait for it to be ready."""
+        waits = self._state() == STARTING and self.node.clock() - self._began > SETTLE_SECONDS
         return waits or self._state() >= RUNNING
 
     def is_alive(self) -> bool:
-        """Its sockets are seen to. A thread does that while it computes, however long."""
-        return self.engine.clock() - self.engine.tended < STUCK_SECONDS
+        """Whether its sockets are seen to, as a thread does while it computes, however long."""
+        return self.node.clock() - self.node.ticked_at < STUCK_SECONDS
 
     def _min_nodes(self) -> int:
-        return self.engine.pacer.timing.runtime.min_nodes or self.seats
+        return self.node.pacer.timing.runtime.min_nodes or self.nodes
 
     def _gated(self) -> bool:
-        return not self.engine.pacer.self_paced or bool(self.engine.voice.flags & GATED)
+        return not self.node.pacer.self_paced or bool(self.node.outbox.flags & GATED)
 
     def _gauges(self) -> Iterator[Metric]:
         learner = self.learner
         for name, help, value in (
             ("state", "1 starting, 2 catching up, 3 taking part, 4 finished.", self._state()),
-            ("seats", "The experiment's nodes.", self.seats),
+            ("seats", "The experiment's nodes.", self.nodes),
             ("min_nodes", "How many of them must be there.", self._min_nodes()),
             (
                 "by_barrier",
@@ -126,7 +130,7 @@ class NodeCollector(TextCollector):
         )
 
     def _traffic(self) -> Iterator[Metric]:
-        inbox = self.engine.inbox
+        inbox = self.node.inbox
         messages = CounterMetricFamily(
             "pulm_messages",
             "Messages that the channel model let through: heard in time, or missed.",
@@ -136,7 +140,7 @@ class NodeCollector(TextCollector):
             "pulm_late_messages", "Missed messages that came after all.", labels=["sender"]
         )
         groups = defaultdict(list)
-        for node, sender in inbox.senders.items():
+        for node, sender in inbox.peers.items():
             groups[str(node) if node in self._named else "other"].append(sender)
         for name, senders in groups.items():
             messages.add_metric([name, "heard"], sum(sender.heard for sender in senders))
@@ -145,12 +149,12 @@ class NodeCollector(TextCollector):
         yield from (messages, late)
         yield by_reason("pulm_rejected_messages", "Bad frames, treated as lost.", inbox.rejected)
         yield CounterMetricFamily(
-            "pulm_sent_bytes", "Bytes broadcast.", self.engine.voice.bytes_sent
+            "pulm_sent_bytes", "Bytes broadcast.", self.node.outbox.bytes_sent
         )
         yield CounterMetricFamily("pulm_received_bytes", "Bytes from all senders.", inbox.bytes)
 
     def _datagrams(self) -> Iterator[Metric]:
-        if not isinstance(transport := self.engine.voice.transport, Datagrams):
+        if not isinstance(transport := self.node.transport, Datagrams):
             return
         reception, links = transport.reception, transport.reader.links.values()
         for name, help, ratio in (
@@ -163,19 +167,19 @@ class NodeCollector(TextCollector):
             ("due_datagrams", "Those that its senders sent.", sum(it.due for it in links)),
             ("received_datagrams", "Those of them that came.", sum(it.came for it in links)),
             ("overflowed_datagrams", "Dropped by its own full buffer.", reception.overflowed),
-            ("sent_datagram_bytes", "With spares, headers and copies.", transport.bytes_sent),
+            ("sent_datagram_bytes", "With parity, headers and copies.", transport.bytes_sent),
         ):
             yield CounterMetricFamily(f"pulm_{name}", help, count)
 
     def _times(self) -> Iterator[Metric]:
-        bounds = [*map(str, Histogram.BOUNDS), "+Inf"]
+        times, bounds = self.node.engine.times, [*map(str, Histogram.BOUNDS), "+Inf"]
         for name, help, histogram in (
-            ("compute", "Time spent computing in a round.", self.engine.computing),
-            ("barrier_wait", "Time spent on pace and barrier in a round.", self.engine.at_barrier),
+            ("compute", "Time spent computing in a round.", times.computing),
+            ("barrier_wait", "Time spent on pace and barrier in a round.", times.at_barrier),
             (
                 "message_wait",
                 "Time spent waiting for messages in a round.",
-                self.engine.for_messages,
+                times.for_messages,
             ),
         ):
             buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))

@@ -1,31 +1,46 @@
-"""One node's process, from its experiment to its last checkpoint."""
+"""The process of a node that runs a built-in task, from its experiment to its result."""
 
-import hashlib
 import logging
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pulm.agent import Agent
 from pulm.data.samples import Unsettled
+from pulm.errors import RunIsOver
 from pulm.experiment import Experiment
-from pulm.experiment.file import barrier_fingerprint, fingerprint
 from pulm.machine import node_threads, using_threads
 from pulm.network import channels
+from pulm.runs.completeness import Shares, shortfalls
 from pulm.runs.folder import RunFolder
+from pulm.runs.gathered import most_have_finished
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_net.addresses import Address
-from pulm_net.frames import Identity
-from pulm_node.connection import Connection
+from pulm_node.connection import open_node
 from pulm_node.endpoints import Endpoints
 from pulm_node.journal import AgentJournal, claim_folder
+from pulm_node.node import Setup
+from pulm_node.schema_exchange import MOST_BYTES, SchemaExchange
 from pulm_node.sync.barrier import CoordinatorLost
-from pulm_node.training import train
+from pulm_node.training import join, train
+from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
+LOOK_FOR_THE_END = 1.0
+
+
+class Finished(NamedTuple):
+    """A node that has reached the end of its run, and has saved its result."""
+
+    agent: Agent
+    shares: Shares
+    shortfalls: list[str]
+    """Why that result is incomplete, if it is."""
 
 
 def run_node(
@@ -36,57 +51,69 @@ def run_node(
     metrics: Address | None,
     export: bool = False,
     on_start: Callable[[RunFolder, Task], None] | None = None,
-) -> Agent:
+    exchange: SchemaExchange | None = None,
+) -> Finished:
     """Take part in the run called `run`, from the node's newest checkpoint under `out`.
 
-    With `export`, the node leaves its own model in its folder when it ends or is stopped.
+    With `export`, the node leaves its own model in its folder when it ends or is stopped. A site
+    that has agreed on its data already gives that `exchange`, and the node goes on serving it.
     """
-    node, folder = endpoints.node, RunFolder(out).node(endpoints.node)
-    # The coordinator has no data, and knows the experiment as it was given.
-    for_barrier = Identity.of(barrier_fingerprint(experiment), run)
+    index, folder, as_given = endpoints.node, RunFolder(out).node(endpoints.node), experiment
     try:
-        task = build_task(experiment, [node])
+        task = build_task(experiment, [index])
     except Unsettled:
         if experiment.elastic or not experiment.task.per_node:
             raise
         from pulm_node.site import settled
 
-        task = build_task(experiment := settled(experiment, endpoints, folder, run), [node])
-    agent, (channel,) = Agent(task, node), channels(experiment, [node])
-    # Nodes also compare what their data decided.
-    shapes = hashlib.sha256(fingerprint(experiment) + task.signature.encode()).digest()[:8]
-    identities = for_barrier, Identity.of(shapes, run)
-    threads = node_threads(experiment)
+        exchange = SchemaExchange(index, experiment.nodes)
+        experiment = settled(exchange, experiment, endpoints, folder, run)
+        task = build_task(experiment, [index])
+    agent, threads = Agent(task, index), node_threads(experiment)
+    setup = Setup(experiment, index, run, agent.frame_bytes, 0, task.signature, as_given)
+    if exchange:
+        setup = setup._replace(largest_frame=MOST_BYTES, site_tables=exchange.tables)
     with ExitStack() as stack:
         claim_folder(stack, folder, task.experiment)
         if on_start:
             on_start(RunFolder(out), task)
         stack.enter_context(using_threads(threads))
         stack.enter_context(np.errstate(all="ignore"))
-        log.info("node %d of %d keeps its files in %s", node, experiment.nodes, folder)
-        journal = AgentJournal(folder, agent, channel.senders, threads)
+        log.info("node %d of %d keeps its files in %s", index, experiment.nodes, folder)
+        journal = AgentJournal(folder, agent, channels(experiment, [index])[0].senders, threads)
         stack.callback(journal.record.close)
-        if agent.finished:
-            journal.finish()
-            return agent
-        connection = stack.enter_context(
-            Connection(endpoints, identities, channel, journal, experiment, agent.frame_bytes)
-        )
-        if metrics:
-            from pulm_node.metrics import serve_node_metrics
-
-            serve_node_metrics(metrics, connection.engine, journal, experiment.nodes)
-        agent.local.work_ahead()
-        stack.callback(agent.local.abandon)
-        try:
-            connection.drive(train(agent, connection.engine))
-        except (KeyboardInterrupt, CoordinatorLost):
-            journal.save()
-            agent.local.abandon()
-            if export and agent.step and not agent.recovering:
-                task.export(agent.x, folder)
-            raise
+        if not journal.has_finished_before:
+            connection = stack.enter_context(open_node(endpoints, setup, journal, metrics))
+            engine = connection.node.engine
+            agent.local.work_ahead()
+            stack.callback(agent.local.abandon)
+            try:
+                connection.drive(_unless_ended(join(engine), RunFolder(out), experiment, index))
+                connection.drive(train(journal, engine))
+            except (KeyboardInterrupt, CoordinatorLost):
+                journal.save()
+                agent.local.abandon()
+                if export and agent.step and not agent.recovering:
+                    task.export(agent.x, folder)
+                raise
         journal.finish()
         if export:
             task.export(agent.x, folder)
-    return agent
+    shares = journal.contributions.shares()
+    return Finished(agent, shares, shortfalls(experiment, agent.certificate(), {index: shares}))
+
+
+def _unless_ended(
+    joining: Waiting[None], run: RunFolder, experiment: Experiment, index: int
+) -> Waiting[None]:
+    """Give up joining if the run's folder shows that the others have finished.
+
+    They send nothing then, so on the network that looks like a cluster that has yet to start.
+    """
+    due = time.monotonic() + LOOK_FOR_THE_END
+    for wait in joining:
+        if time.monotonic() >= due:
+            if most_have_finished(run, experiment):
+                raise RunIsOver(index)
+            due = time.monotonic() + LOOK_FOR_THE_END
+        yield wait

@@ -10,16 +10,18 @@ SNAPSHOT_SECONDS = 1.0
 
 
 class MetricSnapshot(NamedTuple):
+    """The figures of one step. The released metrics call it a latch."""
+
     step: int
     projections: list[float]
     w_error: float | None
 
 
 class MetricSnapshots:
-    """Latches about once a second, when the periods done are a multiple of a power of two.
+    """Takes a snapshot about once a second, when a power of two divides the periods done.
 
     Nodes are scraped at different instants and may choose neighbouring powers, but among their
-    last four latches they then share one.
+    last four snapshots they then share one.
     """
 
     def __init__(self, learner: Learner, projector: Projector) -> None:
@@ -28,7 +30,7 @@ class MetricSnapshots:
         self._every, self._taken_at = 1, time.monotonic()
 
     def note_step(self) -> bool:
-        """True if it latched."""
+        """Take a snapshot if one is due, and return True then."""
         learner, waited = self.learner, time.monotonic() - self._taken_at
         period = learner.step // learner.period_steps
         if period % self._every:

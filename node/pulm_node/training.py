@@ -2,63 +2,89 @@
 
 from collections.abc import Sequence
 
-from pulm.agent import Agent
 from pulm.arrays import Vector
-from pulm_coordinator.protocol import DONE, Intent
-from pulm_node.engine import Engine, Exchange, Outcome, view_of
+from pulm.errors import RunIsOver
+from pulm_coordinator.rounds import Outcome, Vote
+from pulm_node.engine import Engine, Exchange, view_of
 from pulm_node.inbox import Inbox
-from pulm_node.sync.base import RunIsOver, Waiting
+from pulm_node.journal import AgentJournal
+from pulm_node.waits import Waiting
+
+UP_TO_DATE, RECOVERING = Vote(up_to_date=True), Vote(up_to_date=False)
 
 
-def train(agent: Agent, engine: Engine) -> Waiting[None]:
-    """Raises RunIsOver if the run ends before the agent is back in it."""
+def join(engine: Engine) -> Waiting[None]:
+    """Wait until the node has its first round."""
     yield from engine.warm_up()
     yield from engine.enter()
-    # With no barrier, one that has finished stays until all have: it may yet meet some that took
-    # fewer steps, and then goes on with them.
-    intervals = engine.pacer.self_paced
+
+
+def train(journal: AgentJournal, engine: Engine) -> Waiting[None]:
+    """Take the agent through its steps. Raises RunIsOver if the run ends before it is back."""
+    agent, pacer, step = journal.agent, engine.pacer, Step(journal, engine.inbox)
     while True:
-        done = engine.turn.why == DONE
-        over, idle = (
-            done or (agent.finished and not intervals),
-            agent.finished and not agent.recovering,
-        )
+        finished = agent.finished
+        # A self-paced node that has finished stays until all have. It may yet meet nodes that
+        # took fewer steps, and then goes on with them.
+        over = pacer.epoch.cause is Outcome.DONE or (finished and not pacer.self_paced)
         if over and not agent.recovering:
             return engine.leave()
-        if over and intervals:
+        if over and pacer.self_paced:
             raise RunIsOver(agent.node)
-        outcome = yield from engine.run(Step(agent, engine.inbox, over))
-        if outcome is Outcome.ENDED and not (idle and agent.finished):
-            engine.journal.note_step()
+        idle = finished and not agent.recovering
+        step.begin(over, idle)
+        if (yield from engine.run(step)) is Outcome.COUNTED and not (idle and agent.finished):
+            journal.note_step()
 
 
 class Step(Exchange):
-    """The rest of the agent's current period.
+    """The rest of the agent's current period. One object serves all periods."""
 
-    If the steps are `over`, it waits to learn whether the others finished, or died and go back.
-    """
+    def __init__(self, journal: AgentJournal, inbox: Inbox) -> None:
+        self.agent, self.contributions, self.inbox = journal.agent, journal.contributions, inbox
+        self.shape = self.agent.shape
 
-    def __init__(self, agent: Agent, inbox: Inbox, over: bool) -> None:
-        self.agent, self.inbox, self.over, self.channel_round = agent, inbox, over, agent.round
-        self.shape = agent.shape
-        self.tag = agent.period.to_bytes(8, "little")
-        self.skipped = agent.skipped
+    def begin(self, over: bool, idle: bool) -> None:
+        """Prepare for the next period.
+
+        An `idle` agent has taken all its steps. If the run is `over` for an agent that is still
+        recovering, it only waits to learn whether the others finished, or died and roll back.
+        """
+        agent = self.agent
+        self._over, self._idle, self._step, self._recovering = (
+            over,
+            idle,
+            agent.step,
+            agent.recovering,
+        )
+        self.channel_round = self._first_round = agent.round
+        self.tag, self.skipped = agent.period.to_bytes(8, "little"), agent.skipped
 
     def send(self) -> Vector | None:
+        counting = self._step >= self.contributions.first_step
+        self.trailer = self.contributions.trailer() if counting else b""
         return self.agent.send()
 
-    def intent(self) -> Intent:
+    def vote(self) -> Vote:
+        agent = self.agent
+        if agent.recovery_rounds or self._over:
+            return Vote(satisfied=True) if agent.finished and not self._over else RECOVERING
+        if agent.finished:
+            return Vote(up_to_date=True, satisfied=True)
         # A satisfied node goes on relaying, until all are satisfied.
-        agent, live = self.agent, not (self.agent.recovery_rounds or self.over)
-        if agent.finished and not self.over:
-            return Intent(live, satisfied=True)
-        return Intent(live, True, view=view_of(agent.rule)) if agent.satisfied else Intent(live)
+        return Vote(True, True, view=view_of(agent.rule)) if agent.satisfied else UP_TO_DATE
 
     def hear(self, inbox: Sequence[Vector]) -> bool:
-        if self.over:  # Others were given more steps than this node.
+        if self._over:  # The others were given more steps than this node.
             raise RunIsOver(self.agent.node)
+        if trailers := self.inbox.trailers:
+            self.contributions.merge(trailers)
+            trailers.clear()
         self.channel_round += 1
-        return self.agent.hear(inbox, self.inbox.skipped)
+        last = self.agent.hear(inbox, self.inbox.skipped)
+        if last and self.trailer and not self._idle:
+            self.contributions.end_exchange(self._step, self._first_round, not self._recovering)
+        return last
 
     def check(self) -> int:
         return self.agent.check()

@@ -32,7 +32,7 @@ START_AFRESH = "start a new run (under compose, after `docker compose down --vol
 def load_experiment(
     path: str | Path | None = None, settings: Mapping[str, Any] | None = None
 ) -> Experiment:
-    """The experiment in a TOML file, or the default one, changed by `settings`.
+    """Load the experiment in a TOML file, or the default one, changed by `settings`.
 
     `settings` has dotted keys, as in `{"network.loss": 0.3}`. Paths in it are relative to the
     working directory, and paths in the file are relative to the file.
@@ -44,14 +44,14 @@ def load_experiment(
 
 
 def stored_experiment(path: Path) -> Experiment:
-    """The experiment in a run folder, as it was then. A user's rule is neither run nor needed."""
+    """Load a run folder's experiment as it was then. A user's rule is neither run nor needed."""
     return _with_paths(checked(Experiment, read_toml(path), str(path)), lambda key: path.parent)
 
 
 def build_experiment(
     tables: Mapping[str, Any], folder: Path, settings: Mapping[str, Any], source: str = "settings"
 ) -> Experiment:
-    """Like `load_experiment`, from tables that were read from a file in `folder`."""
+    """Make an experiment as `load_experiment` does, from the tables of a file in `folder`."""
     given = dict(tables)
     for key, value in settings.items():
         section, dot, name = key.partition(".")
@@ -80,7 +80,7 @@ def build_experiment(
 
 
 def _with_own_rule(given: dict[str, Any], source: str) -> Experiment:
-    """Checked against the rule's class, and with the defaults of its settings written out."""
+    """Check the settings against a user's rule, and write out the defaults of its own."""
     name = given["algorithm"]["name"]
     rule = find_rule(name, None, given["algorithm"]["checksum"])
     with blamed(f"{name} failed"):
@@ -112,7 +112,7 @@ def declaration_fault(rule: Any) -> str | None:
 
 
 def _with_paths(experiment: Experiment, base: Callable[[str], Path]) -> Experiment:
-    """With absolute paths. `base` gives the folder that a setting's path is relative to."""
+    """Make all paths absolute. `base` gives the folder that a setting's path is relative to."""
     task = experiment.task.model_copy(
         update={
             name: getattr(experiment.task.anchored(base(f"task.{name}").absolute()), name)
@@ -134,7 +134,7 @@ def with_script(experiment: Experiment, script: Path, arguments: Iterable[str] =
 
 
 def parse_settings(assignments: Iterable[str]) -> dict[str, Any]:
-    """KEY=VALUE pairs from a command line. A value is TOML, or else a plain string."""
+    """Read KEY=VALUE pairs from a command line. A value is TOML, or else a plain string."""
     settings = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -154,7 +154,7 @@ def to_toml(experiment: Experiment) -> str:
 
 
 def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings by their dotted keys, however the file spelt them."""
+    """Return settings by their dotted keys, however the file spelt them."""
     flat: dict[str, Any] = {}
     for name, value in tables.items():
         if isinstance(value, dict) and "." not in name:
@@ -165,12 +165,12 @@ def dotted(tables: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def flatten(experiment: Experiment) -> dict[str, Any]:
-    """Every setting by its dotted key."""
+    """Return every setting by its dotted key."""
     return dotted(experiment.model_dump())
 
 
 def essentials(experiment: Experiment) -> dict[str, Any]:
-    """The settings that decide what each step computes."""
+    """Return the settings that decide what each step computes."""
     flat = flatten(experiment)
     # A user's rule is known by its checksum, wherever its file lies.
     flat["algorithm.name"] = Path(experiment.algorithm.name).name
@@ -183,23 +183,26 @@ def essentials(experiment: Experiment) -> dict[str, Any]:
 
 
 def fingerprint(experiment: Experiment) -> bytes:
-    """Eight bytes on which all the machines of one cluster agree."""
+    """Return eight bytes on which all the machines of one cluster agree."""
     return _digest(experiment, ignored=LOCAL)[:8]
 
 
 def barrier_fingerprint(experiment: Experiment) -> bytes:
-    """Nodes and their coordinator must also agree on whether they can do without it."""
+    """Return the fingerprint for the coordinator, which also says whether it is optional."""
     shared = fingerprint(experiment)
     return hashlib.sha256(shared).digest()[:8] if experiment.runtime.sync == "auto" else shared
 
 
 def run_name(experiment: Experiment) -> str:
-    """A folder name that stays the same for as long as a run can be continued."""
+    """Return a folder name that stays the same for as long as a run can be continued."""
     return f"{experiment.nodes}-nodes-{_digest(experiment, ignored=()).hex()[:8]}"
 
 
 def shared_settings(experiment: Experiment, ignored: Container[str] = LOCAL) -> dict[str, Any]:
-    """Only what differs from the defaults, so that a release with a new setting changes nothing."""
+    """Return the settings that all machines must share.
+
+    Defaults are left out, so that a release with a new setting changes no fingerprint.
+    """
     defaults = flatten(Experiment())
     chosen = essentials(experiment).items()
     shared = {

@@ -5,13 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from pulm.errors import InputError, PulmError
+from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment
 from pulm.experiment.file import fingerprint
 from pulm.files import locked
 from pulm.runs import analysis
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
-from pulm.runs.folder import SUMMARY, RunFolder
+from pulm.runs.completeness import meets_tolerance
+from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
+from pulm.runs.history import last_entry
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
@@ -20,7 +22,7 @@ log = logging.getLogger("pulm")
 
 
 def conclude_gathered(run: RunFolder, task: Task | None) -> Result:
-    """From the nodes' folders that are there. A script's run has no `task`."""
+    """Conclude a run from the nodes' folders that are there. A script's run has no `task`."""
     going = f"the run in {run.path} is still going. Stop it first."
     with locked(run.path, going):
         if _is_going(run):
@@ -35,7 +37,7 @@ def conclude_gathered(run: RunFolder, task: Task | None) -> Result:
 
 
 def _check_is_its_task(run: RunFolder, task: Task) -> None:
-    """Other settings or other data would give figures that look right."""
+    """Refuse other settings or other data, which would give figures that look right."""
     if fingerprint(task.experiment) != fingerprint(run.experiment):
         raise InputError(f"the run in {run.path} had other settings. Set only where files are now.")
     nodes = range(run.experiment.nodes)
@@ -49,22 +51,48 @@ def _check_is_its_task(run: RunFolder, task: Task) -> None:
 
 @contextmanager
 def last_node_concludes(run: RunFolder, experiment: Experiment) -> Iterator[None]:
-    """Around a node's life. Where all nodes share the run folder, the last to end or be stopped
-    writes the summary and the mean model. Nothing flows back from that to any node."""
+    """Conclude the run after the block, if this node is the last to end or to be stopped.
+
+    That needs all nodes to share the run folder. No node's arithmetic depends on it.
+    """
     began = time.monotonic()
     try:
         yield
     except KeyboardInterrupt:
         _conclude_if_last(run, experiment, began)
         raise
+    except RunError:
+        if _finished(run, experiment):  # This node's failure must not cost the others' result.
+            _conclude_if_last(run, experiment, began)
+        raise
     _conclude_if_last(run, experiment, began)
+
+
+def most_have_finished(run: RunFolder, experiment: Experiment) -> bool:
+    """Whether at least half of the nodes that keep their files in this folder have finished.
+
+    One node alone may have been cut off, and have finished long before the others.
+    """
+    here = sum(run.node(node).is_dir() for node in range(experiment.nodes))
+    return 2 * _finished(run, experiment) >= here
+
+
+def _finished(run: RunFolder, experiment: Experiment) -> int:
+    """Count the nodes whose results are in the folder, and need no more steps."""
+    folders = (run.node(node) for node in range(experiment.nodes))
+    ends = filter(None, (last_entry(it) for it in folders if (it / PARAMETERS).exists()))
+    return sum(
+        end["step"] >= experiment.last_step
+        or (meets_tolerance(experiment, end["certificate"]) and not experiment.elastic)
+        for end in ends
+    )
 
 
 def _conclude_if_last(run: RunFolder, experiment: Experiment, began: float) -> None:
     wanted = "a summary" if experiment.task.script else "a summary and the mean model"
     by_hand = f"For {wanted}, gather all node-I and use `pulm summarize`."
     here = sum(run.node(node).is_dir() for node in range(experiment.nodes))
-    # With open seats, a folder that is missing may be an empty seat's.
+    # With elastic membership, a missing folder may be that of a node that never came.
     if here < min(experiment.nodes, max(2, experiment.runtime.min_nodes or experiment.nodes)):
         log.info(by_hand)
         return
@@ -89,7 +117,7 @@ def _written(run: RunFolder) -> int | None:
 
 
 def _is_going(run: RunFolder) -> bool:
-    """A live node keeps its folder locked."""
+    """Whether any node is still running, which shows in the lock on its folder."""
     try:
         for node in range(run.experiment.nodes):
             with suppress(FileNotFoundError), locked(run.node(node), ""):

@@ -9,7 +9,7 @@ import math
 import time
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NotRequired, Protocol, TypedDict
 
@@ -28,6 +28,8 @@ ACCURACY_SHARE = 0.02
 
 
 class Entry(TypedDict):
+    """One line of a history."""
+
     step: int  # steps done
     round: int  # rounds done
     time: float
@@ -39,7 +41,8 @@ class Entry(TypedDict):
     digest: int
     projections: list[float]
     bytes_sent: NotRequired[int]  # all that the node has broadcast so far
-    participants: NotRequired[list[int]]  # of an average with open seats, in the last entry
+    participants: NotRequired[list[int]]  # of an average with elastic membership, in the last entry
+    shares: NotRequired[list[float | None]]  # whose data reached the node, in the last entry
     logged: NotRequired[dict[str, float | None]]  # a script's own numbers
 
 
@@ -55,7 +58,7 @@ class Learner(Protocol):
     def step(self) -> int: ...
     @property
     def newest_step(self) -> int:
-        """With the local steps that are not averaged yet."""
+        """The steps done, counting the local ones that are not averaged yet."""
 
     @property
     def period_steps(self) -> int: ...
@@ -74,7 +77,10 @@ class Learner(Protocol):
 
 
 def is_due(step: int, every: int | None, period_steps: int = 1) -> bool:
-    """At the end of a period. By default 16 times for each doubling, so a long run stays small."""
+    """Whether to note the period that ends at this step.
+
+    By default that is so 16 times for each doubling of the steps, so a long run stays small.
+    """
     if every:
         return step % every < period_steps
     period = step // period_steps
@@ -86,6 +92,8 @@ def digest(x: Vector) -> int:
 
 
 class HistoryWriter:
+    """Writes a learner's history, and its latest entries."""
+
     def __init__(
         self, folder: Path, learner: Learner, projector: Projector, share: int = 1
     ) -> None:
@@ -99,7 +107,7 @@ class HistoryWriter:
         append(self.path, b"\n" if self.path.exists() else HEADER.encode())
 
     def measure_accuracy(self, regardless: bool = False) -> float | None:
-        """A new accuracy, if it is time for one."""
+        """Measure the accuracy and return it, if it is time to."""
         began = time.monotonic()
         if began < self._accuracy_due and not regardless:
             return None
@@ -107,11 +115,11 @@ class HistoryWriter:
         self._accuracy_due = began + (time.monotonic() - began) * self.share / ACCURACY_SHARE
         return self.accuracy
 
-    def add(self, last: bool = False) -> None:
-        append(self.path, self._line(self.measure_accuracy(regardless=last), last))
+    def add(self, last: bool = False, shares: Sequence[float | None] | None = None) -> None:
+        append(self.path, self._line(self.measure_accuracy(regardless=last), last, shares))
 
     def note_latest(self) -> None:
-        """Nodes choose these steps by their own clocks, but among four they share one."""
+        """Add this step to the last four in `latest.jsonl`, of which all nodes share one."""
         path, partial = self.path.with_name(LATEST), self.path.with_name(f".{LATEST}")
         if not path.exists():  # The history was cut.
             self._latest.clear()
@@ -123,7 +131,12 @@ class HistoryWriter:
         except OSError as error:
             raise cannot_write(path, error) from None
 
-    def _line(self, accuracy: float | None, last: bool = False) -> bytes:
+    def _line(
+        self,
+        accuracy: float | None,
+        last: bool = False,
+        shares: Sequence[float | None] | None = None,
+    ) -> bytes:
         learner, x = self.learner, self.learner.x
         entry = Entry(
             step=learner.step,
@@ -140,18 +153,20 @@ class HistoryWriter:
         )
         if last and (participants := learner.participants()):
             entry["participants"] = participants
+        if shares:
+            entry["shares"] = list(shares)
         if learner.logged:
             entry["logged"] = {name: finite(value) for name, value in learner.logged.items()}
         return json.dumps(entry).encode() + b"\n"
 
 
 def finite(value: float | None) -> float | None:
-    """JSON has no NaN."""
+    """Return None in place of a number that is not finite, which JSON cannot hold."""
     return value if value is not None and math.isfinite(value) else None
 
 
 def entries(path: Path) -> Iterator[Entry]:
-    """A file's whole entries, one at a time. A step may come twice, and then the later counts."""
+    """Yield a file's whole entries. A step may come twice, and then the later entry counts."""
     with contextlib.suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         with contextlib.suppress(ValueError):
             check_version(path, json.loads(file.readline()), VERSION)
@@ -177,7 +192,7 @@ def last_entry(folder: Path) -> Entry | None:
 
 
 def cut_history(folder: Path, key: Literal["step", "round"], last: int) -> None:
-    """Forget all after that step or round."""
+    """Forget all entries after that step or round."""
     (folder / LATEST).unlink(missing_ok=True)
     noted = read_history(folder)
     if len(kept := [entry for entry in noted if entry[key] <= last]) < len(noted):

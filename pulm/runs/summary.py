@@ -14,6 +14,7 @@ from pulm.files import write_text
 from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
 from pulm.runs import analysis
+from pulm.runs.completeness import Shares, meets_tolerance, pooled_shares, shortfalls
 from pulm.runs.ending import Ending, find_ending
 from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
 from pulm.runs.history import finite, last_entry
@@ -30,9 +31,14 @@ class Result:
     """The final parameters, a row for each node that was there at the end."""
     folder: Path
 
+    @property
+    def ok(self) -> bool:
+        """False if the run finished incomplete. `summary["incomplete"]` then says why."""
+        return not self.summary.get("incomplete")
+
 
 def summarize(run: RunFolder, task: Task | None, seconds: float | None = None) -> dict[str, Any]:
-    """The summary of any run. What needs the data or the parameters is None without them."""
+    """Return the summary of any run. Figures that need the data are None without the task."""
     return _summary(run, task, find_ending(run, task), seconds)
 
 
@@ -63,15 +69,16 @@ def _summary(
     steps, certificate = (ending.step, ending.certificate) if ending else (0, None)
     if not ending and not task:
         steps, certificate = _last_noted(run)
-    tolerance = experiment.algorithm.tolerance
-    exact = tolerance is not None and certificate is not None and certificate <= tolerance
+    stopped = steps < experiment.last_step and not meets_tolerance(experiment, certificate)
+    finished = ending and not stopped and not experiment.task.script
+    measured = _measured_shares(run, steps) if finished else {}
     summary = {
         "version": SUMMARY_VERSION,
         "nodes": experiment.nodes,
         "nodes_at_end": len(ending.parameters) if ending else None,
         "participants": len(ending.participants) or None if ending else None,
         "steps": steps,
-        "stopped": steps < experiment.last_step and not exact if ending or task else None,
+        "stopped": stopped if ending or task else None,
         "rounds": analysis.rounds_done(run),
         "rounds_uncounted": analysis.rounds_uncounted(run) or None,
         "bytes_sent": _bytes_sent(run, ending),
@@ -85,12 +92,24 @@ def _summary(
         "average_error": finite(average_error),
         "certificate": certificate,
         "absences": [absence._asdict() for absence in analysis.absences(run)],
+        "shares": pooled_shares(experiment.nodes, measured) if measured else None,
+        "incomplete": shortfalls(experiment, certificate, measured) if finished else None,
     }
     return summary | _of_a_script(run, steps, ending) if experiment.task.script else summary
 
 
+def _measured_shares(run: RunFolder, step: int) -> dict[int, Shares]:
+    """Return the shares that each node measured, of those that finished at this step."""
+    ends = {node: last_entry(run.node(node)) for node in range(run.experiment.nodes)}
+    return {
+        i: end["shares"]
+        for i, end in ends.items()
+        if end and end["step"] == step and "shares" in end
+    }
+
+
 def _bytes_sent(run: RunFolder, ending: Ending | None) -> int | None:
-    """By the average node that was there at the end, or else by the last entries."""
+    """Return the mean bytes sent by the nodes at the end, or else by all last entries."""
     if ending and ending.bytes_sent is not None:
         return ending.bytes_sent
     ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
@@ -99,7 +118,7 @@ def _bytes_sent(run: RunFolder, ending: Ending | None) -> int | None:
 
 
 def _of_a_script(run: RunFolder, step: int, ending: Ending | None) -> dict[str, Any]:
-    """The means of what the nodes at the end had logged last. Only the script knows its goal."""
+    """Return the means of what the nodes at the end logged last. Only a script knows its goal."""
     ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
     # When a run is stopped, some nodes have noted one step more than others.
     there = [entry for entry in ends if entry["step"] >= step - (0 if ending else 1)]
@@ -115,7 +134,7 @@ def _of_a_script(run: RunFolder, step: int, ending: Ending | None) -> dict[str, 
 
 
 def _last_noted(run: RunFolder) -> tuple[int, float | None]:
-    """The step and the certificate by the histories, of a run that may still be going."""
+    """Return the newest step and its certificate in the histories of a run that may be going."""
     ends = [end for node in range(run.experiment.nodes) if (end := last_entry(run.node(node)))]
     ends += analysis.latest(run)
     step = analysis.newest_step(run, ends)

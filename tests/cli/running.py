@@ -45,7 +45,7 @@ class Running:
         out, self.errors = self.process.communicate(timeout=200)
         assert self.process.returncode == status, self.errors
         assert "Traceback" not in self.errors
-        return json.loads(out) if status == 0 else None
+        return json.loads(out) if out and status < 2 else None
 
     def __enter__(self):
         return self

@@ -2,7 +2,9 @@ import random
 import resource
 import signal
 import subprocess
+import sys
 
+import psutil
 import pytest
 
 from pulm import InputError, load_experiment, simulate
@@ -24,8 +26,8 @@ PACED = {
 }
 
 
-def assert_nothing_lost(running, settings=PACED):
-    summary = running.finish()
+def assert_nothing_lost(running, settings=PACED, status=0):
+    summary = running.finish(status)
     undisturbed = simulate(load_experiment(None, settings), f"{running.run.path}-calm").summary
     assert summary["loss"] == pytest.approx(undisturbed["loss"], abs=1e-2)
     assert replay(running.run) == settings["steps"]
@@ -81,9 +83,22 @@ def test_a_node_that_stays_frozen_is_marked_absent_and_ended(tmp_path):
         running.reach(50)
         children = running.children()
         running.signal(signal.SIGSTOP, 4)
-        assert assert_nothing_lost(running) == {4}
+        assert assert_nothing_lost(running, status=1) == {4}
+    assert "lacks the data of node 4," in running.errors
     assert all_gone(children)
     assert running.run.summary()["absences"][0]["back"] is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a fork server")
+@pytest.mark.thorough
+def test_a_run_outlives_its_fork_server(tmp_path):
+    settings = PACED | {"nodes": 3, "steps": 200}
+    with Running(tmp_path / "run", settings) as running:
+        running.reach(20)
+        psutil.Process(running.pid(0)).parent().kill()
+        running.signal(signal.SIGKILL, 1)
+        assert assert_nothing_lost(running, settings) <= {1}
+    assert "restarting node 1" in running.errors
 
 
 def test_a_killed_coordinator_costs_no_bit(tmp_path):

@@ -7,7 +7,6 @@ from pulm.tasks import build_task
 from pulm_cli.progress import Follower
 from pulm_node import snapshots
 from pulm_node.journal import FolderJournal
-from pulm_node.sync.base import Arrival
 
 
 def cluster(folder):
@@ -38,9 +37,9 @@ def test_within_a_step_the_round_moves_and_within_a_round_the_seconds(tmp_path):
     run, (journal, *_) = cluster(tmp_path)
     follower = Follower(run, now=0)
     assert [follower.describe(now) for now in (1, 60)] == ["starting", "starting for 60 s"]
-    journal.skip_to(0, 0, Arrival.MISSED)
+    journal.skip_to(0, 0, keeps_state=False)
     for round in (1, 2):
-        journal.note_round([], [], 0)
+        journal.record.add([], [], 0)
         assert follower.describe(now=100 * round) == f"round {round}"
     assert follower.describe(now=380) == "round 2 for 180 s"
     journal.record.close()

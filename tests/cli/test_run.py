@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import socket
+import sys
 
 import numpy as np
 import pytest
@@ -122,7 +123,8 @@ def test_no_way_out_leaves_a_child_or_a_port_even_with_a_node_frozen(number, tmp
         running.signal(signal.SIGSTOP, 1)
         running.process.send_signal(number)
         running.finish(-number if number == signal.SIGKILL else 128 + number)
-    assert len(children) == len(ports) == 4
+    assert len(children) == len(ports) + (sys.platform == "linux")  # which has a fork server
+    assert len(ports) == 4
     assert all_gone(children)
     for port in ports:
         with socket.socket() as probe:

@@ -49,7 +49,7 @@ def test_settings_come_from_a_variable_as_helm_writes_them(monkeypatch):
         service_experiment(None, {})
 
 
-def test_only_a_command_that_ended_well_is_not_run_again(tmp_path):
+def test_only_a_command_that_has_finished_is_not_run_again(tmp_path):
     def live(what, program, stop=True):
         command = (
             sys.executable,
@@ -73,8 +73,11 @@ def test_only_a_command_that_ended_well_is_not_run_again(tmp_path):
         variables = {"PULM_OUT": f"{tmp_path}/run", "PULM_METRICS": address}
         assert live("a", "exit 2", stop=False) == 2
         assert [live(what, "true") for what in "aab"] == [0, 0, 0]
+        incomplete = "echo why >$PULM_INCOMPLETE_FILE; exit 1"
+        assert [live("i", incomplete) for _ in range(2)] == [0, 0]
+        assert (tmp_path / "incomplete").read_text() == "why\n"
         live("c", "trap 'exit 0' TERM; touch up; while sleep 0.1; do :; done")
-    assert (tmp_path / "ran").read_text() == "aabc"
+    assert (tmp_path / "ran").read_text() == "aabic"
     assert not (tmp_path / "finished").exists()
 
 

@@ -112,8 +112,8 @@ def test_a_frame_with_a_bad_scale_or_other_damage_is_counted_and_lost(part, valu
     rule.begin(0, NO_GRADIENT)
     good, bad, identity = rule.speak(), rule.speak().copy(), Identity(bytes(8), bytes(8))
     rule.codes.views(bad)[part][-1] = value
-    inbox = Inbox(identity, [1, 2])
-    inbox.move_to(1, 0)
+    inbox = Inbox(identity, [1, 2], float)
+    inbox.move_to((1, 0))
     for sender, message in ((1, bad), (2, good)):
         inbox.put(wire.encode(identity, sender, wire.Stamp(1, 0), message), 0)
     assert inbox.take([1, 2], bytes(8), rule.shape)[0] == [2]

@@ -108,7 +108,7 @@ def test_the_link_graph_gets_its_places_as_numbers():
     )
 
 
-def test_it_opens_with_no_pager_no_shade_for_the_weather_and_a_calm_refresh():
+def test_it_opens_with_no_pager_no_shade_for_the_background_faults_and_a_calm_refresh():
     assert not any("perPage" in panel["options"] for panel in PANELS)
     shades = {shade["name"]: shade["enable"] for shade in DASHBOARD["annotations"]["list"]}
     assert shades == {"Faults": True, "Nodes down": True, "Background faults": False}

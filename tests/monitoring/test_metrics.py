@@ -12,12 +12,9 @@ from pulm import load_experiment
 from pulm.agent import Agent
 from pulm.tasks import build_task
 from pulm_net.addresses import Address
-from pulm_node.engine import Engine
-from pulm_node.inbox import Inbox
 from pulm_node.journal import AgentJournal
 from pulm_node.metrics import FINISHED, MOST_SENDERS, RUNNING, NodeCollector
-from pulm_node.sync.timing import Timing
-from pulm_node.voice import Voice
+from pulm_node.node import Node, Setup
 from tests.monitoring.watching import RULES, dashboard_queries, get, program, watched_run
 from tests.support import ROOT, wait_for
 
@@ -100,17 +97,17 @@ def test_a_node_that_is_being_scraped_is_seen_to_finish(tmp_path):
 
 def series_of(folder, node, nodes):
     """The samples of a node that has heard each other node once."""
-    agent = Agent(build_task(load_experiment(None, {"nodes": nodes}), [node]), node)
+    settings = {"nodes": nodes, "network.kind": "full", "runtime.sync": "neighbours"}
+    agent = Agent(build_task(load_experiment(None, settings), [node]), node)
     senders = [sender for sender in range(nodes) if sender != node]
-    inbox = Inbox(None, senders)
-    for sender in inbox.senders.values():
-        sender.heard = 1
     (folder := folder / f"{node}-of-{nodes}").mkdir()
-    timing = Timing.of(agent.task.experiment.runtime, 0, loopback=True)
-    journal = AgentJournal(folder, agent, senders, 1)
-    pacer = SimpleNamespace(begun=True, self_paced=False, timing=timing)
-    engine = Engine(None, Voice(node, None, None, float), inbox, pacer, journal, False)
-    collector = NodeCollector(engine, journal, nodes)
+    transport = SimpleNamespace(seconds_for=lambda _: 0)
+    links = SimpleNamespace(on_loopback=True, clock=float, open_transport=lambda *_: transport)
+    setup = Setup(agent.task.experiment, node, "", agent.frame_bytes)
+    built = Node(setup, AgentJournal(folder, agent, senders, 1), links)
+    for peer in built.inbox.peers.values():
+        peer.heard = 1
+    collector = NodeCollector(built)
     return [sample for family in collector.collect() for sample in family.samples]
 
 

@@ -17,6 +17,6 @@ def member(listener, node, senders, loss=0.1, megabits=100):
 def frames_until(transport, last):
     """Those that come before this one, which the sender must repeat."""
     frames = []
-    while (frame := transport.receive(True)) != last:
+    while (frame := transport.receive(0.01)) != last:
         frames += [frame] * (frame is not None)
     return frames

@@ -40,7 +40,7 @@ def test_5_mb_get_through_the_usual_buffer_while_the_node_computes_in_python():
             with subprocess.Popen(command, cwd=ROOT) as sender:
                 while sender.poll() is None:
                     sum(it * it for it in range(10**6))
-            if frame := next(filter(None, (receiver.receive(True) for _ in range(100))), None):
+            if frame := next(filter(None, (receiver.receive(0.01) for _ in range(100))), None):
                 break
     assert frame == bytes(range(250)) * 20_000
 

@@ -27,14 +27,14 @@ def test_faults_on_one_link_add_up_and_a_cut_hides_them_all():
     assert on_link(*faults, ("cut", 0)) == Impairment(loss=1)
 
 
-def test_the_weather_depends_on_the_seed_and_the_period_alone():
+def test_background_faults_depend_on_the_seed_and_the_period_alone():
     now = background_faults(1, 1, LINKS, 1000)
     assert now == background_faults(1, 1, LINKS, 1000 + PERIOD - 0.01)
     assert now != background_faults(1, 1, LINKS, 1000 + PERIOD)
     assert now != background_faults(2, 1, LINKS, 1000)
 
 
-def test_the_weather_has_its_strength():
+def test_background_faults_have_their_strength():
     def per_period(strength):
         drawn = [it for n in range(100) for it in background_faults(0, strength, LINKS, n * PERIOD)]
         assert all(len(fault.links) == 1 and fault.amount <= 0.5 for fault in drawn)

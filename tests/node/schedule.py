@@ -8,37 +8,34 @@ from functools import partial
 
 from pulm import PulmError
 from pulm.agent import Agent
+from pulm.experiment.file import barrier_fingerprint
 from pulm.network import channels
 from pulm.runs.folder import RunFolder
 from pulm_coordinator import protocol
 from pulm_coordinator.barrier import Barrier
 from pulm_coordinator.gate import Gate
 from pulm_net.frames import Identity
-from pulm_node.engine import Engine
-from pulm_node.inbox import Inbox
+from pulm_node import node as product
 from pulm_node.journal import AgentJournal
-from pulm_node.sync.base import FOR_ANSWER, FOR_MESSAGE, FOR_NOTHING
-from pulm_node.sync.choice import make_pacer
-from pulm_node.sync.timing import Timing
-from pulm_node.training import train
-from pulm_node.voice import Voice
+from pulm_node.training import join, train
+from pulm_node.waits import Source, Wait
 
-IDENTITY = Identity(b"e" * 8, b"r" * 8)
 RUNTIME = {"runtime.death_timeout": 1.0, "runtime.start_timeout": 20.0, "runtime.pace": 0.1}
 LIMIT = 400.0
 COORDINATOR = "coordinator"
 
 
 class BuiltIn:
-    """What a process runs: it has a journal, and a life on an engine."""
+    """What a process runs: it has a journal, and a life on the node that is built with that."""
 
     def __init__(self, task, node, folder, senders):
         self.agent = Agent(task, node)
         self.journal = AgentJournal(folder, self.agent, senders, 1)
 
-    def life(self, engine):
+    def life(self, node):
         if not self.agent.finished:
-            yield from train(self.agent, engine)
+            yield from join(node.engine)
+            yield from train(self.journal, node.engine)
         self.journal.finish()
 
 
@@ -64,15 +61,21 @@ class Coordinator(Process):
         experiment = world.experiment
         timeouts = experiment.runtime.death_timeout, experiment.runtime.start_timeout
         kind, few = Gate if world.self_paced else Barrier, experiment.runtime.min_nodes
-        self.barrier = kind(experiment.nodes, IDENTITY, *timeouts, self.send, few)
+        self.barrier = kind(
+            experiment.nodes,
+            Identity.of(barrier_fingerprint(experiment), ""),
+            *timeouts,
+            self.send,
+            few,
+        )
         self.announced = 0, 0
         self.tick()
 
     def send(self, peer, frame):
-        phase, round, turn = protocol.decode_answer(frame)
-        if phase == protocol.OPEN and not self.world.self_paced:
-            assert (turn.epoch, round) >= self.announced, "the barrier went back within an era"
-            self.announced = turn.epoch, round
+        phase, epoch, _, round = protocol.decode_answer(frame)
+        if phase == protocol.Phase.OPEN and not self.world.self_paced:
+            assert (epoch.number, round) >= self.announced, "the barrier went back within an epoch"
+            self.announced = epoch.number, round
         self.world.deliver(self, peer, peer.on_answer, frame)
 
     def on_report(self, peer, frame):
@@ -84,77 +87,80 @@ class Coordinator(Process):
 
 
 class Node(Process):
-    """It is also its engine's transport."""
+    """A node's process. It is also that node's links and its transport."""
+
+    on_loopback = False
 
     def __init__(self, world, node):
         super().__init__(world)
-        self.node, self.done, self.error, self.wait, self.turn = node, False, None, None, 0
-        channel, folder = world.channels[node], world.run_folder.node(node)
+        self.node, self.done, self.error, self.wait, self.resumed = node, False, None, None, 0
+        self.incarnation, folder = next(world.numbers), world.run_folder.node(node)
         folder.mkdir(exist_ok=True)
-        self.program = world.program(node, folder, channel.senders)
-        nodes, runtime = world.experiment.nodes, world.experiment.runtime
-        lead = nodes if world.self_paced else None
-        journal, self.inbox = self.program.journal, Inbox(IDENTITY, channel.senders, lead)
-        report = protocol.Report(
-            protocol.WARMING_UP,
-            node,
-            next(world.numbers),
-            journal.round,
-            protocol.Turn(journal.epoch),
-        )
-        timing = Timing.of(runtime, 0, loopback=False)
-        voice = Voice(node, IDENTITY, self, lambda: world.now)
-        barrier = None if runtime.sync == "neighbours" else (IDENTITY, self.tell)
-        self.pacer = make_pacer(report, nodes, self.inbox, voice, timing, barrier)
-        self.engine = Engine(
-            channel, voice, self.inbox, self.pacer, journal, world.experiment.elastic
-        )
-        if node in world.computing:
-            self.pacer.end_round = partial(self.slowly, self.pacer.end_round)
-        self.life = self.program.life(self.engine)
+        self.program = world.program(node, folder, world.channels[node].senders)
+        self.inner = self.build(product.Setup(world.experiment, node, "", frame_bytes=0))
+        self.life = self.program.life(self.inner)
         self.after(0, self.resume, 0)
-        self.after(0, self.beat)
+        self.after(0, self.tick)
+
+    def build(self, setup):
+        if not self.program.journal:
+            return product.GossipNode(setup._replace(site_tables=self.program.tables), self)
+        inner = product.Node(setup, self.program.journal, self)
+        if self.node in self.world.computing:
+            inner.pacer.end_round = partial(self.slowly, inner.pacer.end_round)
+        return inner
 
     def slowly(self, end_round, *arguments):
-        counts = yield from end_round(*arguments)
-        yield self.world.computing[self.node]
-        return counts
+        outcome = yield from end_round(*arguments)
+        yield Wait(Source.NOTHING, self.world.now + self.world.computing[self.node])
+        return outcome
+
+    def clock(self):
+        return self.world.now
+
+    def open_transport(self, setup, inbox):
+        return self
+
+    def open_barrier(self, timing):
+        return self.tell
 
     def seconds_for(self, frame_bytes):
         return 0
 
     def broadcast(self, frame):
         for other in self.world.nodes:
-            if other and self.node in other.inbox.senders:
+            if other and self.node in other.inner.inbox.peers:
                 self.world.deliver(self, other, other.on_message, frame)
 
     def kill(self):
         self.alive = False
-        self.program.journal.record.close()
+        if self.program.journal:
+            self.program.journal.record.close()
 
     def tell(self, frame):
         coordinator = self.world.coordinator
         self.world.deliver(self, coordinator, coordinator.on_report, self, frame)
 
     def on_message(self, frame):
-        self.inbox.put(frame, self.world.now)
-        assert all(len(it.early) <= len(self.world.nodes) for it in self.inbox.senders.values())
-        if self.wait is FOR_MESSAGE:
-            self.resume(self.turn)
+        inbox = self.inner.inbox
+        inbox.put(frame, self.world.now)
+        assert all(len(it.early) <= len(self.world.nodes) for it in inbox.peers.values())
+        if self.wait and self.wait.source is Source.FRAME:
+            self.resume(self.resumed)
 
     def on_answer(self, frame):
-        self.pacer.answer(frame)
-        if self.wait is FOR_ANSWER:
-            self.resume(self.turn)
+        self.inner.take_answer(frame)
+        if self.wait and self.wait.source is Source.ANSWER:
+            self.resume(self.resumed)
 
-    def beat(self):
-        self.pacer.beat()
-        self.after(0.1, self.beat)
+    def tick(self):
+        self.inner.tick()
+        self.after(0.1, self.tick)
 
-    def resume(self, turn):
-        if turn != self.turn:
+    def resume(self, resumed):
+        if resumed != self.resumed:  # Something has come before this deadline.
             return
-        self.turn += 1
+        self.resumed += 1
         try:
             self.wait = next(self.life)
         except (StopIteration, PulmError) as end:
@@ -162,8 +168,9 @@ class Node(Process):
             self.ended = self.world.now
             self.kill()
             return
-        delay = {FOR_ANSWER: 0.3, FOR_MESSAGE: 0.05, FOR_NOTHING: 0, 0.01: 0.1}.get(self.wait)
-        self.after(self.wait + 1e-9 if delay is None else delay, self.resume, self.turn)
+        longest = {Source.ANSWER: 0.3, Source.FRAME: 0.05, Source.NOTHING: LIMIT}[self.wait.source]
+        delay = min(longest, max(0, self.wait.deadline - self.world.now) + 1e-9)
+        self.after(delay, self.resume, self.resumed)
 
 
 class World:

@@ -20,7 +20,7 @@ from pulm_net.frames import Identity
 from pulm_node.endpoints import parse_peers
 from tests.cli.running import assert_same_bits_as_simulated
 from tests.node.by_hand import Tap
-from tests.support import ROOT, pulm, wait_for
+from tests.support import ROOT, also, pulm, wait_for
 
 SMALL = {"nodes": 3, "steps": 5, "algorithm.rounds": 4, "network.density": 0.7}
 ENDLESS = {"nodes": 2, "steps": "forever", "runtime.pace": 0.01, "network.kind": "full"}
@@ -51,21 +51,21 @@ def test_every_byte_from_the_coordinator_is_the_same_whatever_the_links_and_loss
             cluster.node(0, "--listen", cluster.free_address())
         for node in range(deaf, 3):
             cluster.node(node)
-        cluster.finish()
+        cluster.finish(status=deaf)  # Nobody hears node 0 then, so its data is missing.
         links = analysis.delivery(cluster.run).values()
         assert any(link.heard < link.expected for link in links) == deaf
-        # After ZeroMQ's greeting come frames of 2 + 41 bytes, and nothing else.
+        # After ZeroMQ's greeting come frames of 2 + 43 bytes, and nothing else.
         streams = [
-            bytes(stream).partition(b"\x00\x29PULB") for stream in tap.streams if b"PULB" in stream
+            bytes(stream).partition(b"\x00\x2bPULB") for stream in tap.streams if b"PULB" in stream
         ]
         found = []
         for greeting, first, rest in streams:
-            frames = re.findall(b"(?s).{43}", first + rest)
+            frames = re.findall(b"(?s).{45}", first + rest)
             assert b"".join(frames) == first + rest
             # Heartbeats are answered with the last frame again, as often as time passes.
             waiting = {
-                b"\x00\x29" + protocol.encode_answer(phase)
-                for phase in (protocol.GATHERING, protocol.HOLD)
+                b"\x00\x2b" + protocol.encode_answer(protocol.Answer(phase))
+                for phase in (protocol.Phase.RENDEZVOUS, protocol.Phase.HOLD)
             }
             found.append(
                 (greeting, [frame for frame, _ in groupby(frames) if frame not in waiting])
@@ -73,8 +73,9 @@ def test_every_byte_from_the_coordinator_is_the_same_whatever_the_links_and_loss
         return found
 
     full = sent("full", {"network.kind": "full", "network.loss": 0})
-    turn = b"\x01" + bytes(26)  # The first era, which began at round 0.
-    rounds = [b"\x00\x29PULB\x02\x02" + round.to_bytes(8, "little") + turn for round in range(21)]
+    epoch = b"\x01" + bytes(15) + b"\x02" + bytes(10)  # The first, from a rollback to round 0.
+    lead = b"\x00\x2bPULB\x03\x02\x00\x00"
+    rounds = [lead + epoch + round.to_bytes(8, "little") for round in range(21)]
     assert [frames for _, frames in full] == [rounds] * 3
     assert (
         sent("ring", {"network.kind": "ring", "network.loss": 0.6, "runtime.grace": 0.2}, deaf=True)
@@ -90,7 +91,7 @@ def test_a_process_that_does_not_belong_is_refused_by_name(by_hand):
     cluster.says("coordinator", "2 of 2 nodes begin")
     mistakes = {
         "already has a live node with this index": [],
-        "runs another experiment": ["--set=seed=1"],
+        "has another seed (here 1)": ["--set=seed=1"],
         "belongs to another run": ["--run=other"],
     }
     for name, arguments in mistakes.items():
@@ -141,7 +142,8 @@ def test_a_node_that_starts_after_the_end_fails_and_exports_nothing(by_hand):
     cluster.coordinator()
     cluster.says("coordinator", "waiting for nodes")
     cluster.node(0), cluster.node(1)
-    cluster.finish(0, 1)
+    cluster.finish(0, 1, status=1)
+    assert "lacks the data of node 2" in cluster.log(0)
     cluster.node(2)
     cluster.finish(2, status=1)
     assert "error: the run ended before node 2 was back in it" in cluster.log(2)
@@ -149,24 +151,25 @@ def test_a_node_that_starts_after_the_end_fails_and_exports_nothing(by_hand):
     assert cluster.run.parameters(2) is None
 
 
-def test_the_first_release_and_this_one_refuse_each_other_by_name(by_hand):
+@pytest.mark.parametrize("lead", [b"PULB\x01", also(b"PULB\x02")], ids=["0.1", "0.2"])
+def test_an_earlier_release_and_this_one_refuse_each_other_by_name(by_hand, lead):
     cluster = by_hand(SMALL)
     with zmq.Context() as context, context.socket(zmq.ROUTER) as old:
         old.linger = 0
         old.bind(f"tcp://{cluster.barrier}")
         cluster.node(1)
         peer, report = old.recv_multipart()
-        # The first release reads the version and the node from here, and names the node.
-        assert (report[:5], report[6:8]) == (b"PULB\x02", b"\x01\x00")
-        old.send_multipart([peer, b"PULB\x01\x03" + bytes(8)])
+        # Each release reads the version and the node from here, and names the node.
+        assert (report[:5], report[6:8]) == (b"PULB\x03", b"\x01\x00")
+        old.send_multipart([peer, lead + b"\x03" + bytes(8)])
         cluster.finish(1, status=2)
     assert "the coordinator speaks another wire version" in cluster.log(1)
     cluster.coordinator()
     with zmq.Context() as context, context.socket(zmq.DEALER) as old:
         old.linger = 0
         old.connect(f"tcp://{cluster.barrier}")
-        old.send(b"PULB\x01\x00\x02\x00" + bytes(40))
-        assert old.recv()[:5] == b"PULB\x02"
+        old.send(lead + b"\x00\x02\x00" + bytes(40))
+        assert old.recv()[:5] == b"PULB\x03"
     cluster.says("coordinator", "calls itself node 2: other_version")
 
 

@@ -7,6 +7,7 @@ from hypothesis.extra.numpy import arrays
 from pulm.arrays import Shape
 from pulm_net import wire
 from pulm_net.frames import Identity
+from pulm_node.gossip import Gossip
 from pulm_node.inbox import Inbox
 
 IDENTITY = Identity(b"e" * 8, b"r" * 8)
@@ -24,14 +25,20 @@ def take(inbox, expected):
 
 
 def inbox_at(round):
-    inbox = Inbox(IDENTITY, [1, 2])
-    inbox.move_to(3, round)
+    inbox = Inbox(IDENTITY, [1, 2], float)
+    inbox.move_to((3, round))
     return inbox
 
 
-@pytest.fixture
-def inbox():
-    return inbox_at(50)
+def having_sent(inbox):
+    """From now on, a frame like this node's own takes the short cut."""
+    inbox.expect_like(frame(sender=0), wire.Stamp(3, 50, OURS), np.zeros(2))
+    return inbox
+
+
+@pytest.fixture(params=[False, True], ids=["before sending", "after sending"])
+def inbox(request):
+    return having_sent(inbox_at(50)) if request.param else inbox_at(50)
 
 
 @given(
@@ -43,13 +50,15 @@ def inbox():
 )
 def test_a_message_crosses_the_wire_bit_for_bit(message):
     stamp = wire.Stamp(2**33, 2**40, OURS)
-    _, sender, found, decoded = wire.decode(IDENTITY, wire.encode(IDENTITY, 9999, stamp, message))
+    _, sender, found, decoded, _ = wire.decode(
+        IDENTITY, wire.encode(IDENTITY, 9999, stamp, message)
+    )
     assert (sender, found, decoded.dtype) == (9999, stamp, message.dtype)
     assert decoded.tobytes() == message.tobytes()
 
 
 def test_the_wire_format_is_fixed():
-    header = b"PULM\x02\x08\x01\x00" + b"e" * 8 + b"r" * 8
+    header = b"PULM\x03\x08\x01\x00" + b"e" * 8 + b"r" * 8
     header += b"\x03" + bytes(7) + b"2" + bytes(7) + OURS + bytes(12) + b"\x01" + bytes(3)
     assert frame(numbers=[1.0]) == header + bytes(6) + b"\xf0\x3f"
 
@@ -96,37 +105,49 @@ def test_a_repeated_message_does_not_replace_the_first(inbox):
 def test_an_early_message_is_kept_and_a_late_one_is_counted(inbox):
     inbox.put(frame(round=51), 0)
     assert take(inbox, [2]) == ([], [])
-    inbox.move_to(3, 51)
+    inbox.move_to((3, 51))
     inbox.put(frame(round=50, sender=2), 0)
     assert take(inbox, [1, 2])[0] == [1]
-    assert (inbox.senders[2].late, inbox.senders[2].missed, +inbox.rejected) == (1, 2, {})
+    assert (inbox.peers[2].late, inbox.peers[2].missed, +inbox.rejected) == (1, 2, {})
 
 
-def test_a_round_that_is_run_again_takes_only_the_new_eras_messages(inbox):
+def test_a_round_that_is_run_again_takes_only_the_new_epochs_messages(inbox):
     inbox.put(frame(), 0)
     inbox.put(frame(sender=2, epoch=4), 0)
-    inbox.move_to(4, 50)
+    inbox.move_to((4, 50))
     inbox.put(frame(), 0)
     assert take(inbox, [1, 2])[0] == [2]
 
 
 def test_a_node_that_is_not_yet_back_takes_later_rounds_for_a_greeting():
-    inbox = Inbox(IDENTITY, [1, 2])
+    inbox = Inbox(IDENTITY, [1, 2], float)
     inbox.put(frame(round=900), 5)
     assert (inbox.silent(since=0), +inbox.rejected) == ([2], {})
 
 
 def test_a_peer_with_another_experiment_is_named_once(inbox, caplog):
-    for _ in range(3):
+    for second in range(5):
+        inbox.clock = lambda second=second: second
         inbox.put(frame(sender=2, identity=IDENTITY._replace(experiment=b"x" * 8)), 0)
     assert caplog.text.count("node 2 runs another experiment") == 1
 
 
 @given(st.lists(st.tuples(st.integers(0, 72), st.binary(max_size=8), st.integers(0, 8))))
 def test_no_damage_to_a_frame_raises_or_lets_a_bad_array_in(edits):
-    inbox = inbox_at(50)
-    for at, junk, cut in edits:
-        inbox.put(frame()[:at] + junk + frame()[at + cut :], 0)
-    for message in take(inbox, [1])[1]:
+    """And the short cut changes nothing."""
+    inbox, quick = inbox_at(50), having_sent(inbox_at(50))
+    for each in (inbox, quick):
+        each.gossip = Gossip(None, float)
+        for at, junk, cut in edits:
+            each.put(frame()[:at] + junk + frame()[at + cut :], 0)
+    messages = take(inbox, [1, 2])[1]
+    assert np.array_equal(messages, take(quick, [1, 2])[1])
+    assert inbox.rejected == quick.rejected
+    for ours, theirs in zip(inbox.peers.values(), quick.peers.values(), strict=True):
+        assert vars(ours) | {"early": 0, "in_step_at": 0} == vars(theirs) | {
+            "early": 0,
+            "in_step_at": 0,
+        }
+    for message in messages:
         assert message.shape == (2,)
         assert np.isfinite(message).all()

@@ -81,7 +81,7 @@ def test_a_stranger_receives_nothing_and_changes_nothing_where_a_listed_key_woul
     cluster = by_hand(PACED)
     identity = protocol.Identity.of(fingerprint(load_experiment(None, PACED)), "")
     jump = protocol.encode_report(
-        identity, protocol.Report(protocol.READY, 1, 7, 50, protocol.Turn(1))
+        identity, protocol.Report(protocol.State.READY, 1, 7, protocol.Epoch(1), round=50)
     )
     context = zmq.Context()
     cluster.callback(end_context, context)

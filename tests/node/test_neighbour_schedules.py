@@ -8,14 +8,24 @@ import pytest
 
 from pulm import RunError, load_experiment, simulate
 from pulm.agent import Agent
+from pulm.errors import RunIsOver
 from pulm.replay import replay
 from pulm.runs.analysis import absences, curve
 from pulm.runs.summary import summarize
 from pulm.tasks import build_task
 from pulm_net import wire
-from pulm_node.sync.base import RunIsOver
-from tests.node.schedule import COORDINATOR, IDENTITY, BuiltIn, Node, World
-from tests.node.test_schedules import DGD, PAPER, PULM, RULES, SMALL, judge_agents, small_task
+from pulm_node.sync.neighbours import NeighbourPacer
+from tests.node.schedule import COORDINATOR, BuiltIn, Node, World
+from tests.node.test_schedules import (
+    DGD,
+    PAPER,
+    PULM,
+    RULES,
+    SMALL,
+    counting_whole_steps,
+    judge_agents,
+    small_task,
+)
 from tests.support import thorough
 
 pytestmark = pytest.mark.usefixtures("on_schedule")
@@ -44,18 +54,29 @@ def stormy_world(experiment, program, folder, seed):
     return world
 
 
-def judge_schedules(settings, seeds, folder):
+def merging_world(experiment, program, folder, seed):
+    """A partition with one slow side, which must jump when it heals."""
+    world = World(experiment, program, folder, seed, faults=0)
+    world.at(1.5, world.partition, [0], 3)
+    world.computing[0] = 0
+    world.at(1.5, world.computing.update, {0: 1})
+    world.at(4.5, world.computing.update, {0: 0})
+    return world
+
+
+def judge_schedules(settings, seeds, folder, make_world=stormy_world):
     """Returns how many had a jump, and how many left every node with a result."""
     jumps = whole = 0
     for seed in seeds:
         task = small_task(settings | ({"runtime.min_nodes": 2} if seed % 5 == 4 else {}))
         try:
-            world = stormy_world(task.experiment, partial(BuiltIn, task), folder / "run", seed)
-            errors = [node.error for node in world.run().nodes if node.error]
-            assert all(isinstance(it, RunIsOver) or "heard no other" in str(it) for it in errors)
-            assert finished(world), "no node has a result"
-            judge_agents(finished(world), task, merges=True)
-            assert replay(world.run_folder, task) > 0
+            with counting_whole_steps():
+                world = make_world(task.experiment, partial(BuiltIn, task), folder / "run", seed)
+                errors = [node.error for node in world.run().nodes if node.error]
+                assert all(isinstance(e, RunIsOver) or "heard no other" in str(e) for e in errors)
+                assert finished(world), "no node has a result"
+                judge_agents(finished(world), task)
+                assert replay(world.run_folder, task) > 0
         except BaseException as error:
             error.add_note(f"on the schedule with seed {seed}")
             raise
@@ -65,18 +86,49 @@ def judge_schedules(settings, seeds, folder):
     return jumps, whole
 
 
+def judge_a_merge(settings, folder):
+    jumps, whole = judge_schedules(settings, [0], folder, merging_world)
+    assert jumps, "no node jumped"
+    assert whole, "a node has no result"
+
+
 @both
 @pytest.mark.parametrize("settings", RULES, ids=str)
 def test_every_schedule_gives_a_right_result_that_replays(settings, sync, tmp_path):
+    judge_a_merge(settings | sync, tmp_path)
     count = thorough(2, 200 if settings in (PAPER, DGD, PULM) else 40)
     jumps, whole = judge_schedules(settings | sync, range(count), tmp_path)
-    assert count < 100 or (jumps > count / 20 and whole > count / 2), (jumps, whole)
+    assert jumps >= count // 20, "too few schedules have a jump"
+    assert whole >= count // 2 + (count > 2), "too few schedules leave every node with a result"
 
 
-def test_the_oracle_catches_jumps_that_count_as_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr(Agent, "jump_to", lambda self, round: self._move_to(max(round, self.round)))
-    with pytest.raises(AssertionError, match="nobody took"):
-        judge_schedules(DGD | NEIGHBOURS, range(200), tmp_path)
+def count_jumps_as_steps(agent, round):
+    agent._move_to(max(round, agent.round))
+
+
+def step_further_after_a_merge(send):
+    def further(agent):
+        if agent.skipped and not (agent._begun or agent.finished):
+            agent.rule.x = agent.x + np.array([2, 0, 2])
+        return send(agent)
+
+    return further
+
+
+@pytest.mark.parametrize("settings", [PAPER, DGD], ids=["pulm-dgd", "dgd"])
+@pytest.mark.parametrize(
+    ("target", "name", "mutant", "said"),
+    [
+        (Agent, "jump_to", count_jumps_as_steps, "nobody took"),
+        (Agent, "send", step_further_after_a_merge(Agent.send), "more steps than anybody took"),
+        (NeighbourPacer, "_jump", lambda *_: None, "no node jumped"),
+    ],
+    ids=["jumps count as steps", "extra steps after a merge", "no jumps"],
+)
+def test_the_oracle_catches_a_mutant(settings, target, name, mutant, said, tmp_path, monkeypatch):
+    monkeypatch.setattr(target, name, mutant)
+    with pytest.raises(AssertionError, match=said):
+        judge_a_merge(settings | NEIGHBOURS, tmp_path)
 
 
 @both
@@ -169,7 +221,7 @@ def test_auto_leaves_the_barrier_and_comes_back_to_it_with_no_bit_changed(cut_of
     world.at(2, world.cut, [COORDINATOR], lost, 4)
     world.at(2, world.cut, lost, [COORDINATOR], 4)
     for time in (1.9, 5.9, 7):
-        flags = lambda: [node.engine.voice.flags & wire.GATED for node in world.nodes]  # noqa: E731
+        flags = lambda: [node.inner.outbox.flags & wire.GATED for node in world.nodes]  # noqa: E731
         world.at(time, lambda flags=flags: gated.append(set(np.flatnonzero(flags()))))
     assert np.array_equal([agent.x for agent in finished(world.run())], expected)
     assert gated == [{0, 1, 2, 3}, {0, 1, 2, 3} - lost, {0, 1, 2, 3}]
@@ -203,7 +255,7 @@ def test_sides_that_never_meet_get_no_certificate_for_the_mean_of_both(tmp_path)
 
 
 @pytest.mark.parametrize("who", ["new", "restarted"])
-def test_nodes_that_begin_out_of_earshot_drag_nobody_back(who, tmp_path):
+def test_nodes_that_begin_out_of_reach_drag_nobody_back(who, tmp_path):
     task = small_task(LONG | NEIGHBOURS | {"runtime.min_nodes": 2, "steps": 600})
     late = 9 * (who == "new")
     world = world_of(task, tmp_path, starts={0: 0, 1: 0, 2: late, 3: late})
@@ -265,6 +317,6 @@ def test_what_a_node_sends_does_not_depend_on_who_hears_it(listeners, tmp_path, 
     for time, frame in heard:
         again.at(time, lambda frame=frame: on_message(again.nodes[0], frame))
     again.run()
-    kinds = {wire.decode(IDENTITY, frame)[0] for _, frame in said["first"]}
-    assert kinds == {8, wire.BEACON}
+    kinds = {frame[5] for _, frame in said["first"]}
+    assert kinds == {8, wire.HEARTBEAT, wire.GOSSIP}
     assert said["again"] == said["first"]

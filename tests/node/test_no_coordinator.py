@@ -9,7 +9,7 @@ from pulm.replay import replay
 from pulm.runs import analysis
 from pulm.runs.folder import RunFolder
 from tests.cli.running import Running, assert_same_bits_as_simulated
-from tests.support import flags, pulm, wait_for, write_classes
+from tests.support import also, flags, pulm, wait_for, write_classes
 
 SMALL = {"nodes": 3, "steps": 5, "algorithm.rounds": 4, "network.density": 0.7}
 NEIGHBOURS = {"runtime.sync": "neighbours"}
@@ -54,8 +54,8 @@ def test_a_node_that_ends_alone_does_not_end_the_others(tmp_path):
         running.signal(signal.SIGSTOP, 0)
         for node in (1, 2, 3):
             wait_for(lambda node=node: running.run.parameters(node) is not None, "its end")
-        running.signal(signal.SIGKILL, 0)
-        assert running.finish()["nodes_at_end"] == 3
+        assert running.finish(status=1)["nodes_at_end"] == 3
+    assert "incomplete" in running.errors
 
 
 def test_a_trace_in_which_a_node_hears_no_other_is_refused(tmp_path):
@@ -87,6 +87,17 @@ def test_nodes_that_keep_step_in_different_ways_name_each_other(by_hand):
     cluster.node(1)
     cluster.says(0, "node 1 keeps step in another way")
     cluster.says(1, "node 0 keeps step in another way")
+
+
+@pytest.mark.parametrize("transport", ["zmq", also("udp")])
+def test_nodes_name_the_setting_in_which_they_differ(by_hand, transport):
+    cluster = by_hand(SMALL | {"nodes": 2, "runtime.transport": transport})
+    cluster.barrier = None
+    cluster.node(0)
+    cluster.node(1, "--set=algorithm.step_size=0.2")
+    cluster.says(0, "node 1 has another algorithm.step_size (here 0.1)")
+    cluster.says(1, "node 0 has another algorithm.step_size (here 0.2)")
+    assert "runs another experiment" not in cluster.log(0) + cluster.log(1)
 
 
 def test_under_auto_the_coordinators_death_for_good_changes_no_bit(tmp_path):
@@ -126,7 +137,7 @@ def test_launched_scripts_average_with_no_coordinator(tmp_path):
 
 @pytest.mark.parametrize("sync", ["barrier", "neighbours"])
 @pytest.mark.thorough
-def test_ten_seats_fill_from_three_and_the_late_nodes_classes_are_learned(by_hand, tmp_path, sync):
+def test_ten_nodes_grow_from_three_and_the_late_nodes_classes_are_learned(by_hand, tmp_path, sync):
     data = {"task.data": write_classes(tmp_path / "rows.csv", 10), "task.split": "by-label"}
     runtime = {"sync": sync, "min_nodes": 3, "pace": 0.005, "history_every": 5}
     settings = {"nodes": 10, "steps": "forever", "algorithm.step_size": 0.3} | data

@@ -1,20 +1,25 @@
 """Built-in tasks under seeded schedules of crashes, judged by their results."""
 
 import shutil
+from contextlib import nullcontext
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from pulm import load_experiment, simulate
+from pulm.agent import Agent
+from pulm.errors import RunIsOver
 from pulm.replay import replay
 from pulm.rules.base import Rule
+from pulm.rules.codes import BLOCK
 from pulm.rules.pulm import Pulm
+from pulm.rules.pulm_dgd import PulmDgd
 from pulm.runs.analysis import absences
 from pulm.tasks import build_task
 from pulm.tasks.base import Evaluation, Task
-from pulm_coordinator.protocol import Intent
-from pulm_node.sync.base import RunIsOver
+from pulm_coordinator.rounds import Vote
 from pulm_node.training import Step
 from tests.node.schedule import RUNTIME, BuiltIn, World
 from tests.support import thorough
@@ -47,25 +52,39 @@ RULES = [
 
 class Counting(Task):
     """x[0] goes up by one in every step, so it tells how many went into it. Node i pulls x[1]
-    from 10 towards i / 10."""
+    from 10 towards i / 10. x[-1] is for `counting_whole_steps`, and is rounded on a scale of its
+    own."""
 
     signature, notes = "", ()
 
     def __init__(self, experiment):
         self.experiment = experiment
+        self.rest = [0.0] * (BLOCK if experiment.algorithm.bits else 1)
 
     def start(self, node):
-        return np.array([0.0, 10.0])
+        return np.array([0.0, 10.0, *self.rest])
 
     def gradient(self, node, x, step):
         slope = x[1] - node / 10
-        return slope**2, np.array([-1 / self.experiment.algorithm.step_size, slope])
+        return slope**2, np.array([-1 / self.experiment.algorithm.step_size, slope, *self.rest])
 
     def digest(self, node):
         return ""
 
     def evaluate(self, x):
         return Evaluation()
+
+
+def counting_whole_steps():
+    """The paper's mixing weighs a gradient by w, so there x[0] gains less than one in a step.
+    Within this block, x[-1] gains exactly one, and is then mixed like any parameter."""
+    begin = PulmDgd.begin
+
+    def counting(rule, step, g):
+        begin(rule, step, g)
+        rule.message[rule.d - 1] -= rule.algorithm.step_size * g[0]
+
+    return mock.patch.object(PulmDgd, "begin", counting)
 
 
 def small_task(settings):
@@ -85,8 +104,9 @@ def judge(world, task):
     judge_agents(agents, task)
 
 
-def judge_agents(agents, task, merges=False):
-    """Where sides of a partition merge, a model may have more steps in it than it claims."""
+def judge_agents(agents, task):
+    """A model holds the steps that it claims. After a merge, it may also hold those that the
+    other side took in the periods that were jumped over, and no more."""
     experiment = task.experiment
     inputs = np.array([task.start(node) for node in range(experiment.nodes)])
     for agent in agents:
@@ -100,18 +120,17 @@ def judge_agents(agents, task, merges=False):
             error = np.linalg.norm(agent.x - inputs[agent.participants() or ...].mean(axis=0))
             assert error <= agent.certificate() * np.linalg.norm(inputs, axis=1).max() + 1e-9
         else:
-            taken, value = agent.x
-            # The paper's mixing shortens the step while nodes are away, by at most their share.
-            papers = (
-                experiment.algorithm.rule.several_rounds
-                and experiment.algorithm.mixing == "uniform"
-            )
-            error = 1e-3 if experiment.algorithm.bits else 1e-6
-            low, high = (1 / experiment.nodes, 1.2) if papers else (1 - error, 1 + error)
-            high = np.inf if merges else high / (1 - experiment.algorithm.momentum)
+            (moved, value, *_, counted), algorithm = agent.x, experiment.algorithm
+            papers = algorithm.rule is PulmDgd
+            taken = counted if papers else moved
+            error = {None: 1e-6, 16: 1e-3, 8: 0.08}[algorithm.bits]
+            most = (agent.step + agent.skipped * algorithm.local_steps) / (1 - algorithm.momentum)
             assert agent.step == experiment.steps
-            assert low <= taken / agent.step <= high, "it claims steps that nobody took"
-            undisturbed = 0.15 + 9.85 * (1 - experiment.algorithm.step_size) ** taken
+            assert taken >= agent.step * (1 - error), "it claims steps that nobody took"
+            assert taken <= most * (1 + error), "it holds more steps than anybody took"
+            # The paper's mixing shortens a step while nodes are away, by at most their share.
+            assert 1 / experiment.nodes <= moved / taken <= 1.2, "its steps have a wrong length"
+            undisturbed = 0.15 + 9.85 * (1 - experiment.algorithm.step_size) ** moved
             near = 1 if experiment.algorithm.overlap else 0.3
             assert value == pytest.approx(undisturbed, abs=near), "the loss is not near"
 
@@ -121,15 +140,16 @@ def judge_schedules(settings, seeds, folder):
     task, disturbed, went_back = small_task(settings), 0, 0
     for seed in seeds:
         try:
-            world = world_of(task, folder / "run", seed, faults=1 + seed % 6).run()
-            judge(world, task)
-            assert replay(world.run_folder, task) > 0
+            with counting_whole_steps():
+                world = world_of(task, folder / "run", seed, faults=1 + seed % 6).run()
+                judge(world, task)
+                assert replay(world.run_folder, task) > 0
         except BaseException as error:
             error.add_note(f"on the schedule with seed {seed}")
             raise
         disturbed += bool(absences(world.run_folder))
         went_back += any(
-            node.program.journal.epoch > 0 < node.engine.turn.follows for node in world.nodes
+            node.program.journal.epoch > 0 < node.inner.pacer.epoch.previous for node in world.nodes
         )
         shutil.rmtree(folder / "run")
     return disturbed, went_back
@@ -146,20 +166,39 @@ def adopt_nonsense(rule, inbox):
     rule.restore({name: array + 7 for name, array in rule.state().items()})
 
 
+def skip_every_third_period(open_period):
+    return lambda agent, period, round: open_period(agent, period + (period % 3 == 1), round)
+
+
 @pytest.mark.parametrize(
     ("settings", "target", "name", "mutant", "said"),
     [
-        (PAPER, Rule, "adopt", adopt_nonsense, "not near|nobody took"),
+        (PAPER, Rule, "adopt", adopt_nonsense, "not near|nobody took|more steps"),
         (PULM, Pulm, "adopt", adopt_nonsense, "z is not w"),
         (DGD, Rule, "adopt", lambda *_: None, "nobody took"),
-        (DGD, Step, "intent", lambda _: Intent(live=True), "nobody took|no node has"),
+        (PAPER, Agent, "_open", skip_every_third_period(Agent._open), "nobody took"),
     ],
-    ids=["nonsense in training", "nonsense in averaging", "no adopting", "no going back"],
+    ids=["nonsense in training", "nonsense in averaging", "no adopting", "a third is not taken"],
 )
 def test_the_oracle_catches_a_mutant(settings, target, name, mutant, said, tmp_path, monkeypatch):
     monkeypatch.setattr(target, name, mutant)
     with pytest.raises(AssertionError, match=said):
         judge_schedules(settings, range(40), tmp_path)
+
+
+@pytest.mark.parametrize("mutant", [False, True], ids=["as it is", "with no rollback"])
+def test_when_only_a_recovering_node_is_left_all_roll_back(mutant, tmp_path, monkeypatch):
+    """Node 0 comes back deaf, so it is still recovering when the other three are killed."""
+    task = small_task(DGD | {"network.kind": "full"})
+    world = world_of(task, tmp_path, seed=0, faults=0)
+    world.at(2, lambda: world.kill(world.nodes[0], 1.2))
+    world.at(2, world.cut, [1, 2, 3], [0], 4)
+    for node in (1, 2, 3):
+        world.at(5, lambda node=node: world.kill(world.nodes[node], 1.5))
+    if mutant:
+        monkeypatch.setattr(Step, "vote", lambda _: Vote(up_to_date=True))
+    with pytest.raises(AssertionError, match=r"no node has|deadlock") if mutant else nullcontext():
+        judge(world.run(), task)
 
 
 @pytest.mark.parametrize("settings", RULES, ids=str)

@@ -107,8 +107,8 @@ class Program:
         self.journal = FolderJournal(folder, experiment, self.script, senders, 1)
         self.agreed = None
 
-    def life(self, engine):
-        for wait in self.calls(engine):
+    def life(self, node):
+        for wait in self.calls(node.engine):
             self.plan.unsure |= self.script.progress.unsure
             yield wait
 
@@ -124,7 +124,12 @@ class Program:
                 elif kind == "step":
                     if script.count_step(script.slots[which]):
                         for wait in script.take_step(script.slots[which]):
-                            yield {HAND_OVER: 0.001, HAND_BACK: 0.03}.get(wait, wait)
+                            pause = {HAND_OVER: 0.001, HAND_BACK: 0.03}.get(wait)
+                            yield (
+                                wait._replace(deadline=engine.pacer.clock() + pause)
+                                if pause
+                                else wait
+                            )
                 elif kind == "agree":
                     yield from script.agree(call)
                     self.agreed = script.x.copy()
@@ -214,8 +219,20 @@ def test_a_restarted_script_goes_on_in_the_channel_model_where_the_others_are(tm
     assert world.nodes[2].program.script.progress.lag
 
 
-def test_a_source_that_is_restarted_during_a_fetch_does_not_send_its_first_weights(tmp_path):
-    assert judge(661, tmp_path, "barrier")["killed"]
+def test_a_source_that_is_restarted_during_a_fetch_does_not_send_its_first_weights():
+    script = Script(load_experiment(None, SETTINGS), 0, 10**6)
+    script.slots.append(Slot(Counter(0, 1), 0))
+
+    def sent(fetch):
+        operation = script._fetching(fetch, needed=False)
+        operation.begin(0, 0, up_to_date=False)
+        operation.hear([])
+        return operation.send()
+
+    # Its former self offered the weights of step 7. This process has offered those of step 0.
+    script._offered[0] = 0
+    assert sent(Call(Kind.FETCH, number=7, mask=1, node=0)) is None
+    assert sent(Call(Kind.FETCH, number=0, mask=1, node=0)).tobytes() == b"[0.0, 0.0]"
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import backends
 from tests.netem.lan import Lan
 from tests.node.by_hand import ByHand
+from tests.support import also, flags, wait_for
 from tests.tables.sites import assert_is_the_pooled_model, write_sites
 
 
@@ -99,3 +100,43 @@ def test_plain_nodes_under_a_barrier_agree_too(sites):
     for site in range(3):
         assert_is_the_pooled_model(sites.folder / f"{site}/run/node-{site}")
     assert json.loads((sites.folder / "1/run/node-1/sites.json").read_text())["version"] == 1
+
+
+def start_site(sites, site, *arguments):
+    own = sites.files[site], "--label=state", f"--index={site}", f"--out={sites.folder}/{site}"
+    return sites.start(site, "train", *own, "--peers", ",".join(sites.peers), *arguments)
+
+
+@pytest.mark.parametrize("transport", [also("zmq"), also("udp")])
+def test_a_site_that_has_lost_its_folder_rejoins(sites, transport):
+    """The tolerance cannot be met without it, so the others go on until it is back."""
+    slowly = {"runtime.pace": 0.1, "runtime.death_timeout": 1, "runtime.transport": transport}
+    *_, last = [start_site(sites, site, *flags(slowly)) for site in range(3)]
+    wait_for(lambda: len(RunFolder(sites.folder / "2").history(2)) > 1, "a step")
+    last.kill()
+    last.wait()
+    shutil.rmtree(sites.folder / "2")
+    start_site(sites, 2, *flags(slowly))
+    sites.finish(0, 1, 2)
+    assert_all_have_the_pooled_model(sites)
+
+
+@pytest.mark.root
+def test_when_nobody_hears_a_site_all_name_it_and_save_their_models(sites):
+    """An MLP has no tolerance that would show it. The cut heals before the scores are pooled."""
+    with Lan(range(3), offload=False) as lan:
+        lan.take_over(backends("zmq")["nftables"])
+        sites.peers, folders = [*lan.address.values()], [sites.folder / str(i) for i in range(3)]
+        for site, file in enumerate(sites.files):
+            own = file, "--label=state", "--model=mlp", f"--index={site}", f"--out={folders[site]}"
+            more = "--peers", ",".join(sites.peers), "--set=steps=200", "--set=runtime.pace=0.02"
+            sites.start(site, "train", *own, *more, prefix=lan.inside(site))
+        wait_for(lambda: RunFolder(folders[2]).segments(2), "the training to begin")
+        lan.apply(Fault("cut", "2->*", ((2, 0), (2, 1))))
+        wait_for(lambda: all(RunFolder(folders[i]).parameters(i) is not None for i in (0, 1)), "it")
+        lan.apply()
+        sites.finish(0, 1, 2, status=1)
+    for site, folder in enumerate(folders):
+        assert "The model lacks the data of node 2," in sites.log(site)
+        assert RunFolder(folder).summary()["shares"][2] == 0
+        assert (folder / "model.safetensors").exists()

@@ -41,7 +41,7 @@ def run(
     else:
         chosen = read_experiment(experiment, settings)
     result = run_with_progress(chosen, out, as_json, resume=resume, metrics=metrics, keys=keys)
-    show(result.summary, result.folder, as_json)
+    report_end(result.summary, result.folder, as_json)
 
 
 def run_with_progress(
@@ -80,7 +80,7 @@ def simulate(
     except KeyboardInterrupt:
         _show_stopped(progress.run, as_json)
         raise
-    show(result.summary, result.folder, as_json)
+    report_end(result.summary, result.folder, as_json)
 
 
 def summarize(folder: Folder, settings: Moved = None, as_json: Json = False) -> None:
@@ -91,7 +91,7 @@ def summarize(folder: Folder, settings: Moved = None, as_json: Json = False) -> 
     run = RunFolder(folder)
     task = None if run.experiment.task.script else _stored_task(folder, settings)
     result = conclude_gathered(run, task)
-    show(result.summary, result.folder, as_json)
+    report_end(result.summary, result.folder, as_json)
 
 
 def replay(folder: Folder, settings: Moved = None) -> None:
@@ -146,6 +146,14 @@ def _stored_task(folder: Path, settings: list[str] | None) -> "Task":
             raise
         hint = "If the run's files have moved, say where, as in --set task.data=PATH."
         raise InputError(f"{error}\n{hint}") from None
+
+
+def report_end(summary: dict[str, Any], folder: Path, as_json: bool, brief: bool = False) -> None:
+    """Print the summary, and then fail if the run is incomplete."""
+    from pulm.runs.completeness import raise_if_incomplete
+
+    show(summary, folder, as_json, brief)
+    raise_if_incomplete(summary.get("incomplete"), folder)
 
 
 def show(summary: dict[str, Any], folder: Path, as_json: bool, brief: bool = False) -> None:

@@ -65,6 +65,7 @@ def node(
     metrics: Metrics = None,
 ) -> None:
     """Be one node of a cluster."""
+    from pulm.runs.completeness import raise_if_incomplete
     from pulm.runs.folder import RunFolder
     from pulm.runs.gathered import last_node_concludes
     from pulm_net.addresses import METRICS_PORT, Address
@@ -85,7 +86,8 @@ def node(
     address = Address.parse(metrics, METRICS_PORT) if metrics else None
     with last_node_concludes(RunFolder(folder), chosen):
         if not chosen.task.script:
-            run_node(chosen, endpoints, Path(folder), run, address, True, _log_notes)
+            finished = run_node(chosen, endpoints, Path(folder), run, address, True, _log_notes)
+            raise_if_incomplete(finished.shortfalls, RunFolder(folder).node(endpoints.node))
             return
         from pulm_cli.scripts import run_one
 
@@ -101,7 +103,7 @@ def node(
 
 
 def _log_notes(_: object, task: "Task") -> None:
-    """How the user's own data was read, from a file or from their model's function."""
+    """Log how the user's own data was read, from a file or from their model's function."""
     settings = task.experiment.task
     for note in task.notes if settings.data != "synthetic" or ":" in settings.model else ():
         logging.getLogger("pulm").info("%s", note)

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from pulm.errors import InputError
 from pulm_cli.commands.options import Index, Json, KeyFile, Out, RunName, Settings
-from pulm_cli.commands.run import run_with_progress, show
+from pulm_cli.commands.run import report_end, run_with_progress
 
 
 def train(
@@ -81,8 +81,7 @@ def train(
             return
         result = run_with_progress(experiment, out, as_json, keys=keys)
         summary, folder = result.summary, result.folder
-    show(summary, folder, as_json, brief=True)
-    trainer.check_result(summary, folder)
+    report_end(summary, folder, as_json, brief=True)
 
 
 def predict(

@@ -13,7 +13,7 @@ from pulm_net.datagrams.erasure import Piece, first_pieces
 from pulm_net.datagrams.format import HEADER, MAGIC, VERSION, Layout, began
 from pulm_net.datagrams.seals import Seal, seal_of
 from pulm_net.datagrams.writer import Writer
-from pulm_net.frames import TALK, Rejected, why_unreadable
+from pulm_net.frames import Rejected, why_unreadable
 
 UNFINISHED = 2
 STARTS = 16
@@ -32,7 +32,7 @@ class Assembly:
         self._lacking = layout.k * layout.blocks
 
     def add(self, index: int, piece: Piece) -> bool:
-        """True once there are enough. No index comes twice."""
+        """Add a piece, and return True once there are enough. No index comes twice."""
         if len(block := self._blocks[index % self._count]) < self.layout.k:
             block[index // self._count] = piece
             self._lacking -= 1
@@ -57,7 +57,7 @@ class Start:
         return back >= 0 and (back >= WINDOW or bool(self.seen >> back & 1))
 
     def see(self, serial: int, sent: int) -> int:
-        """Returns by how much it raises the newest."""
+        """Note a datagram's serial, and return by how much it raises the newest."""
         if (ahead := serial - self.newest) < 0:
             self.seen |= 1 << -ahead
             return 0
@@ -77,8 +77,11 @@ class Link:
         self.unfinished: dict[int, Assembly] = {}  # by their first serials
 
     def follow(self, name: bytes, start: Start, now: float) -> None:
-        """A restart began after the last start spoke. Any other is a recording, a second node
-        with this index, or a restart whose clock was set back, which only silence can tell."""
+        """Switch to another process of the sender, if it began after the current one last sent.
+
+        Any other is a recording, a second node with this index, or a restart whose clock was set
+        back, which only silence can tell.
+        """
         if self.current and began(name) <= self.current.sent and now - self.heard < SILENCE:
             raise Rejected("stale")
         self.starts.pop(name, None)
@@ -99,7 +102,7 @@ class Link:
         return whole
 
     def take(self, first: int) -> Assembly:
-        """The frames that it has overtaken are lost."""
+        """Return a finished frame, and drop the unfinished ones that it has overtaken."""
         assembly = self.unfinished[first]
         self.unfinished = {later: it for later, it in self.unfinished.items() if later > first}
         return assembly
@@ -111,7 +114,10 @@ class Reader:
         self.links = {sender: Link() for sender in senders}
 
     def put(self, datagram: bytes, now: float) -> Assembly | None:
-        """The frame that it completes, if any. Raises Rejected, or InputError for a twin."""
+        """Return the frame that the datagram completes, if any.
+
+        Raises Rejected, or InputError if another live node has our index.
+        """
         if len(datagram) <= HEADER.size or not datagram.startswith(_LEAD):
             raise why_unreadable(datagram, MAGIC, VERSION, HEADER.size + 1)
         _, _, sealed, node, whose, name, sent, serial, index, length, k, parity, stand_in = (
@@ -120,14 +126,14 @@ class Reader:
         own, link = self.own, self.links.get(node)
         if not link and (node != own.node or name == own.start):
             return None
-        if whose != own.whose:
-            if TALK[:4] in (whose[4:], own.whose[4:]):  # One has gone on before the other.
-                raise Rejected("other_exchange")
-            raise Rejected("other_run" if whose[:4] != own.whose[:4] else "other_experiment", node)
+        if whose[:4] != own.whose[:4]:
+            raise Rejected("other_run", node)
         if sealed != bool(own.key):
             raise Rejected("other_keys", node)
         start = (link and link.starts.get(name)) or Start(seal_of(name, own.key))
         data = start.seal.open(datagram, serial, node)
+        if whose != own.whose:
+            raise Rejected("other_experiment", node, b"" if index else bytes(data))
         if not link:
             raise self._twin(name, sent)
         if start.has_seen(serial):

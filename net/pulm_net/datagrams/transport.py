@@ -15,7 +15,7 @@ from pulm_net.frames import Rejected
 
 QUEUE = 256  # frames: of our own, and of each sender's
 BURST = 0.005  # The pace may be made up for so many seconds at once.
-LISTEN_FIRST = 0.6  # On a group, for a node that has our index. It speaks at least this often.
+LISTEN_FIRST = 0.6  # On a group, for a node that has our index. It sends at least this often.
 LOOK_EVERY = 1.0
 LAST_SECONDS = 2.0
 
@@ -52,12 +52,12 @@ class Datagrams:
         if self._outgoing.qsize() < QUEUE and not self._twin:
             self._outgoing.put(frame)
 
-    def receive(self, wait: bool) -> bytes | None:
+    def receive(self, seconds: float) -> bytes | None:
         if self._twin:
             raise self._twin
         try:
             # Decoded here, so that the receiving thread never pauses.
-            return self._incoming.get(wait, 0.01).frame()
+            return self._incoming.get(seconds > 0, max(seconds, 0)).frame()
         except queue.Empty:
             return None
 
@@ -99,7 +99,7 @@ class Datagrams:
                     self.reception.warn(failure, now)
 
     def close(self) -> None:
-        """The last message and the farewell still go out."""
+        """Close the sockets, once the last message and the last heartbeat have gone out."""
         self._outgoing.put(None)
         self._sender.join(LAST_SECONDS + 2 * self.seconds_for(self._largest))
         self._closed = True

@@ -9,11 +9,11 @@ from typing import Any
 
 from pulm_node.api.member import HAND_BACK, HAND_OVER
 from pulm_node.connection import Connection
-from pulm_node.sync.base import Waiting
+from pulm_node.waits import Wait, Waiting
 
 
 class BackgroundExchange:
-    def __init__(self, connection: Connection, waiting: Waiting[Any]) -> None:
+    def __init__(self, connection: Connection[Any], waiting: Waiting[Any]) -> None:
         """Drives `waiting` until it hands over, or ends."""
         self._connection, self._waiting = connection, waiting
         self._error: BaseException | None = None
@@ -22,14 +22,14 @@ class BackgroundExchange:
         if connection.drive(self._until(HAND_OVER)):
             self._thread.start()
 
-    def _until(self, mark: str) -> Waiting[bool]:
+    def _until(self, mark: Wait) -> Waiting[bool]:
         try:
             while not self._given_up and (wait := next(self._waiting, None)) is not None:
                 if wait is mark:
                     return True
                 yield wait
         except BaseException:
-            self._waiting.close()  # It may hold the engine's lock.
+            self._waiting.close()
             raise
         self._waiting.close()
         return False

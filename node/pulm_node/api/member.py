@@ -9,19 +9,19 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from pulm.errors import InputError, PulmError, RunError
-from pulm_coordinator.protocol import DONE, Turn
+from pulm_coordinator.rounds import Epoch, Outcome
 from pulm_node.api.adapter import Slot
 from pulm_node.api.calls import NUMBERED, Call, Kind, Rank
 from pulm_node.api.operations import TIMEOUT_ROUNDS, Flood, Operation
 from pulm_node.api.progress import Progress
-from pulm_node.engine import Engine, Outcome
-from pulm_node.sync.base import Waiting
+from pulm_node.engine import Engine
+from pulm_node.waits import Source, Wait, Waiting
 
 log = logging.getLogger("pulm")
 ATTEMPTS = 3
 MOST_STEPS = 2**40 - 1
 # Between these two waits, the script need not be there.
-HAND_OVER, HAND_BACK = "to a thread", "to the script"
+HAND_OVER, HAND_BACK = Wait(Source.NOTHING, -1), Wait(Source.NOTHING, -2)
 Mine = Callable[[Call], Operation | None]
 """This node's own part in a call, or None if the call is not the one that it makes."""
 
@@ -69,7 +69,7 @@ class Member:
             for slot in self.slots:
                 slot.current = False
             return
-        self.up_to_date, self._merging = outcome is Outcome.WENT_BACK, False
+        self.up_to_date, self._merging = outcome in (Outcome.ROLLBACK, Outcome.RESUMED), False
         if (
             self.up_to_date and self._new
         ):  # What it was told of is lost, so it starts as the others do.
@@ -77,9 +77,9 @@ class Member:
         self._behind = not (self.up_to_date and self._new)
         for slot in self.slots:
             slot.current = False
-        turn = self.engine.turn
-        if turn.why == DONE and not self._new:
-            last = Call.decode(turn.call)
+        sync_epoch = self.engine.pacer.epoch
+        if sync_epoch.cause is Outcome.DONE and not self._new:
+            last = Call.decode(sync_epoch.call)
             if last.kind in NUMBERED:
                 self.progress.miss_up_to(last.number + 1)
 
@@ -98,18 +98,18 @@ class Member:
             except InputError as error:
                 yield from self.stop(error)
             engine.expect(operation.call.bytes_)
-            operation.begin(engine.round, self.channel_round, self.up_to_date)
+            operation.begin(engine.pacer.round, self.channel_round, self.up_to_date)
             if in_background:
                 yield HAND_OVER
             outcome = yield from engine.run(operation)
             if in_background:
                 in_background = False
                 yield HAND_BACK
-            if outcome in (Outcome.MISSED, Outcome.JUMPED, Outcome.WENT_BACK):
+            if outcome not in (Outcome.COUNTED, Outcome.SWITCH, Outcome.DONE):
                 self._lose_track(outcome)
                 return None
-            if outcome is Outcome.SWITCHED:
-                chosen = self._chosen(engine.turn, call)
+            if outcome is Outcome.SWITCH:
+                chosen = self._chosen(engine.pacer.epoch, call)
                 if chosen.kind in NUMBERED and chosen.number > self.progress.collectives:
                     self.progress.miss_up_to(chosen.number)
                     return None
@@ -119,8 +119,8 @@ class Member:
                 return operation if operation.own else None
             chosen = call
 
-    def _chosen(self, turn: Turn, own: Call) -> Call:
-        call = Call.decode(turn.call) if turn.call else own
+    def _chosen(self, sync_epoch: Epoch, own: Call) -> Call:
+        call = Call.decode(sync_epoch.call) if sync_epoch.call else own
         if call.kind is Kind.STOP:
             raise RunError(call.name)
         return call
@@ -158,7 +158,7 @@ class Member:
         if self.up_to_date:
             operation = Operation(Call(Kind.STOP, name=str(error)[:1500]))
             operation.rank = Rank.STOP.at(0)
-            operation.begin(self.engine.round, self.channel_round, self.up_to_date)
+            operation.begin(self.engine.pacer.round, self.channel_round, self.up_to_date)
             yield from self.engine.run(operation)
         raise error
 

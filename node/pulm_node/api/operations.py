@@ -8,7 +8,7 @@ import numpy as np
 from pulm.arrays import Shape, Vector
 from pulm.measures import PROJECTIONS
 from pulm.rules.base import Rule
-from pulm_coordinator.protocol import Intent
+from pulm_coordinator.rounds import Vote
 from pulm_node.api.calls import Call, Kind, Rank
 from pulm_node.engine import Exchange, view_of
 
@@ -42,12 +42,10 @@ class Operation(Exchange):
     def satisfied(self) -> bool:
         return True
 
-    def intent(self) -> Intent:
+    def vote(self) -> Vote:
         if self.heard_rounds >= self.call.rounds:
-            return Intent(self._up_to_date, True, self.rank, self._encoded)
-        return Intent(
-            self._up_to_date, self.satisfied(), self.rank, self._encoded, view=self.view()
-        )
+            return Vote(self._up_to_date, True, self.rank, self._encoded)
+        return Vote(self._up_to_date, self.satisfied(), self.rank, self._encoded, view=self.view())
 
     def view(self) -> int:
         return 0

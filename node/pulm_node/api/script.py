@@ -19,7 +19,7 @@ from pulm_node.api.calls import COLLECTIVES, Call, Kind, Rank
 from pulm_node.api.member import MOST_STEPS, GiveUp, Member
 from pulm_node.api.operations import TIMEOUT_ROUNDS, Gather, Mixing, Operation
 from pulm_node.api.progress import Mean
-from pulm_node.sync.base import Waiting
+from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
 AVERAGING, STEPPING = "pulm", "pulm-dgd"
@@ -78,11 +78,11 @@ class Script(Member):
 
     @property
     def bytes_sent(self) -> int:
-        return self.bytes_before + self.engine.voice.bytes_sent
+        return self.bytes_before + self.engine.outbox.bytes_sent
 
     @property
     def round(self) -> int:
-        return self.engine.round
+        return self.engine.pacer.round
 
     @property
     def recovering(self) -> bool:

@@ -14,20 +14,19 @@ from typing import Any, NoReturn, TypeVar
 
 from pulm.errors import PulmError, RunError
 from pulm.experiment import Experiment
-from pulm.experiment.file import barrier_fingerprint, fingerprint
 from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.runs.history import cut_history, last_entry
 from pulm_net.addresses import Address
-from pulm_net.frames import Identity
 from pulm_node.api.adapter import Slot
 from pulm_node.api.background import BackgroundExchange
 from pulm_node.api.calls import Call, Kind
 from pulm_node.api.script import AGREE, Script
-from pulm_node.connection import Connection
+from pulm_node.connection import open_node
 from pulm_node.endpoints import Endpoints
 from pulm_node.journal import FolderJournal
-from pulm_node.sync.base import Waiting
+from pulm_node.node import Setup
+from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
 T = TypeVar("T")
@@ -54,19 +53,10 @@ class Session:
             folder, experiment, self.script, channel.senders, node_threads(experiment)
         )
         stack.callback(self.journal.record.close)
-        digests = barrier_fingerprint(experiment), fingerprint(experiment)
-        identities = Identity.of(digests[0], run), Identity.of(digests[1], run)
-        self.connection = stack.enter_context(
-            Connection(
-                endpoints, identities, channel, self.journal, experiment, USUAL_BYTES, largest
-            )
-        )
-        self.script.engine = self.connection.engine
-        self.connection.engine.inbox.hears_quiet = True
-        if metrics:
-            from pulm_node.metrics import serve_node_metrics
-
-            serve_node_metrics(metrics, self.connection.engine, self.journal, experiment.nodes)
+        setup = Setup(experiment, endpoints.node, run, USUAL_BYTES, largest)
+        self.connection = stack.enter_context(open_node(endpoints, setup, self.journal, metrics))
+        self.script.engine = self.connection.node.engine
+        self.connection.node.inbox.silence_counts_as_heard = True
         self._stack: ExitStack | None = None
         self._failed = False
         self._background: BackgroundExchange | None = None
@@ -114,7 +104,7 @@ class Session:
                     said = "node %d ends with %d steps that were not averaged. %s"
                     log.warning(said, self.script.node, ahead, AGREE)
                 # Others may be waiting for a script that closes, and not it for them.
-                limit = 2 * self.connection.pacer.timing.runtime.death_timeout
+                limit = 2 * self.connection.node.timing.runtime.death_timeout
                 with suppress(TimeoutError):
                     self.drive(self.script.end(kind), limit if kind is Kind.CLOSE else math.inf)
                 if self.script.up_to_date:
@@ -126,7 +116,7 @@ class Session:
                 self._stack = None
                 if self._background:
                     self._background.give_up()
-                self.connection.engine.leave()
+                self.connection.node.engine.leave()
 
     def _watch_the_end(self) -> None:
         """A script that fails must not be taken for one that has run out of batches. Python

@@ -1,1 +1,1 @@
-"""Pacers say when a round is over."""
+"""Pacers, which say when a round is over. Start at `states.py`."""

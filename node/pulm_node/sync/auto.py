@@ -1,104 +1,91 @@
-"""Rounds by the barrier while it answers, and by the neighbours while it does not. No sockets."""
+"""Rounds by the barrier while it answers, and by the neighbours while it does not. No sockets.
+
+The nodes are self-paced all along: they start, vote and jump as in `neighbours.py`. The barrier
+(`pulm_coordinator/gate.py`) only holds each node until the others that reach it have come as far.
+A sender that the barrier paces too is known to have sent its message, so a node waits only the
+grace for it, and not for a heartbeat. The coordinator decides nothing, so it may come and go.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from pulm_coordinator import protocol
-from pulm_coordinator.protocol import ARRIVED, Report, Turn
+from pulm_coordinator.client import BarrierClient
+from pulm_coordinator.protocol import State
+from pulm_coordinator.rounds import Epoch, Outcome, Position, Vote
 from pulm_net import wire
-from pulm_net.frames import Identity, Rejected
-from pulm_node.inbox import NEVER, Inbox, Place
-from pulm_node.sync.barrier import raise_if_refused
-from pulm_node.sync.base import FOR_ANSWER, FOR_MESSAGE, Waiting
+from pulm_node.inbox import Peer
 from pulm_node.sync.neighbours import NeighbourPacer
+from pulm_node.sync.pacer import Parts
 from pulm_node.sync.timing import Timing
-from pulm_node.voice import Voice
+from pulm_node.waits import Source, Wait, Waiting
 
 log = logging.getLogger("pulm")
 
 
 class AutoPacer(NeighbourPacer):
-    """The barrier vouches for the senders that it paces too, so those get only the grace."""
+    """The pacer of `runtime.sync = "auto"`."""
 
-    calm_for = 0.0  # The barrier must hear of every round.
+    trust_for = 0.0  # No short cut, since the barrier must hear of every round.
 
-    def __init__(
-        self,
-        report: Report,
-        nodes: int,
-        inbox: Inbox,
-        voice: Voice,
-        timing: Timing,
-        clock: Callable[[], float],
-        identity: Identity,
-        tell: Callable[[bytes], None],
-    ) -> None:
-        super().__init__(report, nodes, inbox, voice, timing, clock)
-        self.identity, self.tell = identity, tell
-        self._told, self._told_at, self._phase = report, NEVER, protocol.HOLD
-        self._opened: Place | None = None
-        self._lost = False
+    def __init__(self, parts: Parts, timing: Timing, client: BarrierClient) -> None:
+        super().__init__(parts, timing)
+        self.client, self._lost = client, False
+        client.in_order = False  # It opens rounds for each node by itself, in any epoch.
+        self._report()
 
-    def answer(self, frame: bytes) -> None:
-        try:
-            phase, round, turn = protocol.decode_answer(frame)
-        except Rejected as rejection:
-            self.inbox.reject(rejection)
-            return
-        self.answered = self.clock()
-        if self._phase not in protocol.REFUSALS:
-            self._phase = phase
-        if phase == protocol.OPEN:
-            self._opened = turn.epoch, round
-
-    def _keep_step(self, here: Place, expected: Sequence[int]) -> Waiting[bool]:
-        self._tell(self._told._replace(state=ARRIVED, round=self.round, turn=Turn(here[0])))
-        self._opened = None
-        while self._opened != here and self._reaches_the_barrier():
-            yield FOR_ANSWER
-            if self._opened != here and self._look(here) is None:
-                return False
-        gated, timing, self.released = self._opened == here, self.timing, self.clock()
-        self.voice.flags = self.voice.flags & ~wire.GATED | gated * wire.GATED
-        if not gated:
-            return (yield from super()._keep_step(here, expected))
-        while (senders := self._look(here)) is not None:
-            behind = {node: it for node, it in senders.items() if it.place < here}
-            if all(
-                sender.flags & wire.GATED
-                and (
-                    node not in expected
-                    or self.clock()
-                    > min(self.released + timing.grace, sender.greeted + timing.silence)
-                )
-                for node, sender in behind.items()
+    def _await_senders(
+        self, here: Position, vote: Vote, expected: Sequence[int]
+    ) -> Waiting[Outcome]:
+        client = self.client
+        client.forget_open_round()
+        self._report()
+        while not (gated := (client.epoch.number, client.round) == here) and self._has_barrier():
+            yield Wait(Source.ANSWER, client.answered_at + self.timing.barrier_lost)
+            if (client.epoch.number, client.round) != here and (
+                outcome := self._follow_sender(self._awaited(here), here, vote)
             ):
-                return True
-            yield FOR_MESSAGE
-            self.beacons.repeat(timing.heartbeat, waiting=True)
-        return False
+                return outcome
+        self.released_at = began = self.clock()
+        self._set_flag(wire.GATED, gated)
+        if not gated:
+            return (yield from super()._await_senders(here, vote, expected))
+        while not (outcome := self._follow_sender(peers := self._awaited(here), here, vote)):
+            if not any(self._is_due(it, here, i in expected) for i, it in peers.items()):
+                return Outcome.COUNTED
+            yield self._wait_for_frame(began)
+        return outcome
 
-    def _reaches_the_barrier(self) -> bool:
-        raise_if_refused(self._phase, self.report.node)
-        lost = self.clock() - self.answered > self.timing.barrier_lost
+    def _is_due(self, peer: Peer, here: Position, expected: bool) -> bool:
+        """Whether to go on waiting for this sender, once the barrier has released this node."""
+        if peer.position >= here or not peer.flags & wire.GATED:
+            return peer.position < here
+        deadline = min(self.released_at + self.timing.grace, peer.heard_at + self.timing.silence)
+        return expected and self.clock() <= deadline
+
+    def _has_barrier(self) -> bool:
+        self.client.raise_if_refused()
+        lost = self.clock() - self.client.answered_at > self.timing.barrier_lost
         if lost != self._lost:
             log.info("keeping step by the %s", "neighbours" if lost else "barrier again")
         self._lost = lost
         return not lost
 
-    def _gather(self, report: Report, past: Place = (0, 0)) -> Waiting[None]:
-        self._tell(self._told._replace(state=protocol.READY))
-        yield from super()._gather(report, past)
+    def _meet(self, past: Position = (0, 0)) -> Waiting[Outcome]:
+        self._report()
+        return (yield from super()._meet(past))
 
-    def beat(self) -> None:
-        super().beat()
-        if self.clock() - self._told_at >= self.timing.heartbeat:
-            self._tell(self._told)
+    def tick(self) -> None:
+        super().tick()
+        if self.clock() - self.client.reported_at >= self.timing.heartbeat:
+            self.client.repeat()
+
+    def waiting_for(self) -> str:
+        held = self.outbox.state >= State.RECOVERING and self.client.round < 0 and not self._lost
+        return "a slower node to reach the barrier" if held else super().waiting_for()
 
     def leave(self) -> None:
         super().leave()
-        self._tell(self._told._replace(state=protocol.FINISHED))
+        self._report()
 
-    def _tell(self, report: Report) -> None:
-        self._told, self._told_at = report, self.clock()
-        self.tell(protocol.encode_report(self.identity, report))
+    def _report(self) -> None:
+        self.client.report(self.outbox.state, Epoch(self.epoch.number), self.round, Vote(), ())

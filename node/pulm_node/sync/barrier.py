@@ -1,171 +1,158 @@
-"""Rounds by the barrier: pass it, then wait a little for what is missing. No sockets."""
+"""Rounds by the coordinator's barrier, which is the default. No sockets.
+
+A node sends its message, reports its vote to the coordinator, and waits until the coordinator
+opens the next round. By then every live node has sent its message, so the node waits only a short
+grace for those that are still on their way. The coordinator also says where to begin, and when a
+round is void. Its side is in `pulm_coordinator/barrier.py`.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from pulm.errors import InputError, RunError, name_nodes
-from pulm_coordinator import protocol
-from pulm_coordinator.protocol import Intent, Report, Turn
-from pulm_net import wire
-from pulm_net.frames import Identity, Rejected
-from pulm_node.inbox import NEVER, Inbox
-from pulm_node.sync.base import (
-    FOR_ANSWER,
-    FOR_MESSAGE,
-    FOR_NOTHING,
-    REMINDER,
-    Pacer,
-    RunIsOver,
-    Waiting,
-    when_unheard,
-)
-from pulm_node.sync.timing import HELLO_EVERY, LONELY_ROUND, Timing
-from pulm_node.voice import Voice
+from pulm.errors import RunError, name_nodes
+from pulm_coordinator.client import BarrierClient
+from pulm_coordinator.protocol import IN_ROUNDS, Phase, State
+from pulm_coordinator.rounds import Outcome, Vote
+from pulm_node.inbox import NEVER
+from pulm_node.sync.pacer import Pacer, Parts, advice_when_unheard
+from pulm_node.sync.states import Event
+from pulm_node.sync.timing import ISOLATED_ROUND, QUICK_HEARTBEAT, Timing
+from pulm_node.waits import DRAIN, FOR_ANSWER, Source, Wait, Waiting
 
 log = logging.getLogger("pulm")
 FROZEN = 2.0
+"""A node that has not reported for this long was not running, so it blames nobody for silence."""
 
 
 class CoordinatorLost(RunError):
-    pass
-
-
-def raise_if_refused(phase: int | None, node: int) -> None:
-    if phase == protocol.RUN_IS_OVER:
-        raise RunIsOver(node)
-    if phase in protocol.REFUSALS:
-        raise InputError(f"node {node} was refused: the coordinator {protocol.REFUSALS[phase]}.")
+    """The coordinator has not answered for `runtime.coordinator_timeout`."""
 
 
 class BarrierPacer(Pacer):
-    def __init__(
-        self,
-        report: Report,
-        inbox: Inbox,
-        voice: Voice,
-        timing: Timing,
-        clock: Callable[[], float],
-        identity: Identity,
-        tell: Callable[[bytes], None],
-    ) -> None:
-        """`report` is the first one, and `tell` sends to the barrier."""
-        self.report, self.identity, self.inbox, self.timing = report, identity, inbox, timing
-        self.voice, self.tell, self.clock = voice, tell, clock
-        self.turn, self.round, self.begun = Turn(), -1, False
-        self.phase: int | None = None
-        self.answered = self.released = self._ended = clock()
-        self._told = self._reminded = NEVER
-        self._lonely = False
+    """The pacer of `runtime.sync = "barrier"`."""
 
-    def answer(self, frame: bytes) -> None:
-        try:
-            phase, round, turn = protocol.decode_answer(frame)
-        except Rejected as rejection:
-            self.inbox.reject(rejection)
-            return
-        if self.phase not in protocol.REFUSALS:
-            self.phase, self.answered = phase, self.clock()
-        if phase == protocol.OPEN and (turn.epoch, round) > (self.turn.epoch, self.round):
-            self.turn, self.round = turn, round
-
-    def beat(self) -> None:
-        now = self.clock()
-        if now - self._told > FROZEN:
-            self.answered = now  # We were frozen, which says nothing about the coordinator.
-        if now - self._told >= (self.timing.heartbeat if self.begun else HELLO_EVERY):
-            self._tell(self.report, now)
-        if now - self.voice.spoke >= (self.timing.silence / 3 if self.begun else HELLO_EVERY):
-            kind = wire.ALIVE if self.begun else wire.HELLO
-            self.voice.signal(kind, wire.Stamp(self.inbox.epoch, self.inbox.round))
+    def __init__(self, parts: Parts, timing: Timing, client: BarrierClient) -> None:
+        super().__init__(parts, timing)
+        self.client, self._isolated, self._greeted_at = client, False, NEVER
+        client.report(State.STARTING, self.epoch, self.round, Vote(), ())
 
     def warm_up(self) -> Waiting[bool]:
-        """A message sent right after a connect is lost, so the nodes first hear hellos."""
-        since, self._reminded = None, self.clock() - REMINDER + 1
-        while (silent := self.inbox.silent(since=NEVER)) or self.phase is None:
+        """ZeroMQ loses what is sent right after a connect, so nodes first hear heartbeats."""
+        client, timing, all_there_since = self.client, self.timing, None
+        while (silent := self.inbox.silent(since=NEVER)) or client.phase is None:
             now = self.clock()
-            if self.phase in (protocol.HOLD, protocol.OPEN):
-                since = now if since is None else since
-                if now - since > (self.timing.warm_up if self.round < 0 else self.timing.rejoin):
+            if client.phase in (Phase.HOLD, Phase.OPEN):
+                all_there_since = now if all_there_since is None else all_there_since
+                if now - all_there_since > (timing.warm_up if client.round < 0 else timing.rejoin):
                     self._begin_without(silent)
                     break
-            self._check(self.timing.start_timeout, silent and f"{name_nodes(silent)} to start")
-            yield 0.01
-        return self.phase == protocol.OPEN
+            self._check_coordinator(timing.runtime.start_timeout)
+            yield Wait(Source.FRAME, now + QUICK_HEARTBEAT) if silent else FOR_ANSWER
+        return client.phase == Phase.OPEN
 
     def _begin_without(self, silent: list[int]) -> None:
-        """With no multicast at all, every node would learn alone and end as if all were well."""
+        """Warn of silent senders, or stop if multicast does not get through at all."""
         runtime, unheard = self.timing.runtime, name_nodes(silent)
-        deaf = len(silent) == len(self.inbox.senders) and self.round < 0
-        if deaf and runtime.transport == "multicast" and runtime.min_nodes is None:
-            node = self.report.node
-            raise RunError(f"node {node} does not hear {unheard}. {when_unheard(runtime)}")
-        advice = f". {when_unheard(runtime)}" * (runtime.min_nodes is None and self.round < 0)
-        log.warning("starting without having heard %s%s", unheard, advice)
+        all_should_come = runtime.min_nodes is None and self.client.round < 0
+        advice = advice_when_unheard(runtime, self.inbox)
+        deaf = len(silent) == len(self.inbox.peers)
+        if deaf and all_should_come and runtime.transport == "multicast":
+            raise RunError(f"node {self.outbox.node} does not hear {unheard}. {advice}")
+        log.warning("starting without having heard %s%s", unheard, f". {advice}" * all_should_come)
 
-    def enter(self, saved: tuple[int, ...]) -> Waiting[None]:
-        self.turn, self.round = Turn(), -1  # What was said while we warmed up did not admit us.
-        ready = self.report._replace(state=protocol.READY, intent=Intent(saved=saved))
-        self._tell(ready, self.clock())
-        # Others may have heard us up to our record's end, and an era has no round twice.
-        while self.round < (ready.round if self.turn.epoch == ready.turn.epoch else 0):
-            self._check(self.timing.start_timeout, "the other nodes to start")
-            yield 0.01
-        self.begun, self._ended = True, self.clock()
-        for sender in self.inbox.senders.values():
-            sender.alive = sender.greeted
-
-    def end_round(
-        self, turn: Turn, stamp: wire.Stamp, intent: Intent, expected: Sequence[int]
-    ) -> Waiting[bool]:
-        round = stamp.round
-        inbox, clock, timing, report = self.inbox, self.clock, self.timing, self.report
-        if shortest := timing.pace or self._lonely * LONELY_ROUND:
-            while (rest := self._ended + shortest - clock()) > 0:
-                yield rest
-        arrived = Report(protocol.ARRIVED, report.node, report.process, round, turn, intent)
-        self._tell(arrived, clock())
-        while self.round == round and self.turn.epoch == turn.epoch:
+    def enter(self) -> Waiting[Outcome]:
+        client = self.client
+        self.membership.on(Event.WARMED_UP)
+        client.forget_open_round()  # The answers so far did not admit us.
+        client.report(State.READY, self.epoch, self.round, Vote(), self.parts.journal.checkpoints)
+        # Others may have heard us up to our record's end, and an epoch has no round twice.
+        while client.round < (self.round if client.epoch.number == self.epoch.number else 0):
+            self._check_coordinator(self.timing.runtime.start_timeout)
             yield FOR_ANSWER
-            if self.round == round:
-                gathering = self.phase == protocol.GATHERING and not intent.live
-                self._check(timing.coordinator_timeout, gathering and "the other nodes to start")
-        self.released = clock()
-        # After a turn, or if the others are further on, there is nothing to wait for.
-        for sender in expected if (self.turn.epoch, self.round) == (turn.epoch, round + 1) else ():
+        self.membership.on(Event.ADMITTED)
+        self._ended_at = self.clock()
+        for peer in self.inbox.peers.values():
+            peer.in_step_at = peer.heard_at
+        return self.catch_up()
+
+    def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
+        client, inbox, timing = self.client, self.inbox, self.timing
+        epoch, round = self.epoch, self.round
+        if shortest := timing.runtime.pace or self._isolated * ISOLATED_ROUND:
+            yield from self._last_at_least(shortest)
+
+        checkpoints = () if vote.up_to_date else self.parts.journal.checkpoints
+        client.report(self.outbox.state, epoch, round, vote, checkpoints)
+        while client.round == round and client.epoch.number == epoch.number:
+            yield FOR_ANSWER
+            if client.round == round:
+                self._check_coordinator(timing.runtime.coordinator_timeout)
+        self.released_at = now = self.clock()
+        if client.epoch.number != epoch.number:
+            self._ended_at = now
+            ours = client.round == round and self._ends_this_round(client.epoch, vote)
+            outcome = client.epoch.cause if ours else Outcome.MISSED
+            return self._move_to(client.epoch, client.round, outcome)
+
+        # If the others are further on already, there is nothing to wait for.
+        grace = Wait(Source.FRAME, now + timing.grace)
+        for sender in expected if client.round == round + 1 else ():
             while sender not in inbox.current:
-                alive = inbox.senders[sender].alive
-                if clock() > min(self.released + timing.grace, alive + timing.silence):
+                if now > min(grace.deadline, inbox.peers[sender].in_step_at + timing.silence):
                     break
-                yield FOR_MESSAGE
-        if len(inbox.current) < len(inbox.senders):
-            yield FOR_NOTHING
-        self._ended = clock()
-        self._lonely = not inbox.current and self._hears_nobody(self._ended)
-        return self.turn.epoch == turn.epoch
+                yield grace
+                now = self.clock()
+        if len(inbox.current) < len(inbox.peers):
+            yield DRAIN
+        self.round, self._ended_at = round + 1, now
+        self._isolated = not inbox.current and self._hears_nobody(now)
+        return Outcome.COUNTED
+
+    def is_overtaken(self) -> bool:
+        return self.client.round != self.round or self.client.epoch.number != self.epoch.number
+
+    def catch_up(self) -> Outcome:
+        return self._move_to(self.client.epoch, self.client.round, Outcome.MISSED)
+
+    def tick(self) -> None:
+        client, now, in_rounds = self.client, self.clock(), self.outbox.state in IN_ROUNDS
+        if now - client.reported_at > FROZEN:
+            client.answered_at = now
+        if now - client.reported_at >= (self.timing.heartbeat if in_rounds else QUICK_HEARTBEAT):
+            client.repeat()
+        if self.outbox.state < State.RECOVERING:
+            if now - self._greeted_at >= QUICK_HEARTBEAT:
+                self._greeted_at = now
+                self.outbox.send_heartbeat(self.parts.settings)
+        elif now - self.outbox.sent_at >= self.timing.silence / 3:
+            self.outbox.send_heartbeat()
+
+    def waiting_for(self) -> str:
+        client, state = self.client, self.outbox.state
+        if client.phase is None or self.clock() - client.answered_at > FROZEN:
+            return "the coordinator"
+        if state == State.STARTING and (silent := self.inbox.silent(since=NEVER)):
+            return f"{name_nodes(silent)} to start"
+        if state < State.RECOVERING or client.phase == Phase.RENDEZVOUS:
+            return "the other nodes to start"
+        if client.round == self.round:
+            return "a slower node to reach the barrier"
+        return "messages that are still on their way"
 
     def leave(self) -> None:
-        self._tell(self.report._replace(state=protocol.FINISHED), self.clock())
+        super().leave()
+        self.client.report(State.FINISHED, self.epoch, self.round, Vote(), ())
 
     def _hears_nobody(self, now: float) -> bool:
-        return 0 < len(self.inbox.senders) == len(self.inbox.silent(now - self.timing.silence))
+        return 0 < len(self.inbox.peers) == len(self.inbox.silent(now - self.timing.silence))
 
-    def _check(self, limit: float, awaited: object) -> None:
-        """Stop if the coordinator refuses us or stays away, and log what we wait for, if any."""
-        node = self.report.node
-        raise_if_refused(self.phase, node)
-        now = self.clock()
-        unanswered = now - max(self.answered, self._ended)
-        if unanswered > limit and now - self._told <= FROZEN:
+    def _check_coordinator(self, limit: float) -> None:
+        """Stop if the coordinator refuses this node, or has not answered for `limit` seconds."""
+        client, now = self.client, self.clock()
+        client.raise_if_refused()
+        unanswered = now - max(client.answered_at, self._ended_at)
+        if unanswered > limit and now - client.reported_at <= FROZEN:
             raise CoordinatorLost(
-                f"node {node} has had no answer from the coordinator for {limit:g} s. "
+                f"node {client.node} has had no answer from the coordinator for {limit:g} s. "
                 "Check its address and keys, then start both again: the run goes on from here."
             )
-        if self.phase is None or unanswered > 2:
-            awaited = "the coordinator"
-        if awaited and now - self._reminded > REMINDER:
-            self._reminded = now
-            log.info("waiting for %s", awaited)
-
-    def _tell(self, report: Report, now: float) -> None:
-        self.report, self._told = report, now
-        self.tell(protocol.encode_report(self.identity, report))

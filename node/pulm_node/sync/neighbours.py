@@ -1,224 +1,302 @@
-"""Rounds by what a node hears. Ours, not the paper's. Nothing is acknowledged. No sockets.
+"""Rounds by what a node hears, with no coordinator. Ours, not the paper's. No sockets.
 
-- A round is over once every sender that was heard lately has spoken in it. The node furthest
-  behind waits for nobody, so there is no deadlock.
-- Beacons repeat how far a node is, which tells a lost message from a slow sender.
-- A node jumps to a sender that is far ahead, and less and less often.
-- What the barrier decides for all is settled by a `Muster` at the start, and later by a `Poll`.
+Such nodes are *self-paced*. Nothing that they send is acknowledged.
+
+Starting. The nodes find their first round at a rendezvous: see `rendezvous.py`.
+
+Ending a round. A node sends its message, and waits until every sender that is alive has sent its
+own for this round. Each frame carries its sender's position, and a waiting or computing node
+repeats that in heartbeats. So a lost message is told from a slow sender with no timeout: the
+sender's next frame shows that it has moved on. A sender counts as dead after a timeout of silence.
+
+Voting. A round can be void only if a node is recovering, is satisfied, or is in a script's call.
+Only such a node votes (see `vote.py`). Any other goes straight on, which shows to those that vote
+that the round counts.
+
+Rejoining. A node that finds a sender n or more rounds ahead jumps to that round. If it only lacks
+rounds, as after a partition, it keeps its parameters. If they are stale, as after a freeze, it
+recovers first. A restarted node joins through the rendezvous, and recovers too.
+
+Finishing. A node that has taken all its steps votes "satisfied", and stays. The run is done in the
+round in which all votes say so.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+from pulm.errors import name_nodes
 from pulm_coordinator import protocol
-from pulm_coordinator.protocol import ARRIVED, DONE, Intent, Report, Turn
+from pulm_coordinator.protocol import IN_ROUNDS, State
+from pulm_coordinator.rounds import Epoch, Outcome, Position, Vote, decide
 from pulm_net import wire
-from pulm_node.inbox import NEVER, Inbox, Place, Sender
-from pulm_node.sync.base import FOR_MESSAGE, FOR_NOTHING, Arrival, Pacer, Waiting
-from pulm_node.sync.beacons import Beacons
-from pulm_node.sync.company import Company
-from pulm_node.sync.gathering import Gathering
-from pulm_node.sync.poll import CLOSED, Poll
-from pulm_node.sync.timing import HELLO_EVERY, LONELY_ROUND, Timing
-from pulm_node.sync.word import Word
-from pulm_node.voice import Voice
+from pulm_node.inbox import NEVER, Peer
+from pulm_node.sync.failure_detector import FailureDetector
+from pulm_node.sync.pacer import Pacer, Parts
+from pulm_node.sync.rendezvous import Rendezvous, epoch_of
+from pulm_node.sync.states import Event
+from pulm_node.sync.timing import ISOLATED_ROUND, QUICK_HEARTBEAT, Timing
+from pulm_node.sync.vote import COUNTED, RoundVote, next_epoch
+from pulm_node.waits import DRAIN, Source, Wait, Waiting
 
 log = logging.getLogger("pulm")
 
 
 class NeighbourPacer(Pacer):
-    self_paced = True
-    calm_for = HELLO_EVERY
-    """How long it need not look around, after a round in which all its senders kept step."""
+    """The pacer of `runtime.sync = "neighbours"`.
 
-    def __init__(
-        self,
-        report: Report,
-        nodes: int,
-        inbox: Inbox,
-        voice: Voice,
-        timing: Timing,
-        clock: Callable[[], float],
-    ) -> None:
-        """`report` is the first one."""
-        self.report = report._replace(process=0)  # Only the coordinator tells processes apart.
-        self.nodes, self.inbox, self.voice = nodes, inbox, voice
-        self.timing, self.clock = timing, clock
-        self.turn, self.round, self.begun = Turn(), -1, False
-        self.released = self._ended = self._beaten = clock()
-        self.company, self.beacons = Company(inbox, nodes), Beacons(nodes, inbox, voice, clock)
-        self.gathering = Gathering(report, self.company, self.beacons, timing, clock)
-        self._thawed = self._jumped = self._calm_until = NEVER
+    In its methods, `here` is the position after the current round. A sender that has sent its
+    message for the current round is at `here` or further.
+    """
+
+    self_paced = True
+    trust_for = QUICK_HEARTBEAT
+    """After a round in which all senders kept step, how long to do without the failure detector."""
+
+    def __init__(self, parts: Parts, timing: Timing) -> None:
+        super().__init__(parts, timing)
+        self.outbox.flags = wire.SELF_PACED
+        self.detector = FailureDetector(self.inbox, parts.nodes, self.clock())
+        self._rendezvous = self._new_rendezvous()
+        self._vote: RoundVote | None = None
+        self._heartbeat_at = self._trusting_until = self._jumped_at = NEVER
         self._jump_delay = 0.0
-        self._began_apart: int | None = None  # the round, if it began without some nodes
+        self._began_apart: int | None = None
+        """The round in which this node began, if some nodes were missing then."""
 
     def warm_up(self) -> Waiting[bool]:
-        return (yield from self.gathering.warm_up())
+        return (yield from self._rendezvous.warm_up())
 
-    def enter(self, saved: tuple[int, ...]) -> Waiting[None]:
-        yield from self._gather(self.report._replace(intent=Intent(saved=saved)))
+    def enter(self) -> Waiting[Outcome]:
+        self.membership.on(Event.WARMED_UP)
+        return (yield from self._meet())
 
-    def _gather(self, report: Report, past: Place = (0, 0)) -> Waiting[None]:
-        self.begun = False
-        turn, round, arrival = yield from self.gathering.enter(report, past)
-        self.begun, self._ended = True, self.clock()
-        self._began_apart = round if self.gathering.apart else None
-        self.report = report._replace(state=ARRIVED)
-        self.voice.flags = wire.SELF_PACED
-        self._move_to(turn, round, arrival)
+    def _new_rendezvous(self) -> Rendezvous:
+        return Rendezvous(self.parts, self.detector, self.timing, (self.epoch.number, self.round))
 
-    def end_round(
-        self, turn: Turn, stamp: wire.Stamp, intent: Intent, expected: Sequence[int]
-    ) -> Waiting[bool]:
-        self.report = Report(ARRIVED, self.report.node, 0, stamp.round, turn, intent)
-        here = turn.epoch, stamp.round + 1
-        # Only these can make a round void, and the others pass by without a word.
-        polls = intent.call or intent.satisfied or not intent.live
-        poll = Poll(self.report, self.nodes) if polls else None
-        self.beacons.prepare(here, poll.word() if poll else Word(self.report), at_once=bool(poll))
-        if not (yield from self._calm_round(here)):
-            yield from self._pace(here)
-            if not (yield from self._keep_step(here, expected)):
+    def _meet(self, past: Position = (0, 0)) -> Waiting[Outcome]:
+        epoch, round, outcome = yield from self._rendezvous.enter(past)
+        self.membership.on(Event.ADMITTED)
+        self._ended_at = self.clock()
+        self._began_apart = None if self._rendezvous.all_came else round
+        return self._move_to(epoch, round, outcome)
+
+    def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
+        here = self.epoch.number, self.round + 1
+        if self._vote:  # The last round's was repeated until now, for nodes that lag.
+            self._close_vote()
+        if vote.call or vote.satisfied or not vote.up_to_date:
+            node, nodes = self.outbox.node, self.parts.nodes
+            self._vote = RoundVote(self.parts.gossip, node, nodes, here, vote)
+        outcome = Outcome.COUNTED
+        if not (yield from self._all_send_promptly(here)):
+            yield from self._keep_pace(here)
+            outcome = yield from self._await_senders(here, vote, expected)
+        if self._vote and outcome is Outcome.COUNTED:
+            outcome = yield from self._await_votes(self._vote, here, vote, exchange)
+        if outcome is Outcome.COUNTED:
+            self.round, self._ended_at = here[1], self.clock()
+        return outcome
+
+    def _all_send_promptly(self, here: Position) -> Waiting[bool]:
+        """Take a short cut past the failure detector, while all senders keep step as before."""
+        clock, far = self.clock, (here[0], here[1] + self.parts.nodes)
+        wait = Wait(Source.FRAME, self._trusting_until)
+        for peer in self.inbox.peers.values():
+            while peer.position < here and clock() < wait.deadline:
+                yield wait
+            usual = peer.flags == wire.SELF_PACED and peer.state in IN_ROUNDS
+            if not (usual and here <= peer.position < far):
                 return False
-        if poll and not (yield from self._settle(poll, here, stamp.exchange)):
-            return False
-        self.round, self._ended = here[1], self.clock()
-        return True
+        self.released_at = clock()
+        return self.released_at < wait.deadline
 
-    def _calm_round(self, here: Place) -> Waiting[bool]:
-        """A short cut: True if all senders have spoken soon, and nothing else has changed."""
-        clock, far = self.clock, (here[0], here[1] + self.nodes)
-        for sender in self.inbox.senders.values():
-            while sender.place < here and clock() < self._calm_until:
-                yield FOR_MESSAGE
-            if not here <= sender.place < far or sender.flags != wire.SELF_PACED:
-                return False
-        self.released = clock()
-        return self.released < self._calm_until
+    def _keep_pace(self, here: Position) -> Waiting[None]:
+        """Let the round last for `runtime.pace`, unless a sender is ahead already."""
+        if len(self.inbox.current) < len(self.inbox.peers):
+            yield DRAIN
+        self.detector.excuse_own_freeze(now := self.clock(), self.timing.timeout)
+        alive = self.detector.alive(now, self.timing.timeout)
+        isolated = self.parts.nodes > 1 and not alive
+        self._set_flag(wire.ISOLATED, isolated)
+        if not any(peer.position > here for peer in alive.values()):
+            yield from self._last_at_least(max(self.timing.runtime.pace, isolated * ISOLATED_ROUND))
 
-    def _pace(self, here: Place) -> Waiting[None]:
-        if len(self.inbox.current) < len(self.inbox.senders):
-            yield FOR_NOTHING
-        self._notice_freeze(now := self.clock())
-        heard = self.company.heard(now - self.timing.patience)
-        lonely = self.nodes > 1 and not heard
-        self.voice.flags = self.voice.flags & ~wire.LONELY | lonely * wire.LONELY
-        shortest = max(self.timing.pace, lonely * LONELY_ROUND)
-        if shortest and not any(sender.place > here for sender in heard.values()):
-            while (rest := self._ended + shortest - self.clock()) > 0:
-                yield rest
+    def _await_senders(
+        self, here: Position, vote: Vote, expected: Sequence[int]
+    ) -> Waiting[Outcome]:
+        """Wait until each sender that is alive has sent for this round, or leads elsewhere."""
+        began = self.clock()
+        while not (outcome := self._follow_sender(peers := self._awaited(here), here, vote)):
+            if all(peer.position >= here for peer in peers.values()):
+                self.released_at = self.clock()
+                all_kept_step = 0 < len(peers) == len(self.inbox.peers)
+                usual = self.outbox.flags == wire.SELF_PACED and not self.timing.runtime.pace
+                if all_kept_step and usual:
+                    self._trusting_until = self.released_at + self.trust_for
+                return Outcome.COUNTED
+            yield self._wait_for_frame(began)
+        return outcome
 
-    def _keep_step(self, here: Place, expected: Sequence[int]) -> Waiting[bool]:
-        """False if the node has moved elsewhere meanwhile."""
-        while (senders := self._look(here)) is not None:
-            if all(sender.place >= here for sender in senders.values()):
-                self.released = self.clock()
-                calm = 0 < len(senders) == len(self.inbox.senders) and not self.timing.pace
-                if calm and self.voice.flags == wire.SELF_PACED:
-                    self._calm_until = self.released + self.calm_for
-                return True
-            yield FOR_MESSAGE
-            self.beacons.repeat(self.timing.heartbeat, waiting=True)
+    def _await_votes(
+        self, voting: RoundVote, here: Position, vote: Vote, exchange: bytes
+    ) -> Waiting[Outcome]:
+        """Gossip until this node has all votes or sees that the round counts, and act on that."""
+        began = self.clock()
+        while not (moved := self._follow_sender(peers := self._awaited(here), here, vote)):
+            votes = voting.votes()
+            if self._sender_has_counted(voting, peers, here, vote, exchange):
+                outcome, call = Outcome.COUNTED, vote.call
+            elif len(votes) == self.parts.nodes or len(votes) <= (
+                depth := self._depth(voting, peers, here)
+            ):
+                outcome, call = decide(votes)
+            else:
+                voting.deepen(depth)
+                yield self._wait_for_frame(began)
+                continue
+            if outcome is Outcome.COUNTED:
+                voting.deepen(COUNTED)
+                return outcome
+            if self._will_jump_soon(peers, here, began):  # A new epoch would only lead us apart.
+                yield self._wait_for_frame(began)
+            elif outcome is Outcome.ROLLBACK:
+                return (yield from self._meet_again(here))
+            else:
+                epoch = next_epoch(self.epoch.number, self.round, outcome, call)
+                return self._move_to(epoch, self.round, outcome)
+        return moved
+
+    def _sender_has_counted(
+        self, voting: RoundVote, peers: dict[int, Peer], here: Position, vote: Vote, exchange: bytes
+    ) -> bool:
+        """Whether a sender has said that this round counts, or has gone on to the next.
+
+        A sender that was at another call has not heard our vote, and does not speak for us.
+        """
+        for sender, peer in peers.items():
+            if voting.depth_of(sender) == COUNTED or here < peer.position < (here[0] + 1, 0):
+                message = self.inbox.current.get(sender)
+                if not (vote.call and message and message[0].exchange != exchange):
+                    return all(it.call == vote.call for it in voting.votes())
         return False
 
-    def _settle(self, poll: Poll, here: Place, exchange: bytes) -> Waiting[bool]:
-        """True if the round counts."""
-        while (senders := self._look(here)) is not None:
-            depth, closed = self.nodes, False
-            for node, sender in senders.items():
-                its_depth = poll.add(self.beacons.word_of(sender))
-                if its_depth == CLOSED or here < sender.place < (here[0] + 1, 0):
-                    # One that went on at another call does not hear us, and does not speak for us.
-                    stamp, _ = self.inbox.current.get(node, (None, None))
-                    closed |= not stamp or stamp.exchange == exchange or not poll.intent.call
-                elif sender.place <= here and not sender.flags & wire.GATHERING:
-                    depth = min(depth, its_depth)
-            deeper, poll.depth = depth >= poll.depth, max(poll.depth, depth + 1)
-            if closed and not poll.differ:
-                break
-            if poll.complete and not poll.intent.live:
-                log.warning("no node holds the state of round %d", self.round)
-                yield from self._gather(self.report, past=here)
-                return False
-            if poll.complete:
-                if turn := poll.turn():
-                    self._move_to(turn, turn.round, Arrival.JUMPED)
-                    return False
-                break
-            if deeper:
-                self.beacons.prepare(here, poll.word(), at_once=True)
-            else:
-                yield FOR_MESSAGE
-                self.beacons.repeat(self.timing.heartbeat, waiting=True)
-        else:
-            return False
-        self.beacons.prepare(here, poll.word()._replace(number=CLOSED), at_once=True)
-        return True
+    def _depth(self, voting: RoundVote, peers: dict[int, Peer], here: Position) -> int:
+        """Return this node's depth: one more than the least of the senders still in this round."""
+        depths = (
+            voting.depth_of(sender)
+            for sender, peer in peers.items()
+            if peer.position <= here and peer.state != State.READY
+        )
+        return max(voting.table.depth, 1 + min([self.parts.nodes, *depths]))
 
-    def _look(self, here: Place) -> dict[int, Sender] | None:
-        """The senders to wait for. None if the node has followed one elsewhere."""
-        self._notice_freeze(now := self.clock())
-        live, patience = self.report.intent.live, self.timing.patience
-        for sender in self.inbox.senders.values():  # A farewell may tell of the last turn.
-            if sender.place[0] > here[0] and (turn := self._turn_here(sender)):
-                self._move_to(turn, turn.round, Arrival.JUMPED)
-                return None
-        senders = self.company.awaited(here, now, patience, live)
-        ahead = [it for it in senders.values() if self.company.is_far_ahead(it.place, here)]
-        if ahead and (not live or now - self._jumped >= self._jump_delay):
-            for sender in sorted(ahead, key=lambda it: it.place, reverse=True):
-                turn = self.turn if sender.place[0] == here[0] else self.beacons.turn_of(sender)
-                if turn and sender.place[1] > turn.round:
-                    self._jump(turn, sender.place[1] - 1, now)
-                    return None
-        return senders
+    def _will_jump_soon(self, awaited: dict[int, Peer], here: Position, began: float) -> bool:
+        """Whether a sender is far ahead, and the jump to it is put off only briefly."""
+        briefly = max(self._jump_delay, self.clock() - began) < self.timing.timeout
+        return briefly and any(
+            self.detector.is_far_ahead(it.position, here) for it in awaited.values()
+        )
 
-    def _turn_here(self, sender: Sender) -> Turn | None:
-        """A turn that the sender took in this round, if it can be ours too."""
-        word, intent = self.beacons.word_of(sender), self.report.intent
-        turn = word.report.turn if word else self.turn
-        if (turn.follows, turn.round) != (self.turn.epoch, self.round) or turn.why == protocol.BACK:
-            return None
-        return turn if turn.why != DONE or (intent.satisfied and turn.call == intent.call) else None
+    def _meet_again(self, here: Position) -> Waiting[Outcome]:
+        """No node is up to date, so find a checkpoint to roll back to at a new rendezvous."""
+        log.warning("no node holds the state of round %d", self.round)
+        self._close_vote()
+        self.membership.on(Event.STATE_LOST)
+        self.outbox.position, self.outbox.flags = (0, 0), wire.SELF_PACED
+        self._rendezvous = self._new_rendezvous()
+        self._rendezvous.late = True
+        return (yield from self._meet(past=here))
 
-    def _jump(self, turn: Turn, round: int, now: float) -> None:
-        """A node that only lacks rounds keeps its state. One that was frozen has a stale one, and
-        so has one that began apart, and is further behind than all that it has done since."""
-        longest = 8 * self.timing.patience
-        again = now - self._jumped < 2 * longest
-        self._jump_delay = min(2 * self._jump_delay, longest) if again else 2 * HELLO_EVERY
-        self._jumped = now
-        stale = not self.report.intent.live or now - self._thawed < 2 * self.timing.patience
+    def _awaited(self, here: Position) -> dict[int, Peer]:
+        now, timeout = self.clock(), self.timing.timeout
+        self.detector.excuse_own_freeze(now, timeout)
+        return self.detector.awaited(here, now, timeout, self.outbox.state == State.UP_TO_DATE)
+
+    def _follow_sender(
+        self, awaited: dict[int, Peer], here: Position, vote: Vote
+    ) -> Outcome | None:
+        """Move to a sender that has decided this round or is far ahead, if there is one."""
+        for peer in self.inbox.peers.values():  # Also one that has finished since it decided.
+            if (
+                peer.position[0] > here[0]
+                and peer.epoch
+                and self._ends_this_round(peer.epoch, vote)
+            ):
+                return self._move_to(peer.epoch, self.round, peer.epoch.cause)
+        ahead = [it for it in awaited.values() if self.detector.is_far_ahead(it.position, here)]
+        if ahead and (not vote.up_to_date or self.clock() >= self._jumped_at + self._jump_delay):
+            for peer in sorted(ahead, key=lambda it: it.position, reverse=True):
+                epoch = self.epoch if peer.position[0] == here[0] else epoch_of(peer)
+                if epoch and peer.position[1] > epoch.first_round:
+                    # A script's call could void the sender's round, which it may have counted
+                    # already. So a script joins the sender's next round, where it is waited for.
+                    return self._jump(epoch, peer.position[1] - (not vote.call), vote)
+        return None
+
+    def _jump(self, epoch: Epoch, round: int, vote: Vote) -> Outcome:
+        """Jump to a sender's round, and put off the next jump for a doubling time.
+
+        The node's parameters are stale if it was frozen, or if it began without some nodes and is
+        further behind than all that it has done since.
+        """
+        now, timeout = self.clock(), self.timing.timeout
+        again = now - self._jumped_at < 16 * timeout
+        self._jump_delay = min(2 * self._jump_delay, 8 * timeout) if again else 2 * QUICK_HEARTBEAT
+        self._jumped_at = now
+        stale = not vote.up_to_date or now - self.detector.thawed_at < 2 * timeout
         if self._began_apart is not None:
             stale |= round - self.round > self.round - self._began_apart
         self._began_apart = None
         if not stale:
             log.info("jumping from round %d to %d, where a neighbour is", self.round, round)
-        self._move_to(turn, round, Arrival.MISSED if stale else Arrival.JUMPED)
+        return self._move_to(epoch, round, Outcome.MISSED if stale else Outcome.JUMPED)
 
-    def _move_to(self, turn: Turn, round: int, arrival: Arrival) -> None:
-        self.turn, self.round, self.arrival, self.released = turn, round, arrival, self.clock()
-        self.report = self.report._replace(round=round, turn=turn)
-        self.voice.flags &= ~wire.GATED
-        self._calm_until = NEVER
-        self.company.start_over()
-        self.beacons.prepare((turn.epoch, round), Word(self.report), at_once=True)
+    def _move_to(self, epoch: Epoch, round: int, outcome: Outcome) -> Outcome:
+        outcome = super()._move_to(epoch, round, outcome)
+        self._close_vote()
+        self._set_flag(wire.GATED, False)
+        self._trusting_until = NEVER
+        self.detector.start_over()
+        self._send_heartbeat()
+        return outcome
 
-    def beat(self) -> None:
-        self._notice_freeze(self.clock())
-        self.beacons.repeat(self.timing.heartbeat, waiting=not self.begun)
+    def _close_vote(self) -> None:
+        if self._vote:
+            self.parts.gossip.close(self._vote.table)
+        self._vote = None
 
-    def _notice_freeze(self, now: float) -> None:
-        """Our own stop says nothing about the senders."""
-        before, self._beaten, patience = self._beaten, now, self.timing.patience
-        if now - before > patience / 2:
-            for sender in self.inbox.senders.values():
-                if sender.greeted > before - patience:
-                    sender.greeted = now
-        if now - before > patience:
-            self._thawed = now
+    def _set_flag(self, flag: int, on: bool) -> None:
+        self.outbox.flags = self.outbox.flags & ~flag | on * flag
+
+    def _wait_for_frame(self, began: float) -> Wait:
+        """In a wait that `began` then, send heartbeats: soon, and then less and less often.
+
+        Our last message may have been lost, and a node that waits for it may be holding us up.
+        """
+        last = max(self._heartbeat_at, began)
+        if self.clock() >= (due := last + max(QUICK_HEARTBEAT, last - began)):
+            self._send_heartbeat()
+            due = self.clock() + QUICK_HEARTBEAT
+        return Wait(Source.FRAME, min(due, self.parts.gossip.send_due()))
+
+    def _send_heartbeat(self) -> None:
+        self._heartbeat_at = self.clock()
+        self.outbox.send_heartbeat(self.parts.settings, protocol.encode_epoch(self.epoch))
+
+    def tick(self) -> None:
+        self.detector.excuse_own_freeze(now := self.clock(), self.timing.timeout)
+        if now - self._heartbeat_at >= self.timing.heartbeat:
+            self._send_heartbeat()
+
+    def waiting_for(self) -> str:
+        if self.outbox.state < State.RECOVERING:
+            return self._rendezvous.waiting_for()
+        alive = self.detector.alive(self.clock(), self.timing.timeout)
+        if behind := [i for i, peer in alive.items() if peer.position < self.outbox.position]:
+            return f"{name_nodes(behind)} to reach this round"
+        return "the other nodes' votes on this round"
 
     def leave(self) -> None:
-        self.voice.flags |= wire.ABSENT
-        self.report = self.report._replace(state=protocol.FINISHED)
-        self.beacons.prepare(self.beacons.place, Word(self.report), at_once=True)
+        super().leave()
+        self.parts.gossip.close(self._rendezvous.table)
+        self._close_vote()
+        self._send_heartbeat()

@@ -1,0 +1,254 @@
+"""Gossip: tables with one versioned entry for each node, which every node merges and passes on.
+
+A user of this layer opens a `Table`, publishes its own value, and waits until a test of its own
+says that the table is complete enough. There are no rounds, and nothing is acknowledged.
+
+- A node broadcasts all the entries that it holds, so a value reaches every node to which any path
+  leads. An entry does not say who passed it on, so nobody learns who hears whom.
+- Merging is idempotent and ignores order, so packets may be lost, repeated or late.
+- A table goes out at once when its node publishes, soon after it has brought news, and otherwise
+  at doubling intervals. That is the timer of Trickle (RFC 6206), without its suppression.
+- An entry carries its age, so old ones drop out everywhere with no common clock.
+- A restarted node that hears an entry of its former self publishes its own again, under a higher
+  version.
+
+A packet is its sender's `depth` (4 bytes) and a list of records. A record is a version (8), an age
+in milliseconds (4), the sizes of the next two fields (2 and 4), a bit for each node that has this
+entry, and the value. Nodes mostly publish the same, so a thousand of them take a few records.
+"""
+
+import math
+import operator
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from pulm_net.frames import Rejected
+from pulm_node.waits import Source, Wait, Waiting
+
+V = TypeVar("V")
+DEPTH, RECORD = struct.Struct("<I"), struct.Struct("<QIHI")
+LAST_VERSION = 2**62
+PACKET_BYTES = 60_000  # Only a record that is larger by itself makes a larger packet.
+PACKETS_AT_ONCE = 4  # The others get their turn the next time.
+NEWS_DELAY, FIRST_REPEAT = 0.02, 0.05
+
+
+class Entry(NamedTuple):
+    """One node's value, as it travels. Entries compare by version first."""
+
+    version: int
+    value: bytes
+
+
+@dataclass
+class _Record(Generic[V]):
+    nodes: int  # a bit for each node that has this entry
+    born: float
+    decoded: V
+
+
+def never(heard: Entry, held: Entry) -> bool:
+    """Merge a table whose values may not change: the first entry of a node stays."""
+    return False
+
+
+class Table(Generic[V]):
+    """One node's copy of a table. It knows no clock and no transport."""
+
+    def __init__(
+        self,
+        topic: bytes,
+        node: int,
+        nodes: int,
+        decode: Callable[[bytes], V],
+        *,
+        supersedes: Callable[[Entry, Entry], bool] = operator.gt,
+        max_age: float = math.inf,
+        slowest: float = 1.0,
+        wanted: Callable[[float], bool] = lambda now: True,
+    ) -> None:
+        """`topic` is eight bytes, and `decode` reads a value or raises Rejected.
+
+        `supersedes` is the way to merge: whether an entry that was heard replaces the one held.
+        The table is sent at least every `slowest` seconds, for as long as it is `wanted`.
+        """
+        self.topic, self.node, self.nodes, self.wanted = topic, node, nodes, wanted
+        self._decode, self._supersedes = decode, supersedes
+        self._max_age, self._slowest = max_age, slowest
+        self._entries: dict[int, Entry] = {}
+        self._records: dict[Entry, _Record[V]] = {}
+        self._own: Entry | None = None
+        self.own_as_heard: bytes | None = None
+        """A value under our own index that others hold, and that this process does not."""
+        self.depth = 0
+        """For a user that must know when no more entries can come: see `sync/vote.py`."""
+        self.sender_depths: dict[int, int] = {}
+        """The depth in each sender's latest packet. Depths are not passed on."""
+        self.due = math.inf
+        """When to send the table next."""
+        self._earliest, self._interval, self._next_packet = -math.inf, FIRST_REPEAT, 0
+
+    def publish(self, value: bytes, now: float) -> None:
+        """Replace this node's entry, and have the table sent at once."""
+        version = max(self._own.version + 1 if self._own else 1, self._highest_version())
+        self._set_own(Entry(version, value), now)
+        self.due = now
+
+    def refresh(self, now: float) -> None:
+        """Keep this node's entry from growing old. Call it often.
+
+        Nodes take up each other's versions, so that equal values go on sharing one record.
+        """
+        if own := self._own:
+            record = self._records.get(own)
+            old = not record or now - record.born > self._max_age / 3
+            if old or own.version < self._highest_version():
+                self._set_own(Entry(max(own.version + 1, self._highest_version()), own.value), now)
+
+    def values(self, now: float) -> dict[int, V]:
+        """Return the value of each node that has a recent enough entry."""
+        self._expire(now)
+        return {node: self._records[entry].decoded for node, entry in self._entries.items()}
+
+    def receive(self, sender: int, packet: bytes, now: float) -> None:
+        """Merge a packet that came at this time. Raises Rejected if it cannot be read."""
+        self._expire(now)
+        for entry, age, nodes in [*_records_in(packet)]:
+            known = self._records.get(entry)
+            unknown = nodes & ~(known.nodes if known else 0) & ((1 << self.nodes) - 1)
+            for node in _members(unknown if age <= self._max_age else 0):
+                self.merge(node, entry, now, age)
+        (self.sender_depths[sender],) = DEPTH.unpack_from(packet)
+
+    def merge(self, node: int, entry: Entry, now: float, age: float = 0.0) -> None:
+        if node == self.node:
+            self.own_as_heard = entry.value
+            if self._own and self._supersedes(entry, self._own):
+                self._set_own(Entry(entry.version + 1, self._own.value), now)
+        elif (held := self._entries.get(node)) is None or self._supersedes(entry, held):
+            self._store(node, entry, now - age)
+
+    def packets(self, now: float) -> list[bytes]:
+        """Return what to broadcast now. Each packet is of use by itself."""
+        self._expire(now)
+        packets: list[bytearray] = []
+        for (version, value), record in self._records.items():
+            nodes = record.nodes.to_bytes(-(-self.nodes // 8), "little")
+            age = min(max(0, math.ceil(1000 * (now - record.born))), 2**32 - 1)
+            packed = RECORD.pack(version, age, len(nodes), len(value)) + nodes + value
+            if not packets or len(packets[-1]) + len(packed) > PACKET_BYTES:
+                packets.append(bytearray(DEPTH.pack(self.depth)))
+            packets[-1] += packed
+        first = self._next_packet % max(1, len(packets))
+        self._next_packet = first + PACKETS_AT_ONCE
+        return [bytes(it) for it in (packets[first:] + packets[:first])[:PACKETS_AT_ONCE]]
+
+    def sent(self, now: float, link_seconds: float) -> None:
+        """Set the next time to send, given how long the link takes for what was just sent."""
+        self._earliest = now + max(NEWS_DELAY, link_seconds)
+        self.due = max(self._earliest, now + self._interval) if self._records else math.inf
+        self._interval = min(2 * self._interval, self._slowest)
+
+    def _highest_version(self) -> int:
+        return max((entry.version for entry in self._records), default=0)
+
+    def _set_own(self, entry: Entry, now: float) -> None:
+        self._own = entry
+        self._store(self.node, entry, now)
+
+    def _store(self, node: int, entry: Entry, born: float) -> None:
+        if entry not in self._records:
+            self._records[entry] = _Record(0, born, self._decode(entry.value))
+        self._records[entry].nodes |= 1 << node
+        if (replaced := self._entries.get(node, entry)) != entry:
+            self._records[replaced].nodes &= ~(1 << node)
+            if not self._records[replaced].nodes:
+                del self._records[replaced]
+        self._entries[node] = entry
+        self.due, self._interval = min(self.due, self._earliest), FIRST_REPEAT
+
+    def _expire(self, now: float) -> None:
+        for entry, record in [*self._records.items()]:
+            if now - record.born > self._max_age:
+                del self._records[entry]
+                for node in _members(record.nodes):
+                    del self._entries[node]
+
+
+class Gossip:
+    """The tables that a node has open: it sends each when it is due, and hands out packets."""
+
+    def __init__(
+        self, broadcast: Callable[[bytes, bytes], float], clock: Callable[[], float]
+    ) -> None:
+        """`broadcast` sends a topic's packet, and returns the seconds that the link needs."""
+        self._broadcast, self.clock = broadcast, clock
+        self._tables: dict[bytes, Table[Any]] = {}
+        self._early: dict[int, tuple[bytes, bytes, float]] = {}
+        """Each sender's latest packet for a table that is not open, with its topic and time."""
+
+    def open(self, table: Table[Any]) -> None:
+        self._tables[table.topic] = table
+        for sender, (topic, packet, came) in [*self._early.items()]:
+            if topic == table.topic:
+                del self._early[sender]
+                try:
+                    table.receive(sender, packet, came)
+                except Rejected:
+                    continue  # As if it had been lost.
+
+    def close(self, table: Table[Any]) -> None:
+        self._tables.pop(table.topic, None)
+
+    def receive(self, sender: int, topic: bytes, packet: bytes, now: float) -> None:
+        if table := self._tables.get(topic):
+            table.receive(sender, packet, now)
+        else:
+            self._early[sender] = topic, packet, now
+
+    def send(self, table: Table[Any]) -> None:
+        now = self.clock()
+        table.sent(now, sum(self._broadcast(table.topic, it) for it in table.packets(now)))
+
+    def send_due(self) -> float:
+        """Send the tables that are due, and return when the next one is."""
+        now, next_due = self.clock(), math.inf
+        for table in self._tables.values():
+            if table.due < math.inf and table.wanted(now):
+                if table.due <= now:
+                    self.send(table)
+                next_due = min(next_due, table.due)
+        return next_due
+
+    def until(self, done: Callable[[], object], seconds: float = math.inf) -> Waiting[bool]:
+        """Gossip until `done` says so, and return False if the seconds run out first."""
+        deadline = self.clock() + seconds
+        while True:
+            finished, next_due = bool(done()), self.send_due()
+            if finished or self.clock() >= deadline:
+                return finished
+            yield Wait(Source.FRAME, min(deadline, next_due))
+
+
+def _records_in(packet: bytes) -> Iterator[tuple[Entry, float, int]]:
+    """Yield each record's entry, its age in seconds, and the bits of its nodes."""
+    if len(packet) < (end := DEPTH.size):
+        raise Rejected("malformed")
+    while end < len(packet):
+        if len(packet) < end + RECORD.size:
+            raise Rejected("malformed")
+        version, age, nodes_size, value_size = RECORD.unpack_from(packet, end)
+        nodes_at = end + RECORD.size
+        value_at, end = nodes_at + nodes_size, nodes_at + nodes_size + value_size
+        if end > len(packet) or version > LAST_VERSION:
+            raise Rejected("malformed")
+        nodes = int.from_bytes(packet[nodes_at:value_at], "little")
+        yield Entry(version, packet[value_at:end]), age / 1000, nodes
+
+
+def _members(nodes: int) -> Iterator[int]:
+    while nodes:
+        yield (node := nodes.bit_length() - 1)
+        nodes ^= 1 << node

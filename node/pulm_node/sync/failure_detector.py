@@ -1,0 +1,70 @@
+"""Which senders a self-paced node keeps step with. It goes only by what they broadcast."""
+
+from pulm_coordinator.protocol import State
+from pulm_coordinator.rounds import Position
+from pulm_net import wire
+from pulm_node.inbox import NEVER, Inbox, Peer
+
+
+class FailureDetector:
+    """Tells the senders that are worth waiting for from those that are dead or out of step.
+
+    A sender that waits for its own senders can be ahead of us by the length of the path from us to
+    it, which is under n rounds. So one that is n or more rounds away has not kept step with us.
+    """
+
+    def __init__(self, inbox: Inbox, nodes: int, now: float) -> None:
+        self.inbox, self.nodes = inbox, nodes
+        self.thawed_at = NEVER
+        """When this node last found that it had itself been frozen for longer than the timeout."""
+        self._looked_at = now
+        self._lagging: dict[int, tuple[Position, float]] = {}
+        """For each sender: its last position, and since when it has been out of step."""
+
+    def alive(self, now: float, timeout: float) -> dict[int, Peer]:
+        """Return the senders that were heard within the timeout, and are ready or in the rounds.
+
+        An isolated sender, which hears nobody, sets our pace only if no other sender does.
+        """
+        alive = {
+            sender: peer
+            for sender, peer in self.inbox.peers.items()
+            if peer.heard_at > now - timeout and State.READY <= peer.state < State.FINISHED
+        }
+        return {i: peer for i, peer in alive.items() if not peer.flags & wire.ISOLATED} or alive
+
+    def awaited(
+        self, here: Position, now: float, timeout: float, up_to_date: bool
+    ) -> dict[int, Peer]:
+        """Return the senders to wait for: those alive, except any that stay out of step.
+
+        A sender that is far behind, or not yet in the rounds, gets one timeout to come to our
+        round, and another each time that it jumps. Unless this node is up to date, it has nothing
+        to go on with, and so it waits for a sender however far behind.
+        """
+        alive, lagging = self.alive(now, timeout), {}
+        for sender, peer in alive.items():
+            was, since = self._lagging.get(sender, (None, now))
+            far_behind = up_to_date and self.is_far_ahead(here, peer.position)
+            lags = far_behind or peer.state == State.READY
+            jumped = was is not None and peer.position >= (was[0], was[1] + max(2, self.nodes - 1))
+            lagging[sender] = peer.position, since if lags and not jumped else now
+        self._lagging = lagging
+        return {i: peer for i, peer in alive.items() if now - lagging[i][1] < timeout}
+
+    def start_over(self) -> None:
+        """Give every sender a new timeout. This node has jumped, and they may follow it."""
+        self._lagging = {}
+
+    def is_far_ahead(self, position: Position, of: Position) -> bool:
+        return position >= (of[0], of[1] + self.nodes)
+
+    def excuse_own_freeze(self, now: float, timeout: float) -> None:
+        """Do not count as silence the time in which this node was not running. Call it often."""
+        before, self._looked_at = self._looked_at, now
+        if now - before > timeout / 2:
+            for peer in self.inbox.peers.values():
+                if peer.heard_at > before - timeout:
+                    peer.heard_at = now
+        if now - before > timeout:
+            self.thawed_at = now

@@ -1,0 +1,92 @@
+"""Whether a run that has finished is complete. Every command's status is decided here.
+
+A run is *incomplete* if it missed its tolerance, or if its model lacks a node's data. The data of a
+node is missing if its *share* is below one half: it reached the others in fewer than half of the
+last quarter's exchanges. Each node measures the shares for itself (`pulm_node/contributions.py`).
+
+A tolerance that was met proves that all data is there. With elastic membership no node is missed.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
+
+from pulm.errors import Incomplete, name_nodes
+from pulm.experiment import Experiment
+
+LEAST_SHARE = 0.5
+Shares = Sequence[float | None]
+"""Each node's share, by index, or None where it was not measured."""
+
+
+def pooled_shares(nodes: int, measured: Mapping[int, Shares]) -> list[float | None]:
+    """Return each node's share, as the mean of what the other nodes at the end have `measured`."""
+
+    def share_of(node: int) -> float | None:
+        found = {by: share for by, its in measured.items() if (share := its[node]) is not None}
+        others = [share for by, share in found.items() if by != node]
+        return round(fmean(others), 4) if others else found.get(node)
+
+    return [share_of(node) for node in range(nodes)]
+
+
+def meets_tolerance(experiment: Experiment, certificate: float | None) -> bool:
+    tolerance = experiment.algorithm.tolerance
+    return tolerance is not None and certificate is not None and certificate <= tolerance
+
+
+def shortfalls(
+    experiment: Experiment, certificate: float | None, measured: Mapping[int, Shares]
+) -> list[str]:
+    """Return a sentence for each way in which a finished run is incomplete.
+
+    `measured` has the shares by each node that finished: one node's, or a whole cluster's.
+    """
+    if meets_tolerance(experiment, certificate):
+        return []
+    found = [] if experiment.elastic else _missing_data(experiment, measured)
+    if (tolerance := experiment.algorithm.tolerance) is not None:
+        reached = "there is no certificate" if certificate is None else f"it is {certificate:.2g}"
+        remedy = "Raise steps."
+        if not experiment.averages:
+            remedy = "On a bad network, raise algorithm.rounds; otherwise steps or task.ridge."
+        found.append(
+            f"The {_result(experiment)} has not converged in {experiment.last_step:,} steps: the "
+            f"certificate should be at most {tolerance:g}, and {reached}. {remedy * (not found)}"
+        )
+    return [sentence.strip() for sentence in found]
+
+
+def _missing_data(experiment: Experiment, measured: Mapping[int, Shares]) -> list[str]:
+    shares = pooled_shares(experiment.nodes, measured)
+    if missing := _below_half(shares):
+        most = max(shares[node] or 0 for node in missing)
+        share = f"at most {most:.0%}" if most and missing[1:] else f"{most:.0%}"
+        return [
+            f"The {_result(experiment)} lacks the data of {name_nodes(missing)}, which reached the "
+            f"other nodes in {share} of the last quarter's "
+            "exchanges. Check that every node runs and is heard, and run again; or set "
+            "runtime.min_nodes, if nodes may be absent."
+        ]
+    # A node that hears nobody is heard all the same, and its own result goes into the mean.
+    if deaf := [node for node, its in measured.items() if set(_below_half(its)) - {node}]:
+        return [
+            f"The {_result(experiment)} includes that of {name_nodes(deaf)}, which heard too "
+            "little of the others in the last quarter of the run. Check the links, and run again."
+        ]
+    return []
+
+
+def _below_half(shares: Shares) -> list[int]:
+    return [node for node, share in enumerate(shares) if share is not None and share < LEAST_SHARE]
+
+
+def _result(experiment: Experiment) -> str:
+    return "average" if experiment.averages else "model"
+
+
+def raise_if_incomplete(found: Sequence[str] | None, folder: Path) -> None:
+    """Raise Incomplete if `shortfalls` has found any."""
+    if found:
+        headline = f"the run has finished, but is incomplete. Its result is saved in {folder}."
+        raise Incomplete("\n".join([headline, *found]))
