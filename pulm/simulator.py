@@ -1,4 +1,4 @@
-"""All nodes in one process, on the same rules and the same channel as real ones."""
+"""Simulates all nodes in one process, with the same rules and channel model as real nodes."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence, Sized
@@ -31,7 +31,8 @@ def simulate(
 ) -> Result:
     """Run an experiment in this process, and write its run folder at `out` or under runs/.
 
-    Ctrl-C ends the run after the step that it is in, with a summary, and is then raised.
+    Ctrl-C ends the run after the current step. The summary is written, and then
+    `KeyboardInterrupt` is raised.
     """
     began = time.monotonic()
     experiment = experiment or load_experiment()
@@ -95,7 +96,7 @@ def make_agents(task: Task, network: Sequence[Channel]) -> list[Agent]:
 def simulated_steps(
     agents: Sequence[Agent], network: Sequence[Channel], records: Sequence[RecordWriter] = ()
 ) -> Iterator[int]:
-    """Drive the agents to their end. After each step, yields how many are done."""
+    """Drive the agents to their end, and yield the number of finished steps whenever it grows."""
     first = agents[0]
     while not first.finished and not _all_satisfied(agents):
         round, step = first.round, first.step

@@ -1,4 +1,4 @@
-"""A whole cluster as local processes on loopback."""
+"""Runs a whole cluster as local processes on loopback."""
 
 import logging
 import time
@@ -37,7 +37,7 @@ def run(
 
     With `resume`, continue the run at `out`. With `metrics`, every process serves its metrics,
     and targets.json in the run folder lists them for Prometheus. `keys` encrypts the links.
-    After Ctrl-C, the summary and the mean model are written before it is raised.
+    After Ctrl-C, the summary and the mean model are written before `KeyboardInterrupt` is raised.
 
     A run that finishes incomplete returns a result whose `ok` is False.
     """
@@ -81,7 +81,7 @@ def run(
         except KeyboardInterrupt:
             try:
                 conclude(folder, task, time.monotonic() - began)
-            except PulmError as error:  # The checkpoints are there all the same.
+            except PulmError as error:  # The checkpoints are saved even without a summary.
                 log.warning("no summary was written: %s", error)
             raise
         result = conclude(folder, task, time.monotonic() - began)
@@ -104,7 +104,7 @@ def _check_keys(experiment: Experiment, keys: str | Path | None) -> None:
 
 
 def _checked_task(experiment: Experiment) -> Task:
-    """Meet every fault of the input before any process starts."""
+    """Check the input and build the task, so that bad input fails before any process starts."""
     check_runs_on_nodes(experiment.algorithm)
     check_fits_one_machine(experiment)
     channels(experiment, [])

@@ -1,4 +1,4 @@
-"""From data files to an experiment, and this machine's part in it: `pulm train`."""
+"""Implements `pulm train`: chooses an experiment for data files, and runs this machine's node."""
 
 import json
 import logging
@@ -30,7 +30,10 @@ LOCAL_NODES = 4
 
 
 def local_experiment(data: Sequence[str], given: Mapping[str, Any]) -> Experiment:
-    """Choose the experiment for local files. One is split among the nodes; several are one each."""
+    """Choose the experiment for local data files.
+
+    A single file is split among the nodes. With several files, each node gets one.
+    """
     if len(data) == 1:
         given = {"nodes": LOCAL_NODES, "task.data": data[0], **given}
     elif given.get("nodes", len(data)) != len(data):
@@ -69,7 +72,7 @@ def train_here(
     run: str,
     out: Path | None,
 ) -> tuple[dict[str, Any], Path]:
-    """Be the node that has this file. Returns the summary, and the run folder."""
+    """Run the one node that holds the file `data`. Return the summary and the run folder."""
     began, given = time.monotonic(), {"runtime.sync": "neighbours", **given}
     first = _first_experiment({**given, "task.data": data})
     if first.runtime.sync != "neighbours" or first.elastic:
@@ -111,7 +114,7 @@ def _take_part(
         raise
     own = agent.task.scores(agent.x)
     scores = own and pooled(exchange, own, experiment, endpoints, run)
-    with locked(folder.path, None):  # Nodes on one machine may share it.
+    with locked(folder.path, None):  # Nodes on one machine may share the run folder.
         summary = summarize(folder, None, time.monotonic() - began)
         summary |= {"node": agent.node, "steps": agent.step, "certificate": agent.certificate()}
         summary |= {"absences": [it for it in summary["absences"] if it["node"] == agent.node]}

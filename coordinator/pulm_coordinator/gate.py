@@ -1,7 +1,8 @@
 """The barrier for nodes that can do without it, under `runtime.sync = "auto"`.
 
-It only holds a node back until the others that reach it have come as far. Where to begin and when
-to end, the nodes settle among themselves, so nothing is lost when it is gone or sees only some.
+The gate only holds a node back until the other nodes that report to the gate have reached the same
+round. The nodes settle among themselves where to begin and when to end, so nothing is lost if the
+gate is down or sees only some of the nodes.
 """
 
 from typing import Any
@@ -13,12 +14,12 @@ from pulm_coordinator.rounds import Epoch, Position
 
 
 class Gate(Roster):
-    """Holds each node until no other that reports here is in an earlier round."""
+    """Holds each node until no other node that reports to this gate is in an earlier round."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._at: dict[Position, set[int]] = {}  # by the round that they last sent a message in
-        self._held: dict[Position, set[int]] = {}  # those of them that have no answer yet
+        self._at: dict[Position, set[int]] = {}  # nodes, by the position of their last message
+        self._held: dict[Position, set[int]] = {}  # the nodes in `_at` that are not released yet
 
     def _admit(self, member: Member, now: float) -> None:
         self.members[member.report.node], self.finished = member, False
@@ -30,7 +31,7 @@ class Gate(Roster):
             self._charge({report.node}, now)
         self._forget(last)
         member.peer, member.report, member.seen = peer, report, now
-        # A heartbeat repeats the last report, and is answered so that the node knows we are here.
+        # A heartbeat repeats the last report. Answering it shows the node that the gate is up.
         self._arrive(member, now, answer=report == last or report.state not in IN_ROUNDS)
 
     def _remove(self, node: int) -> None:

@@ -10,6 +10,8 @@ from pulm_net.metrics import by_reason
 
 
 class BarrierCollector(Collector):
+    """Reports the barrier's round, members, delays and rejected frames to Prometheus."""
+
     def __init__(self, barrier: Roster) -> None:
         self.barrier = barrier
 

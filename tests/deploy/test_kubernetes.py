@@ -24,7 +24,7 @@ def live():
 
 
 def test_a_bad_experiment_is_named_and_a_finite_run_ends_once_and_replays(live, tmp_path):
-    """`live` is starting meanwhile."""
+    """This test requests the `live` fixture so that its release starts up during the test."""
     table = ROOT / "examples/table/pumps.csv"
     printed = pulm("train", table, "--nodes=3", "--dry-run").stdout
     (tmp_path / "pumps.toml").write_text(printed.replace(str(table), table.name))

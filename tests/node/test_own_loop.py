@@ -120,7 +120,7 @@ for kind in (torch.optim.AdamW, torch.optim.LBFGS, torch.optim.SparseAdam):
 """
     launch(tmp_path, program, "-n", 2, "--set=algorithm.rounds=40")
     network = channels(load_experiment(None, {"nodes": 2}), range(2))
-    rules, first = rules_for(np.full((2, 2), 5.0)), 101  # after the draws that wrap owns
+    rules, first = rules_for(np.full((2, 2), 5.0)), 101  # wrap takes the channel's rounds 0-100
     for step in range(3):
         rounds = range(first + 40 * step, first + 40 * (step + 1))
         links = [[np.isin(range(2), channel.expected(r)) for channel in network] for r in rounds]

@@ -250,7 +250,7 @@ def test_the_oracle_catches_a_mutant(target, name, mutant, said, tmp_path, monke
 
 
 def test_scripts_end_together_after_the_fast_side_has_taken_the_slow_sides_count(tmp_path):
-    """A freeze makes the slow side take more turns, so it is the fast side that jumps."""
+    """A freeze gives the slow side more epoch changes, so it is the fast side that jumps."""
     plan = Plan(0)
     plan.local_steps, plan.calls = 1, [[("wrap", 0, 0), *[("step", 0, 0)] * 200]] * 4
     settings = {"nodes": 4, "network.kind": "full", "runtime.sync": "neighbours"}

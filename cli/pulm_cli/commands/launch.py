@@ -1,4 +1,4 @@
-"""pulm launch."""
+"""The command `pulm launch`."""
 
 from pathlib import Path
 from typing import Annotated

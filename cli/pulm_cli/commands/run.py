@@ -1,4 +1,4 @@
-"""pulm run, simulate, summarize and replay."""
+"""The commands `pulm run`, `pulm simulate`, `pulm summarize` and `pulm replay`."""
 
 import json
 import shlex

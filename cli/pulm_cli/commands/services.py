@@ -1,4 +1,4 @@
-"""pulm node, pulm coordinator and pulm keys: a cluster on machines or containers."""
+"""The commands for a cluster on machines or containers: `pulm node`, `coordinator` and `keys`."""
 
 import logging
 import os
@@ -79,7 +79,7 @@ def node(
     index = slot - 1 if index is None and slot is not None else index
     endpoints = find_endpoints(chosen, index, peers, coordinator, keys, listen)
     folder = out.replace("{experiment}", folder_name(chosen))
-    if link := os.environ.get("PULM_LATEST"):  # A name for the folder that never changes.
+    if link := os.environ.get("PULM_LATEST"):  # This symlink gives the run folder a fixed name.
         with suppress(OSError):
             Path(link).unlink(missing_ok=True)
             Path(link).symlink_to(Path(folder).absolute())

@@ -1,4 +1,4 @@
-"""pulm train and pulm predict."""
+"""The commands `pulm train` and `pulm predict`."""
 
 import logging
 import os
@@ -102,7 +102,7 @@ def predict(
     try:
         with open(sys.stdout.fileno(), "w", encoding="utf-8", newline="", closefd=False) as out:
             predictions.write_csv(out)
-    except BrokenPipeError:  # As after `| head`.
+    except BrokenPipeError:  # The reader has closed the pipe, as `| head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         raise InputError(f"cannot write the predictions: {error.strerror}.") from None

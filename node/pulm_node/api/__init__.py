@@ -1,1 +1,4 @@
-"""A user's own script as a node: `cluster` is what it calls, and `script` how that is done."""
+"""The API that makes a user's own script a node.
+
+The user's script calls `cluster.py`, and `script.py` carries those calls out.
+"""

@@ -1,7 +1,7 @@
 """An exchange that runs on a thread while the script goes on.
 
-Only the engine's rounds do. All that touches the model waits for the script's next call, so the
-result does not depend on which of the two was faster.
+Only the engine's rounds run on the thread. Everything that touches the model waits for the script's
+next call, so the result does not depend on whether the thread or the script is faster.
 """
 
 import threading
@@ -13,8 +13,10 @@ from pulm_node.waits import Wait, Waiting
 
 
 class BackgroundExchange:
+    """Drives a generator on a thread between its `HAND_OVER` and its `HAND_BACK`."""
+
     def __init__(self, connection: Connection[Any], waiting: Waiting[Any]) -> None:
-        """Drives `waiting` until it hands over, or ends."""
+        """Drive `waiting` until it ends, or until it yields `HAND_OVER` and the thread starts."""
         self._connection, self._waiting = connection, waiting
         self._error: BaseException | None = None
         self._given_up = False

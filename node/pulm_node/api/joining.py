@@ -1,4 +1,4 @@
-"""`join`: from its arguments and the PULM_ variables to a cluster."""
+"""Defines `join`, which builds a `Cluster` from its arguments and the PULM_ variables."""
 
 import logging
 import os
@@ -23,7 +23,7 @@ from pulm_node.journal import claim_folder
 
 log = logging.getLogger("pulm")
 DEFAULT_OUT = "runs/{experiment}"
-IMAGES_COORDINATOR = "coordinator"  # Our image always sets it, so it says nothing of a cluster.
+IMAGES_COORDINATOR = "coordinator"  # Our image always sets this name, so it implies no cluster.
 
 
 def join(
@@ -41,7 +41,7 @@ def join(
     """Join the cluster, and return once its other nodes are there.
 
     Arguments mean what they do for `pulm node`, and default to the same PULM_ variables, which
-    `pulm launch` sets. With nothing that speaks of other nodes, the cluster is this one node.
+    `pulm launch` sets. If none of them implies other nodes, the cluster is this one node.
     """
     environment = os.environ
     if index is None and (index := whole_number("PULM_INDEX")) is None:
@@ -55,7 +55,7 @@ def join(
         loaded, coordinator or environment.get("PULM_COORDINATOR")
     )
     check_suits_a_script(experiment.algorithm)
-    if not experiment.task.script:  # Its arguments are left out: they may hold secrets.
+    if not experiment.task.script:  # The script's arguments may hold secrets, so are not stored.
         main = getattr(sys.modules["__main__"], "__file__", None)
         experiment = with_script(experiment, Path(main or "interactive"))
     listener = None
@@ -81,7 +81,11 @@ def _loaded(experiment: Experiment | str | Path | None) -> Experiment:
 
 
 def _if_multicast(given: Experiment | str | Path | None, index: int | None) -> Experiment | None:
-    """Multicast speaks of other nodes, as peers do. A node that is alone has no use for a file."""
+    """Return the experiment if it uses multicast, which implies other nodes without any peers.
+
+    Otherwise return None. An unreadable experiment is an error only if `index` is given, since a
+    node that is alone does not need the file.
+    """
     if not (given or os.environ.get("PULM_EXPERIMENT")):
         return None
     try:
@@ -108,7 +112,10 @@ def _check_alone(index: int | None, coordinator: str | None) -> None:
 
 
 def _folder(stack: ExitStack, experiment: Experiment, node: int, out: str | Path | None) -> Path:
-    """A script that named no folder runs without one where the default cannot be had."""
+    """Claim this node's folder in the run folder, and return its path.
+
+    If the script named no folder and the default cannot be claimed, return a temporary folder.
+    """
     name = str(out or DEFAULT_OUT).replace("{experiment}", run_name(experiment))
     try:
         return claim_folder(stack, RunFolder(name).node(node), experiment)

@@ -1,6 +1,11 @@
-"""Taking turns: how a script's node gets its own call made, serves the others' and catches up.
+"""How a script's node gets its own call run, serves other nodes' calls, and catches up.
 
-No sockets, and no torch. `script.py` builds the calls themselves on this.
+The cluster runs one call at a time. If the nodes propose different calls, the round is void and all
+begin a new sync epoch with the call of the lowest rank. A node whose script did not make that call
+serves it, and then proposes its own call again. A node that has been away first learns the
+cluster's progress, and then fetches the weights that it lacks.
+
+This module uses no sockets and no torch. `script.py` builds the calls themselves on it.
 """
 
 import json
@@ -20,41 +25,46 @@ from pulm_node.waits import Source, Wait, Waiting
 log = logging.getLogger("pulm")
 ATTEMPTS = 3
 MOST_STEPS = 2**40 - 1
-# Between these two waits, the script need not be there.
+# Between these two waits, the rounds may run in the background while the script goes on.
 HAND_OVER, HAND_BACK = Wait(Source.NOTHING, -1), Wait(Source.NOTHING, -2)
 Mine = Callable[[Call], Operation | None]
-"""This node's own part in a call, or None if the call is not the one that it makes."""
+"""A function that returns this node's operation for a call, or None if the call is not its own."""
 
 
 class GiveUp(Exception):
-    """Raised by a `Mine` whose call will not be made now."""
+    """A `Mine` function raises this to abandon its own call for now."""
 
 
 class Member:
+    """A node that agrees with the other nodes on which call runs next, and recovers if it lags."""
+
     engine: Engine
 
     def __init__(self, node: int, nodes: int, largest: int) -> None:
         self.node, self.nodes, self.largest = node, nodes, largest
         self.slots: list[Slot] = []
         self.progress = Progress()
-        self.channel_round = 0  # where the next call begins in the channel model
-        self.up_to_date = False  # it holds the cluster's state
+        self.channel_round = 0  # the channel's round at which the next call begins
+        self.up_to_date = False  # whether this node holds the cluster's state
         self.entered = self._behind = False
-        self._offered: dict[int, int] = {}  # by slot, the step whose weights it described
-        self._merging = False  # it has weights of its own to bring to the others'
-        self._new = True  # this process has finished no call
+        self._offered: dict[int, int] = {}  # by slot, the step of the weights this node offered
+        self._merging = False  # whether this node keeps its own weights, to merge with the others'
+        self._new = True  # whether this process has yet to finish a call
 
     def serve(self, call: Call) -> Operation:
-        """This node's part in another's step, meeting or end."""
+        """Return this node's operation for another node's step, collective or end of script."""
         raise NotImplementedError
 
     def note(self, operation: Operation) -> None:
-        """Apply a step, meeting or end that is over."""
+        """Apply the result of a finished step, collective or end of script."""
         raise NotImplementedError
 
     def start(self) -> Waiting[None]:
-        """A node that finds the others under way enters at its first call, so that they do not
-        wait while its script sets itself up."""
+        """Wait until the senders can be heard, and enter the rounds unless they have begun.
+
+        A node that finds the cluster under way enters at its first call instead, so that the other
+        nodes do not wait while its script sets itself up.
+        """
         if not (yield from self.engine.warm_up()):
             yield from self._enter()
 
@@ -72,7 +82,7 @@ class Member:
         self.up_to_date, self._merging = outcome in (Outcome.ROLLBACK, Outcome.RESUMED), False
         if (
             self.up_to_date and self._new
-        ):  # What it was told of is lost, so it starts as the others do.
+        ):  # The progress that this node was told of is lost, so it starts afresh like the others.
             self.progress = Progress()
         self._behind = not (self.up_to_date and self._new)
         for slot in self.slots:
@@ -86,9 +96,12 @@ class Member:
     def attempt(
         self, call: Call, mine: Mine, in_background: bool = False
     ) -> Waiting[Operation | None]:
-        """Make the call, and meanwhile serve those that go first. Returns this node's part, or
-        None if things have changed and the caller must look again. With `meanwhile`, the script
-        may go on during the first try."""
+        """Run `call`, after serving any calls of other nodes that go first.
+
+        Return this node's finished operation, or None if the cluster's state has changed and the
+        caller must decide again what to call. With `in_background`, the script may go on during the
+        first try.
+        """
         engine, chosen = self.engine, call
         while True:
             try:
@@ -129,7 +142,7 @@ class Member:
         if operation := mine(call):
             operation.own = True
         elif call.kind in (Kind.PROGRESS, Kind.OFFER):
-            # With no barrier, the one who asks may be the one who is further on.
+            # With no barrier, the node that asks for the progress may be the one further on.
             needed = call.kind is Kind.PROGRESS and (self._new or self.engine.pacer.self_paced)
             operation = self._tell_or_listen(call, Rank.URGENT, needed)
         elif call.kind is Kind.FETCH:
@@ -142,7 +155,7 @@ class Member:
         return operation
 
     def _note(self, operation: Operation) -> bool:
-        """True if this node's own call may no longer be the one to make."""
+        """Apply a finished operation. Return True if this node must reconsider its own call."""
         if operation.call.kind is Kind.PROGRESS:
             assert isinstance(operation, Flood)
             told = operation.call.node != self.node and operation.content
@@ -154,7 +167,7 @@ class Member:
         return operation.call.kind in (Kind.END, Kind.WRAP)
 
     def stop(self, error: PulmError) -> Waiting[NoReturn]:
-        """Stop all nodes with this error; but a node that is not back yet stops alone."""
+        """Stop all nodes with this error. A node that is still recovering stops only itself."""
         if self.up_to_date:
             operation = Operation(Call(Kind.STOP, name=str(error)[:1500]))
             operation.rank = Rank.STOP.at(0)
@@ -163,7 +176,7 @@ class Member:
         raise error
 
     def be_present(self) -> Waiting[None]:
-        """Enter, and after an absence learn how far the cluster is and take its weights."""
+        """Enter the rounds, and after an absence adopt the cluster's progress and weights."""
         if not self.entered:
             yield from self._enter()
         failures = 0
@@ -182,8 +195,11 @@ class Member:
         self._merging = False
 
     def share(self, call: Call, rank: Rank) -> Waiting[bool]:
-        """Take the weights of the node whose are the most current, where ours differ. A wrap is
-        made by all nodes, and an offer by one that is back. False if it must be tried again."""
+        """Fetch the tensors that differ from those of the node with the most current weights.
+
+        `call` is a WRAP, which all nodes make, or an OFFER, which a recovering node makes. Return
+        False if the call must be tried again.
+        """
         slot, returning = self.slots[call.slot], call.kind is Kind.OFFER
         failures = 0
         while told := (yield from self._hear_best(call, rank)):
@@ -191,7 +207,7 @@ class Member:
             heard = source == self.node or told.content is not None
             if heard and source != self.node:
                 steps, manifest, channel_round = json.loads(told.content or b"")
-                if returning:  # So that it meets the same losses as if it had never been away.
+                if returning:  # This node then loses the same messages as if it had never left.
                     self.channel_round = channel_round
                 try:
                     mask, size = slot.adapter.lacking(manifest, source, returning)
@@ -234,7 +250,7 @@ class Member:
         return operation if isinstance(operation, Flood) else None
 
     def _bid(self, call: Call) -> Call | None:
-        """The call with this node as the one who tells, if it has anything to tell."""
+        """Return `call` with this node as its source, or None if this node has nothing to send."""
         if call.kind is Kind.PROGRESS:
             current, steps = self.up_to_date, self.progress.collectives + self.progress.slots
         elif call.slot < len(self.slots):
@@ -257,7 +273,8 @@ class Member:
         if not bid or bid.number > call.number:
             return Flood(call, None, needed)
         operation = Flood(bid, content, needed)
-        # A better bid for a call that was chosen must not lose to it again.
+        # A bid that beats the chosen call's bid is urgent, so that it does not lose to that call
+        # again.
         operation.rank = (Rank.URGENT if bid.number < call.number else rank).at(bid.number)
         return operation
 
@@ -274,7 +291,7 @@ class Member:
         return operation if isinstance(operation, Flood) else None
 
     def _fetching(self, call: Call, needed: bool) -> Flood:
-        # A process that has replaced the one who made the offer has other weights.
+        # A restarted process must not send: its weights are not those its predecessor offered.
         offered = call.node == self.node and self._offered.get(call.slot) == call.number
         source = call.mask and offered
         pack = (lambda: self.slots[call.slot].adapter.pack(call.mask)) if source else None

@@ -1,4 +1,4 @@
-"""A node's part in one call: the exchanges that scripts run on the engine."""
+"""Operations: the exchanges that a node runs on the engine, one for each call of a script."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -12,13 +12,17 @@ from pulm_coordinator.rounds import Vote
 from pulm_node.api.calls import Call, Kind, Rank
 from pulm_node.engine import Exchange, view_of
 
-# A node is taken to be out of reach after so many rounds without news of it.
+# A node counts as unreachable after this many rounds without news of it.
 TIMEOUT_ROUNDS = 50
 LARGE_BYTES = 2**16
 
 
 class Operation(Exchange):
-    """By itself, that of a node with nothing to give: it is silent, and holds nobody up."""
+    """One node's share of the work in a call.
+
+    This base class suits a node with nothing to contribute: it sends nothing, and is always
+    satisfied, so it holds no other node up.
+    """
 
     shape = Shape(None, 1)
     own = False
@@ -53,12 +57,13 @@ class Operation(Exchange):
     def hear(self, inbox: Sequence[Vector]) -> bool:
         self.heard_rounds += 1
         self.channel_round += 1
-        # Other calls end by a turn, from which a node that was away learns of their end.
+        # Only a step ends by its count of rounds. Other calls end by an epoch change, from which a
+        # node that was away learns of their end.
         return self.call.kind is Kind.STEP and self.heard_rounds >= self.call.rounds
 
 
 class Mixing(Operation):
-    """A rule's rounds: all of them, or until every node's certificate meets its tolerance."""
+    """Runs a rule for all the call's rounds, or until every certificate meets its tolerance."""
 
     def __init__(self, call: Call, rule: Rule, tolerance: float | None = None) -> None:
         super().__init__(call)
@@ -66,8 +71,11 @@ class Mixing(Operation):
         self.shape = rule.shape
 
     def send(self) -> Vector | None:
-        """A node that has heard all in the first round expects the second to end the call, and
-        saves a large message then. If it was wrong, that is one lost message."""
+        """Return the rule's message, or None to save sending a large one in the second round.
+
+        A node that is satisfied after the first round, having heard all nodes, expects the second
+        round to end the call. If the call goes on, the silence amounts to one lost message.
+        """
         large = self.call.bytes_ >= LARGE_BYTES
         return None if large and self.heard_rounds == 1 and self.satisfied() else self.rule.speak()
 
@@ -83,10 +91,10 @@ class Mixing(Operation):
 
 
 class Flood(Operation):
-    """Bytes from one node, passed on until all who need them have them.
+    """Relays bytes from one node until every node that needs them has them.
 
-    They go out in every other round. The rounds between cost nothing, and find out whether all
-    nodes are at this call, and whether all are served.
+    The bytes go out in every other round. The silent rounds between carry no payload. Their votes
+    show whether all nodes are at this call, and whether all have the bytes that they need.
     """
 
     def __init__(self, call: Call, source: Callable[[], bytes] | None, needed: bool) -> None:
@@ -113,12 +121,12 @@ class Flood(Operation):
             self._message = inbox[0]
         self.channel_round -= (
             self.heard_rounds % 2 == 0
-        )  # A silent round uses no draw of the channel.
+        )  # A silent round does not advance the channel's round.
         return super().hear(inbox)
 
 
 class Gather(Operation):
-    """Every node's projections of its weights, passed on until all have them."""
+    """Relays each node's projections of its weights until every node has all of them."""
 
     def __init__(self, call: Call, node: int, nodes: int, projections: list[float] | None) -> None:
         super().__init__(call)

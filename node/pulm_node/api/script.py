@@ -1,4 +1,4 @@
-"""A script's calls, as exchanges on the engine. No sockets, and no torch."""
+"""Runs a script's calls as exchanges on the engine, with no sockets and no torch."""
 
 import logging
 import math
@@ -25,7 +25,7 @@ log = logging.getLogger("pulm")
 AVERAGING, STEPPING = "pulm", "pulm-dgd"
 AGREE = "Call cluster.agree() on every node after its last step, and before it saves."
 AGREE_TOLERANCE = 1e-4
-APART = 0.1  # a distance between the nodes' weights, relative to their size, that is worth a word
+APART = 0.1  # Warn if the nodes' final weights differ by more than this fraction of their size.
 
 
 def check_suits_a_script(algorithm: AlgorithmSettings) -> None:
@@ -41,7 +41,10 @@ def check_suits_a_script(algorithm: AlgorithmSettings) -> None:
 
 
 class Script(Member):
-    """It is also the `Learner` that the journal and the metrics observe."""
+    """Carries out a user script's steps and collectives on one node.
+
+    This class is also the `Learner` that the journal and the metrics observe.
+    """
 
     def __init__(self, experiment: Experiment, node: int, largest: int) -> None:
         super().__init__(node, experiment.nodes, largest)
@@ -60,12 +63,12 @@ class Script(Member):
         self._certificate: float | None = None
         self._w_error: float | None = None
         self._ended_by: int | None = None
-        self._left_out = 0  # steps since then
-        self._collective: Call | None = None  # at which this script waits
+        self._left_out = 0  # steps dropped since the node `_ended_by` ended
+        self._collective: Call | None = None  # the collective at which this script waits
 
     @property
     def step(self) -> int:
-        """The cluster's steps or, where it only averages, its averages."""
+        """The cluster's step count or, if no optimizer is wrapped, its count of collectives."""
         return max((slot.steps for slot in self.slots), default=self.progress.collectives)
 
     @property
@@ -122,7 +125,7 @@ class Script(Member):
             self.channel_round += TIMEOUT_ROUNDS * self.nodes + 1
 
     def count_step(self, slot: Slot) -> bool:
-        """True if it is time to `take_step`."""
+        """Count one local step, and return True if it is time to call `take_step`."""
         slot.pending += 1
         return slot.pending >= self.algorithm.local_steps or self._ended_by is not None
 
@@ -138,7 +141,7 @@ class Script(Member):
                 raise GiveUp
             if (call.kind, call.slot) != (Kind.STEP, number):
                 return None
-            wider = trained & ~call.mask  # This node trains tensors that the other does not.
+            wider = trained & ~call.mask  # This node trains tensors that the call leaves out.
             operation = self._step(
                 self._step_call(number, trained | call.mask) if wider else call, True
             )
@@ -161,7 +164,11 @@ class Script(Member):
             self._leave_out(lost)
 
     def _leave_out(self, steps: int) -> None:
-        """A script that skipped a few steps ends a little early, and then the others do too."""
+        """Count steps that are dropped because another node has ended, and fail on too many.
+
+        A few are allowed: a script that skipped some steps ends a little early, and then the other
+        nodes end too.
+        """
         self._left_out += steps
         if self._left_out > self.progress.lag + 10 + self.step // 4:
             raise RunError(
@@ -207,7 +214,7 @@ class Script(Member):
             if mean := self.progress.recall(call):
                 return mean
             if self._passes(call):
-                # Its own value: w = e_i.
+                # The node gets its own value back, with the certificate of w = e_i.
                 return Mean(x, 2 - 2 / self.nodes, 0, 1 if self._elastic else self.nodes)
             operation = yield from self._take_part(call, begin)
         assert isinstance(operation, Mixing)
@@ -222,7 +229,7 @@ class Script(Member):
         return mean
 
     def agree(self, call: Call) -> Waiting[None]:
-        """Each optimizer's weights become their mean, and then one node's copy of it."""
+        """Average each optimizer's weights, and then give all nodes one node's copy of the mean."""
         for number, slot in enumerate(self.slots):
             yield from self.be_present()
             x, rounds = slot.adapter.weights(), 20 + 5 * self.nodes
@@ -254,7 +261,7 @@ class Script(Member):
         return math.sqrt(estimated_consensus_error(operation.projections()))
 
     def end(self, kind: Kind) -> Waiting[None]:
-        """Tell the others, by END or CLOSE, and see that nobody ends apart in silence."""
+        """Announce this script's end by END or CLOSE, and warn if the nodes' weights differ."""
         call = Call(
             kind, self.progress.given_up, rounds=TIMEOUT_ROUNDS * self.nodes, node=self.node
         )
@@ -300,7 +307,8 @@ class Script(Member):
                 return None
             if call.kind is Kind.AVERAGE and not here:
                 return None
-            # The number is the cluster's, which grows while this node sits other meetings out.
+            # Use the cluster's count of collectives, which also grows while this node only serves
+            # other collectives.
             operation = begin(chosen._replace(number=self.progress.collectives))
             operation.rank = self._collective_rank().at(MOST_STEPS - self.progress.collectives)
             return operation
@@ -313,7 +321,7 @@ class Script(Member):
         return operation
 
     def _passes(self, call: Call) -> bool:
-        """Whether the cluster has had this meeting without this node, or has ended."""
+        """Return True if this node must skip the collective: it ran already, or a script ended."""
         progress = self.progress
         if progress.missed and call.kind is not Kind.WRAP:
             progress.missed -= 1
@@ -324,7 +332,7 @@ class Script(Member):
                 f"node {self.node} is at {call.words()}, but node {self._ended_by} has ended "
                 "without making that call. Every node must make it."
             )
-        if call.kind is not Kind.AVERAGE:  # That one's certificate says so.
+        if call.kind is not Kind.AVERAGE:  # A missed average shows in its certificate.
             log.warning("node %d was away, and has missed %s.", self.node, call.words())
         return True
 

@@ -1,4 +1,4 @@
-"""A script's time in a cluster: its sockets and its folder, from `join` to the end."""
+"""Holds a script's sockets and run folder, from `join` until the script leaves the cluster."""
 
 import atexit
 import dis
@@ -34,6 +34,8 @@ USUAL_BYTES = 2**18
 
 
 class Session:
+    """Drives a script's calls on its node's connection, and leaves the cluster at exit."""
+
     def __init__(
         self,
         stack: ExitStack,
@@ -44,7 +46,7 @@ class Session:
         metrics: Address | None,
         largest: int,
     ) -> None:
-        """It takes over the `stack`, once it has joined."""
+        """Join the cluster. Once joined, the session owns the resources on `stack`."""
         (channel,) = channels(experiment, [endpoints.node])
         self.script = Script(experiment, endpoints.node, largest)
         if earlier := last_entry(folder):
@@ -95,7 +97,10 @@ class Session:
             self.journal.history.add()
 
     def end(self, kind: Kind | None) -> None:
-        """Leave. With no `kind` the script has failed, and the others take it for a death."""
+        """Leave the cluster.
+
+        A `kind` of None means that the script has failed, which the other nodes treat as a crash.
+        """
         if not self._stack:
             return
         try:
@@ -103,7 +108,8 @@ class Session:
                 if ahead := self.script.newest_step - self.script.step:
                     said = "node %d ends with %d steps that were not averaged. %s"
                     log.warning(said, self.script.node, ahead, AGREE)
-                # Others may be waiting for a script that closes, and not it for them.
+                # CLOSE has a timeout, since the other nodes may be waiting for this script and so
+                # never answer.
                 limit = 2 * self.connection.node.timing.runtime.death_timeout
                 with suppress(TimeoutError):
                     self.drive(self.script.end(kind), limit if kind is Kind.CLOSE else math.inf)
@@ -119,8 +125,12 @@ class Session:
                 self.connection.node.engine.leave()
 
     def _watch_the_end(self) -> None:
-        """A script that fails must not be taken for one that has run out of batches. Python
-        tells an exit handler nothing of how the program ends, so we note that on the way."""
+        """Install hooks that record how the program ends, and that leave the cluster at exit.
+
+        A script that fails must not be mistaken for one that has run out of batches. Python does
+        not tell an exit handler how the program ended, so `sys.excepthook` and `sys.exit` are
+        wrapped to record it.
+        """
         earlier_hook, earlier_exit, program = sys.excepthook, sys.exit, _outermost_frame()
         exited = False
 
@@ -137,7 +147,8 @@ class Session:
             earlier_exit(status)
 
         def at_exit() -> None:
-            # The status of a bare `raise SystemExit` is not to be had. Closing suits either.
+            # The status of a bare `raise SystemExit` cannot be read, and CLOSE suits both success
+            # and failure.
             kind = Kind.END if exited or _has_returned(program) else Kind.CLOSE
             try:
                 self.end(None if hasattr(sys, "last_value") else kind)

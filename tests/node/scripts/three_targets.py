@@ -10,7 +10,7 @@ from pulm_node import join
 
 weight = torch.zeros(1, requires_grad=True)
 optimizer = torch.optim.SGD([weight], lr=0.1)
-# With open seats, two would begin while the third still loads torch.
+# With elastic membership, two nodes would begin while the third still loads torch.
 Path(os.environ["PULM_OUT"], f"loaded-{os.environ['PULM_INDEX']}").touch()
 while len([*Path(os.environ["PULM_OUT"]).glob("loaded-*")]) < 3:
     time.sleep(0.01)
