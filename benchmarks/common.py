@@ -81,13 +81,16 @@ def rate(settings: Mapping[str, Any], *more: str) -> float:
 
 
 def compare(title: str, contenders: Mapping[str, Callable[[], float]], turns: int = 5) -> None:
-    """Take each figure in turn, several times. Print medians, spreads and ratios to the first."""
+    """Take each figure in turn, several times. Print medians, spreads and ratios to the first
+    figure of the same turn."""
     figures: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(turns):
         for name, contender in contenders.items():
             figures[name].append(contender())
     print(f"{title} (median and range of {turns})")
-    base = statistics.median(next(iter(figures.values())))
+    first = next(iter(figures.values()))
     for name, values in figures.items():
         median, spread = statistics.median(values), f"{min(values):.4g} to {max(values):.4g}"
-        print(f"  {name:<24}{median:>9.4g}  ({spread})  ratio {median / base:.2f}", flush=True)
+        ratios = sorted(value / base for value, base in zip(values, first, strict=True))
+        ratio = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+        print(f"  {name:<24}{median:>9.4g}  ({spread})  ratio {ratio}", flush=True)

@@ -21,9 +21,10 @@ def main() -> None:
         "pulm --help": partial(seconds, *PULM, "--help"),
     }
     compare("Seconds to start", contenders, turns=9)
-    runs = [measure("run", {}, "--metrics") for _ in range(3)]
-    print("The default run, with metrics on (median of 3)")
-    print(f"  seconds to the first round {median(run.first_round for run in runs):.2f}")
+    runs = [measure("run", {}, "--metrics") for _ in range(5)]
+    print("The default run, with metrics on (median of 5)")
+    first = sorted(run.first_round for run in runs)
+    print(f"  seconds to the first round {median(first):.2f} ({first[0]:.2f} to {first[-1]:.2f})")
     print(f"  seconds in all             {median(run.seconds for run in runs):.1f}")
     print(f"  MB in the largest node     {median(run.node_megabytes for run in runs):.1f}")
 

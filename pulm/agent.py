@@ -69,25 +69,26 @@ class Agent:
         self._stride = self.rule.message_size // 32 + 1
         numbers, itemsize, _ = self.shape = self.rule.shape
         self.frame_bytes = HEADER_BYTES + (numbers or 0) * itemsize
+        constant = self.algorithm.schedule == "constant" or not self.trains
+        self._period_rounds = self.algorithm.rounds_in(0) if constant else None
         self._open(0, 0)
 
     def _open(self, period: int, first_round: int) -> None:
         self.period, self._begun = period, False
-        self.next_period_round = first_round + self.algorithm.rounds_in(period)
+        self.next_period_round = first_round + (
+            self._period_rounds or self.algorithm.rounds_in(period)
+        )
         self._count(self.skipped)
 
     def _count(self, skipped: int) -> None:
-        self.skipped = min(skipped, self.period)
+        self.skipped = skipped and min(skipped, self.period)
         steps = (self.period - self.skipped) * self.period_steps
-        self.step = self.newest_step = min(steps, self.last_step)
+        self.finished = steps >= self.last_step
+        self.step = self.newest_step = self.last_step if self.finished else steps
 
     def _show(self, step: int, loss: float, gradient_norm: float) -> None:
         """Note a local step, so that observers see a long period move."""
         self.newest_step, self.loss, self.gradient_norm = step, loss, gradient_norm
-
-    @property
-    def finished(self) -> bool:
-        return self.step >= self.last_step
 
     @property
     def x(self) -> Vector:
@@ -141,15 +142,16 @@ class Agent:
         else:
             self.recovery_rounds = max(0, self.recovery_rounds - 1)
         self._newest = self.rule.message if takes_part else self.rule.x
-        self._told = max(self._told, skipped)
+        if skipped > self._told:
+            self._told = skipped
         self.round += 1
         if self.round < self.next_period_round:
             return False
         if takes_part:
             self._end_period()
         self.recovering = self.recovery_rounds > 0
-        # When two sides merge, the result has the steps of the one that took fewer.
-        self.skipped, self._told = max(self.skipped, self._told), 0
+        if self._told:  # When two sides merge, the result has the steps of the one that took fewer.
+            self.skipped, self._told = max(self.skipped, self._told), 0
         self._open(self.period + 1, self.round)
         return True
 
@@ -199,8 +201,8 @@ class Agent:
         self._begun = sent
 
     def _move_to(self, round: int) -> None:
-        self.round, self._told, length = round, 0, self.algorithm.rounds_in(0)
-        if self.algorithm.schedule == "constant" or not self.trains:
+        self.round, self._told = round, 0
+        if length := self._period_rounds:
             self._open(round // length, round // length * length)
         while self.next_period_round <= round:
             self._open(self.period + 1, self.next_period_round)
@@ -236,3 +238,4 @@ class Agent:
         self.skipped, self._told = int(state.get(OWN + "skipped", [0])[0]), 0
         self._open(self._period_of(snapshot.step) + self.skipped, snapshot.round)
         self.step = self.newest_step = snapshot.step
+        self.finished = self.step >= self.last_step

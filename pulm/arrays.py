@@ -1,13 +1,14 @@
 """The array type that parameters and messages have."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Vector = np.ndarray[Any, np.dtype[Any]]
 HEADER_BYTES = 64  # what the wire adds to a message
+SERIAL_DOT = 10_000  # Up to this length, OpenBLAS takes a dot product on one thread.
 
 
 class Shape(NamedTuple):
@@ -19,7 +20,7 @@ class Shape(NamedTuple):
 
 
 def norm(vector: Vector) -> float:
-    """The 2-norm, also where squares would overflow or vanish."""
+    """Return the 2-norm, also where squares would overflow or vanish."""
     largest = float(np.abs(vector).max(initial=0))
     return largest * float(np.linalg.norm(np.divide(vector, largest or 1, dtype=float)))
 
@@ -27,5 +28,19 @@ def norm(vector: Vector) -> float:
 def is_finite(vector: Vector) -> bool:
     # One sum answers for nearly every vector; only an overflow needs the long way. On a long one
     # a dot product would wake BLAS's threads, which then spin on the cores that the model needs.
-    total = np.vdot(vector, vector) if vector.size <= 10_000 else np.einsum("i->", vector.ravel())
+    total = (
+        np.vdot(vector, vector) if vector.size <= SERIAL_DOT else np.einsum("i->", vector.ravel())
+    )
     return math.isfinite(total) or bool(np.isfinite(vector).all())
+
+
+def all_finite(vectors: Sequence[Vector], one_thread: bool) -> bool:
+    """Whether all these vectors of one length are finite. `one_thread` says that BLAS has one.
+
+    A number that is not finite spoils any dot product, so one product checks two vectors.
+    """
+    if vectors and (one_thread or len(vectors[0]) <= SERIAL_DOT):
+        pairs = map(np.vdot, vectors[::2], [*vectors[1::2], vectors[-1]])
+        if all(map(math.isfinite, pairs)):
+            return True
+    return all(map(is_finite, vectors))

@@ -44,18 +44,25 @@ class BarrierClient:
         self._report = self._next_answer = b""
 
     def report(
+        self, state: State, epoch: Epoch, round: int, checkpoints: tuple[int, ...] = ()
+    ) -> None:
+        """Send a report that has no vote in it."""
+        self.prepare(state, epoch, round, Vote(), checkpoints)
+        self.send()
+
+    def prepare(
         self, state: State, epoch: Epoch, round: int, vote: Vote, checkpoints: tuple[int, ...]
     ) -> None:
+        """Make the report that `send` sends from now on."""
         if (fields := (state, epoch, vote, checkpoints)) != self._fields:
             report = Report(state, self.node, self.incarnation, epoch, vote, checkpoints)
             self._fields, self._report = fields, protocol.encode_report(self.identity, report)
         self._report = protocol.with_round(self._report, round)
-        self.repeat()
 
-    def repeat(self) -> None:
-        """Send the latest report again. The coordinator answers each repeat."""
-        self.reported_at = self._clock()
+    def send(self) -> None:
+        """Send the latest report. If it is a repeat, the coordinator answers it at once."""
         self._send(self._report)
+        self.reported_at = self._clock()
 
     def receive(self, frame: bytes) -> None:
         """Take in an answer. Raises Rejected for a frame that is not one."""

@@ -18,7 +18,7 @@ from pulm_coordinator.roster import Roster
 from pulm_net.addresses import Address
 from pulm_net.frames import Identity
 from pulm_net.keys import COORDINATOR, Keys, Socket
-from pulm_net.sockets import SNDMORE, end_context, make_socket, serve_on
+from pulm_net.sockets import SNDMORE, end_context, make_socket, send, serve_on
 
 log = logging.getLogger("pulm")
 TICK = 0.05
@@ -58,14 +58,14 @@ def run_coordinator(options: CoordinatorOptions, listener: socket.socket) -> Non
             stack.callback(keys.guard(router).stop)
         serve_on(router, listener, keys, "the coordinator")
 
-        def send(peer: bytes, frame: bytes) -> None:
-            router.send(peer, SNDMORE)
-            router.send(frame)
+        def answer(peer: bytes, frame: bytes) -> None:
+            send(router, peer, SNDMORE)
+            send(router, frame)
 
         timeouts = options.death_timeout, options.start_timeout
         kind = Gate if options.optional else Barrier
         settings = bytes.fromhex(options.setting_checksums)
-        barrier = kind(options.nodes, identity, *timeouts, send, options.min_nodes, settings)
+        barrier = kind(options.nodes, identity, *timeouts, answer, options.min_nodes, settings)
         if options.metrics:
             from pulm_coordinator.metrics import BarrierCollector
             from pulm_net.metrics import serve_metrics

@@ -6,7 +6,7 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import zmq
 
@@ -16,6 +16,8 @@ from pulm_net.keys import Keys, Socket, warn_of_no_keys
 log = logging.getLogger("pulm")
 # Plain integers: arithmetic on pyzmq's enums costs more than a send.
 DONTWAIT, SNDMORE = int(zmq.DONTWAIT), int(zmq.SNDMORE)
+send: Callable[..., object] = zmq.backend.Socket.send
+"""Sends with (socket, frame, flags, copy), past pyzmq's wrapper in Python."""
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 END_SECONDS = 2.0
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pulm.arrays import Vector, is_finite
+from pulm.arrays import Vector
 from pulm_net.frames import Identity, Rejected, why_unreadable
 
 MAGIC = b"PULM"
@@ -22,6 +22,7 @@ SITE_MAGIC = b"PULS"
 VERSION = 3
 HEADER = struct.Struct("<4sBBH8s8sQQ8sQBBHI")
 PREFIX = struct.Struct("<4sBBH")
+SMALL = 4096  # Below so many numbers, a second copy costs less than making a view.
 LAST_ROUND = 2**48
 TRAILER_TYPE = np.dtype("<u8")
 
@@ -63,8 +64,10 @@ def encode(
     identity: Identity, sender: int, stamp: Stamp, message: Vector, trailer: bytes = b""
 ) -> bytes:
     """Return the frame of a round's message."""
-    kind, sizes = message.itemsize, (len(trailer) // TRAILER_TYPE.itemsize, len(message))
-    header = HEADER.pack(MAGIC, VERSION, kind, sender, *identity, *stamp, *sizes)
+    kind, trailing = message.itemsize, len(trailer) // 8
+    header = HEADER.pack(MAGIC, VERSION, kind, sender, *identity, *stamp, trailing, len(message))
+    if message.dtype is TYPES[kind] and len(message) < SMALL:
+        return header + message.tobytes() + trailer
     return b"".join((header, message.astype(TYPES[kind], "C", copy=False).data, trailer))
 
 
@@ -81,7 +84,7 @@ def encode_bytes(
 
 
 def decode(identity: Identity, frame: bytes | memoryview) -> Frame:
-    """Raises Rejected unless the frame is whole, finite, and of this run and experiment."""
+    """Raises Rejected unless the frame is whole, and of this run and experiment."""
     magic = SITE_MAGIC if frame[:4] == SITE_MAGIC else MAGIC
     if len(frame) < HEADER.size:
         raise why_unreadable(frame, magic, VERSION, HEADER.size)
@@ -102,8 +105,6 @@ def decode(identity: Identity, frame: bytes | memoryview) -> Frame:
     if itemsize not in TYPES or kind > GOSSIP or (magic == SITE_MAGIC and kind != GOSSIP):
         raise Rejected("malformed")
     array = np.frombuffer(frame, TYPES[itemsize], numbers, HEADER.size)
-    if itemsize > 1 and not is_finite(array):
-        raise Rejected("not_finite", sender)
     trailer = np.frombuffer(frame, TRAILER_TYPE, trailing, end) if trailing else None
     return Frame(kind, sender, stamp, array, trailer)
 

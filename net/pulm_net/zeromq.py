@@ -8,7 +8,7 @@ import zmq
 
 from pulm_net.addresses import Address
 from pulm_net.keys import Keys, Socket
-from pulm_net.sockets import DONTWAIT, Dialer, make_socket, serve_on
+from pulm_net.sockets import DONTWAIT, Dialer, make_socket, send, serve_on
 
 QUEUE_BYTES = 2**22
 NO_COPY_BYTES = 2**16
@@ -50,14 +50,14 @@ class ZeroMQ:
         return 0.0
 
     def broadcast(self, frame: bytes) -> None:
-        self.pub.send(frame, 0, copy=len(frame) < NO_COPY_BYTES)
+        send(self.pub, frame, 0, len(frame) < NO_COPY_BYTES)
 
     def receive(self, seconds: float) -> bytes | memoryview | None:
         flags = 0 if seconds >= LONGEST_WAIT else DONTWAIT
         if flags and seconds > 0:
             self.sub.poll(math.ceil(seconds * 1000))
         try:
-            return self.sub.recv(flags, copy=False).buffer if self._large else self.sub.recv(flags)
+            return self.sub.recv(flags, False).buffer if self._large else self.sub.recv(flags)
         except zmq.Again:
             return None
 

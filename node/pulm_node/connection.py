@@ -16,7 +16,7 @@ from pulm_coordinator.protocol import MAX_BYTES
 from pulm_net.addresses import Address
 from pulm_net.frames import UNSETTLED
 from pulm_net.keys import COORDINATOR, Socket, warn_of_no_keys
-from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket
+from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket, send
 from pulm_net.transport import Transport
 from pulm_net.zeromq import LONGEST_WAIT, ZeroMQ
 from pulm_node.endpoints import Endpoints
@@ -30,6 +30,7 @@ from pulm_node.waits import Source, Waiting
 T = TypeVar("T")
 N = TypeVar("N", bound=GossipNode)
 TEND_EVERY = 0.1
+CALM_RECONNECT = 1.0  # between two looks at the connections, while all peers are heard
 MOST_ANSWERS = 100  # at one time, so that a flood cannot hold the node
 
 
@@ -44,7 +45,8 @@ class Connection(Generic[N]):
         self.context: zmq.Context[Socket] = zmq.Context()
         self._barrier: Dialer | None = None
         self.node = build(self)
-        self._tend_at = self._reconnect_at = 0.0
+        self._tend_at = self._reconnected_at = 0.0
+        self._tended_in = self.node.inbox.position
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep_alive, daemon=True)
         self._keeper.start()
@@ -92,13 +94,13 @@ class Connection(Generic[N]):
         peers = {COORDINATOR: self.endpoints.coordinator}
         self._barrier = Dialer(dealer, peers, self.endpoints.keys)
 
-        def send(frame: bytes) -> None:
+        def report(frame: bytes) -> None:
             try:  # noqa: SIM105 (contextlib.suppress is slow, and this runs in every round)
-                dealer.send(frame, DONTWAIT)
+                send(dealer, frame, DONTWAIT)
             except zmq.Again:
                 pass
 
-        return send
+        return report
 
     def drive(self, waiting: Waiting[T], seconds: float = math.inf) -> T:
         """Run a generator that waits to its end. Raises TimeoutError after so many seconds."""
@@ -107,23 +109,29 @@ class Connection(Generic[N]):
         try:
             with closing(waiting):
                 while True:
-                    source, deadline = next(waiting)
+                    wait = next(waiting)
                     if (now := clock()) >= self._tend_at:
                         if now > limit:
                             raise TimeoutError
-                        self._tend()
-                    elif source is Source.ANSWER:
+                        self._tend(rounds_flow := node.inbox.position > self._tended_in)
+                        if not rounds_flow:  # What it took in may have ended the wait.
+                            continue
+                    if wait.source is Source.ANSWER:
                         if not self._take_answer(0):
                             self._tend_at = now
-                    elif source is Source.NOTHING:
-                        time.sleep(max(0, min(deadline, self._tend_at) - now))
-                    elif deadline <= now:
+                    elif wait.source is Source.NOTHING:
+                        time.sleep(max(0, min(wait.deadline, self._tend_at) - now))
+                    elif (seconds := wait.deadline - now) <= 0:
                         self._drain()
-                    elif (frame := receive(deadline - now)) is not None:
-                        put(frame, clock())
-                        del frame  # It may be large.
                     else:
-                        self._tend_at = min(self._tend_at, node.ticked_at + LONGEST_WAIT)
+                        for _ in range(wait.frames):
+                            if (frame := receive(seconds)) is None:
+                                self._tend_at = min(self._tend_at, node.ticked_at + LONGEST_WAIT)
+                                break
+                            put(frame, now := clock())
+                            del frame  # It may be large.
+                            if now >= self._tend_at:
+                                break
         except StopIteration as stop:
             return stop.value  # type: ignore[no-any-return]
         finally:
@@ -145,21 +153,26 @@ class Connection(Generic[N]):
                 return
             self.node.inbox.put(frame, time.monotonic())
 
-    def _tend(self) -> None:
-        """Take in what has come, send what is due, and reconnect to silent peers."""
+    def _tend(self, rounds_flow: bool = False) -> None:
+        """Take in what has come, send what is due, and reconnect to silent peers.
+
+        While `rounds_flow`, they take in the frames themselves.
+        """
         node, barrier = self.node, self._barrier
-        self._drain()
-        for _ in range(MOST_ANSWERS if barrier else 0):
-            if not self._take_answer(DONTWAIT):
-                break
+        if not rounds_flow:
+            self._drain()
+            for _ in range(MOST_ANSWERS if barrier else 0):
+                if not self._take_answer(DONTWAIT):
+                    break
         node.tick()
         now, timing = time.monotonic(), node.timing
-        self._tend_at = now + TEND_EVERY
-        if now >= self._reconnect_at:
-            self._reconnect_at = self._tend_at
-            oversized = node.transport.reconnect(node.inbox.silent(now - timing.silence))
-            if barrier and node.barrier:
-                lost = now - node.barrier.answered_at > 3 * timing.heartbeat
+        self._tend_at, self._tended_in = now + TEND_EVERY, node.inbox.position
+        silent = node.inbox.silent(now - timing.silence)
+        lost = node.barrier and now - node.barrier.answered_at > 3 * timing.heartbeat
+        calm = rounds_flow and not (silent or lost)
+        if now - self._reconnected_at >= (CALM_RECONNECT if calm else TEND_EVERY):
+            self._reconnected_at, oversized = now, node.transport.reconnect(silent)
+            if barrier:
                 oversized += barrier.reconnect([COORDINATOR] if lost else [])
             node.inbox.rejected["too_large"] += oversized
 
@@ -169,7 +182,7 @@ class Connection(Generic[N]):
         while not self._closing.wait(TEND_EVERY):
             with waits.lock:
                 try:
-                    if waits.since is None:
+                    if waits.since is None and time.monotonic() > self._tend_at - TEND_EVERY / 2:
                         self._tend()
                 except InputError:  # The transport raises it again when the node next waits.
                     return

@@ -35,7 +35,7 @@ class Exchange(ABC):
     channel_round: int
     """The round of the channel model that decides which messages may be heard next."""
     skipped = 0
-    """As in `wire.Stamp`."""
+    """Periods that were jumped over. By this, two sides that merge agree on a step: see `Agent`."""
     trailer = b""
     """What travels after the message that `send` gave last."""
 
@@ -111,9 +111,10 @@ class Engine:
             while outbox.busy_until > began and outbox.busy_until > pacer.clock() + BACKLOG:
                 yield Wait(Source.NOTHING, outbox.busy_until)
             stamp = wire.Stamp(epoch, round, tag, exchange.skipped, outbox.state, outbox.flags)
-            frame = outbox.send_message(stamp, message, exchange.trailer)
+            frame = outbox.frame_for(stamp, message, exchange.trailer)
             if message is not None:
                 inbox.expect_like(frame, stamp, message)
+            pacer.send(frame, vote)
             del frame, message  # They may be large.
             outcome = yield from pacer.end_round(vote, tag, expected)
             self.times.pending.append((began, pacer.released_at, ended := pacer.clock()))

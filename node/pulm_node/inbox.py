@@ -4,10 +4,11 @@ import logging
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from typing import Any
 
-import numpy as np
+from numpy import frombuffer
 
-from pulm.arrays import HEADER_BYTES, Shape, Vector, is_finite
+from pulm.arrays import HEADER_BYTES, Shape, Vector, all_finite
 from pulm_coordinator import protocol
 from pulm_coordinator.protocol import State
 from pulm_coordinator.rounds import Epoch, Position
@@ -30,6 +31,7 @@ REASONS = (
     *("stale", "repeated", "future", "other_exchange"),
 )
 NEVER = -math.inf
+NOT_JOINED: Position = 0, -1
 EARLY_BYTES = 2**28  # for messages beyond each sender's next
 MOST_NAMED = 100
 HEARTBEAT_WAIT = 2.0  # for a heartbeat that says how another experiment differs
@@ -40,7 +42,8 @@ Message = tuple[wire.Stamp, Vector | None, Vector | None]
 class Peer:
     """What a node knows of one of its senders, all of it from that sender's own frames."""
 
-    def __init__(self) -> None:
+    def __init__(self, index: int) -> None:
+        self.index = index
         self.heard_at = NEVER
         self.in_step_at = NEVER
         """When it last showed that it keeps up with our rounds."""
@@ -77,59 +80,64 @@ class Inbox:
         `explain` is given the checksums of another node's settings, and says how they differ.
         """
         self.identity, self.clock, self.window, self._explain = identity, clock, window, explain
-        self.peers = {sender: Peer() for sender in senders}
+        self.peers = {sender: Peer(sender) for sender in senders}
         self.rejected = Counter(dict.fromkeys([*REASONS, *MISTAKES], 0))
         self.bytes = 0
         self.mistakes: dict[tuple[str, int | None], str] = {}
         """What the log has said of nodes that do not belong here, by reason and node."""
         self.silence_counts_as_heard = False
         """For scripts, which often have no message. Replay would look for one."""
-        self.position: Position | None = None
-        """The current round, or None until the node has joined."""
+        self.one_thread = False
+        """Whether BLAS is known to run on one thread."""
+        self.position = NOT_JOINED
+        """The position of the current round."""
         self.current: dict[int, Message] = {}
         self.skipped = 0
         """The largest `skipped` among the messages of the last round."""
         self.trailers: list[Vector] = []
         """The trailers that came over working links. Whoever reads them clears the list."""
         self._foreign_since: dict[int | None, float] = {}
-        self._senders_by_prefix = {
-            wire.PREFIX.pack(wire.MAGIC, wire.VERSION, kind, sender): (sender, peer, dtype)
-            for sender, peer in self.peers.items()
-            for kind, dtype in wire.TYPES.items()
+        self._peers_by_prefix = {
+            kind: {
+                wire.PREFIX.pack(wire.MAGIC, wire.VERSION, kind, sender): peer
+                for sender, peer in self.peers.items()
+            }
+            for kind in wire.TYPES
         }
         self._like_ours: bytes | None = None
+        self._came_like_ours = 0
 
     def expect_like(self, frame: bytes, stamp: wire.Stamp, message: Vector) -> None:
         """Note the frame that this node has sent. Senders that are in step send one like it."""
-        self._like_ours = frame[8:HEADER_BYTES]
-        self._ours = stamp, len(frame), message.itemsize, len(message)
+        self._like_ours, self._size, self._stamp = frame[8:HEADER_BYTES], len(frame), stamp
         self._next = stamp.epoch, stamp.round + 1
+        self._by_prefix = self._peers_by_prefix[message.itemsize]
+        self._array = wire.TYPES[message.itemsize], len(message), HEADER_BYTES
+        self._trailer_at = HEADER_BYTES + message.nbytes
 
     def put(self, frame: bytes | memoryview, now: float) -> None:
-        self.bytes += len(frame)
-        if frame[8:HEADER_BYTES] != self._like_ours or not self._put_like_ours(frame, now):
-            try:
-                self._put(frame, now)
-            except Rejected as rejection:
-                self.reject(rejection)
-
-    def _put_like_ours(self, frame: bytes | memoryview, now: float) -> bool:
-        """Take a short cut to what `_put` would do. False if the frame needs a closer look."""
-        stamp, size, itemsize, numbers = self._ours
-        if not (known := self._senders_by_prefix.get(bytes(frame[:8]))) or len(frame) != size:
-            return False
-        sender, peer, dtype = known
-        if dtype.itemsize != itemsize or peer.newest >= (position := stamp[:2]):
-            return False
-        if not is_finite(array := np.frombuffer(frame, dtype, numbers, HEADER_BYTES)):
-            return False
-        end = HEADER_BYTES + numbers * itemsize
-        trailer = np.frombuffer(frame, wire.TRAILER_TYPE, -1, end) if end < size else None
-        self.current[sender] = stamp, array, trailer
-        peer.heard_at = peer.in_step_at = now
-        peer.newest, peer.position = position, self._next
-        peer.state, peer.flags = stamp.state, stamp.flags
-        return True
+        """Sort a frame. For one like our own, this is a short cut to what `_put` would do."""
+        self.bytes += (size := len(frame))
+        head, position = bytes(frame[:HEADER_BYTES]), self.position
+        if (
+            head[8:] == self._like_ours
+            and size == self._size
+            and (peer := self._by_prefix.get(head[:8]))
+            and peer.newest < position
+        ):
+            stamp, trailer = self._stamp, None
+            if size > self._trailer_at:
+                trailer = frombuffer(frame, wire.TRAILER_TYPE, -1, self._trailer_at)
+            self.current[peer.index] = stamp, frombuffer(frame, *self._array), trailer
+            self._came_like_ours += 1
+            peer.heard_at = peer.in_step_at = now
+            peer.newest, peer.position = position, self._next
+            peer.state, peer.flags = stamp[-2:]
+            return
+        try:
+            self._put(frame, now)
+        except Rejected as rejection:
+            self.reject(rejection)
 
     def _put(self, frame: bytes | memoryview, now: float) -> None:
         kind, sender, stamp, array, trailer = wire.decode(self.identity, frame)
@@ -147,17 +155,17 @@ class Inbox:
         if kind == wire.GOSSIP:
             self.gossip.receive(sender, stamp.exchange, array.tobytes(), now)
         elif kind != wire.HEARTBEAT:
-            self._file(sender, peer, (stamp, None if kind == wire.NO_MESSAGE else array, trailer))
+            self._file(peer, (stamp, None if kind == wire.NO_MESSAGE else array, trailer))
         elif epoch := wire.split_heartbeat(array.tobytes())[1]:
             peer.epoch = protocol.decode_epoch(epoch)
         peer.heard_at, peer.state, peer.flags = now, stamp.state, stamp.flags
         peer.position = stamp.epoch, stamp.round + (kind <= wire.NO_MESSAGE)
-        number, round = self.position or (0, 0)
+        number, round = self.position
         if stamp.state >= State.RECOVERING and stamp[:2] >= (number, round - 1):
             peer.in_step_at = now
 
-    def _file(self, sender: int, peer: Peer, message: Message) -> None:
-        if not self.position:
+    def _file(self, peer: Peer, message: Message) -> None:
+        if self.position == NOT_JOINED:
             self._keep(peer, message)
             return
         (epoch, round), (our_epoch, our_round) = message[0][:2], self.position
@@ -170,7 +178,7 @@ class Inbox:
                 self._keep(peer, message)
             return
         if round == our_round:
-            self.current[sender] = message
+            self.current[peer.index] = message
         elif round == our_round + 1 or (round > our_round and self.window):
             self._keep(peer, message)
         elif round > our_round:
@@ -215,32 +223,47 @@ class Inbox:
             log.error("node %s %s. Its messages count as lost.", node, what)
 
     def take(
-        self, expected: Sequence[int], exchange: bytes, shape: Shape
+        self, expected: list[int], exchange: bytes, shape: Shape
     ) -> tuple[list[int], list[Vector]]:
         """Close the round. Returns which expected senders were heard, and their messages."""
+        current, peers = self.current, self.peers
+        in_step = self._came_like_ours == len(current) == len(peers) > 0 and not shape.fault
+        arrays: list[Any] = [current[sender][1] for sender in expected] if in_step else []
+        if in_step and all_finite(arrays, self.one_thread):  # Their headers were like ours.
+            heard, self.skipped = expected, self._stamp.skipped if expected else 0
+            for sender in expected:
+                peers[sender].heard += 1
+                peers[sender].failing = False
+            if self._size == self._trailer_at:
+                return heard, arrays
+        else:
+            heard, arrays = self._take_checked(expected, exchange, shape)
+        for sender, (_, _, trailer) in current.items():
+            self._note_trailer(peers[sender], trailer)
+        return heard, arrays
+
+    def _take_checked(
+        self, expected: list[int], exchange: bytes, shape: Shape
+    ) -> tuple[list[int], list[Vector]]:
         heard, arrays, self.skipped = [], [], 0
         for sender in expected:
             peer = self.peers[sender]
             stamp, array, _ = self.current.get(sender, (None, None, None))
             if stamp and array is not None and self._fits(stamp, array, exchange, shape):
                 arrays.append(array)
-                if stamp.skipped > self.skipped:
-                    self.skipped = stamp.skipped
+                self.skipped = max(self.skipped, stamp.skipped)
             elif not (stamp and array is None and self.silence_counts_as_heard):
                 peer.missed += 1
-                peer.missed_rounds.append(self.position[1] if self.position else 0)
+                peer.missed_rounds.append(self.position[1])
                 peer.failing = True
                 continue
             heard.append(sender)
             peer.heard += 1
             peer.failing = False
-        for sender, (_, _, trailer) in self.current.items():
-            if trailer is not None:
-                self._note_trailer(self.peers[sender], trailer)
         return heard, arrays
 
     def _fits(self, stamp: wire.Stamp, array: Vector, exchange: bytes, shape: Shape) -> bool:
-        """Whether a message belongs to this exchange and has its shape. If not, count it."""
+        """Whether a message is of this exchange, has its shape and is finite. If not, count it."""
         numbers, itemsize, fault = shape
         reason = None
         if stamp.exchange != exchange:
@@ -248,6 +271,8 @@ class Inbox:
         elif array.itemsize != itemsize or (len(array) != numbers and numbers is not None):
             due = (len(array) if numbers is None else numbers) * itemsize
             reason = "cut_short" if array.nbytes < due else "too_large"
+        elif itemsize > 1 and not all_finite([array], self.one_thread):
+            reason = "not_finite"
         elif fault:
             reason = fault(array)
         if reason:
@@ -258,10 +283,11 @@ class Inbox:
         """Begin another round, with the messages that came early for it."""
         if position != self.position:
             self.position, self.current, self._like_ours = position, {}, None
-            for sender, peer in self.peers.items():
+            self._came_like_ours = 0
+            for peer in self.peers.values():
                 while peer.early and peer.early[0][0][:2] <= position:
                     if (kept := peer.early.popleft())[0][:2] == position:
-                        self.current[sender] = kept
+                        self.current[peer.index] = kept
 
     def silent(self, since: float) -> list[int]:
         """Return the senders from which nothing has come since that time."""

@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from contextlib import ExitStack
 from pathlib import Path
+from time import monotonic
 
 from pulm.agent import Agent, Mark
 from pulm.errors import InputError
@@ -16,11 +17,11 @@ from pulm.network import channels
 from pulm.runs.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
 from pulm.runs.completeness import Shares
 from pulm.runs.folder import EXPERIMENT, PARAMETERS, save_experiment, save_parameters
-from pulm.runs.history import HistoryWriter, Learner, cut_history, is_due
+from pulm.runs.history import HistoryWriter, Learner, cut_history, is_due, next_due
 from pulm.runs.record import RecordWriter, cut_record, read_record, record_limit
 from pulm.runs.resume import check_continues
 from pulm_node.contributions import Contributions
-from pulm_node.snapshots import MetricSnapshots
+from pulm_node.snapshots import SNAPSHOT_SECONDS, MetricSnapshots
 
 log = logging.getLogger("pulm")
 
@@ -67,6 +68,7 @@ class FolderJournal:
         self.history = HistoryWriter(folder, learner, projector, nodes_a_core)
         self.snapshots = MetricSnapshots(learner, projector)
         self._history_every = experiment.runtime.history_every
+        self._nothing_due = 0, 0, 0.0  # between these two steps, and until this time
         self._restored: int | None = 0
         self.finished = False
 
@@ -91,13 +93,18 @@ class FolderJournal:
         cut_record(self.folder, round)
 
     def note_step(self) -> None:
-        if self.learner.recovering:
+        """Note the step that has just ended, in the history and the metrics if it is due there."""
+        step, (first, end, until) = self.learner.step, self._nothing_due
+        if (first < step < end and monotonic() < until) or self.learner.recovering:
             return
-        if is_due(self.learner.step, self._history_every, self.learner.period_steps):
+        every, period_steps = self._history_every, self.learner.period_steps
+        if is_due(step, every, period_steps):
             self.history.add()
         if self.snapshots.note_step():
             self.history.measure_accuracy()
             self.history.note_latest()
+        end = min(next_due(step, every, period_steps), self.snapshots.next_due())
+        self._nothing_due = step, end, monotonic() + SNAPSHOT_SECONDS
 
     def finish(self, shares: Shares | None = None) -> None:
         """Save the final parameters, and the last entry of the history."""
@@ -187,7 +194,7 @@ class AgentJournal(FolderJournal):
             self._count_back()
         self._step = agent.step
         self._recent.append(agent.mark())
-        if is_due(agent.step, self._checkpoint_every, agent.period_steps):
+        if agent.step % self._checkpoint_every < agent.period_steps:
             self._save(self._recent[-1])
         super().note_step()
 

@@ -32,32 +32,30 @@ class Outbox:
         self.busy_until = -math.inf
         """When the last round's message should have left."""
 
-    def send_message(self, stamp: wire.Stamp, message: Vector | None, trailer: bytes) -> bytes:
-        """Send a round's message, or word that there is none. Returns the frame."""
+    def frame_for(self, stamp: wire.Stamp, message: Vector | None, trailer: bytes) -> bytes:
+        """Return the frame of a round's message, or of none. It must be broadcast next."""
         self.position = stamp.epoch, stamp.round + 1
         if message is None:
-            frame = wire.encode_bytes(self.identity, wire.NO_MESSAGE, self.node, stamp)
-            self._broadcast(frame)
-            return frame
-        self._broadcast(frame := wire.encode(self.identity, self.node, stamp, message, trailer))
+            return wire.encode_bytes(self.identity, wire.NO_MESSAGE, self.node, stamp)
+        frame = wire.encode(self.identity, self.node, stamp, message, trailer)
         if seconds := self.transport.seconds_for(len(frame)):
-            self.busy_until = max(self.busy_until, self.sent_at) + seconds
+            self.busy_until = max(self.busy_until, self.clock()) + seconds
         return frame
 
     def send_heartbeat(self, settings: bytes = b"", epoch: bytes = b"") -> None:
         stamp = wire.Stamp(*self.position, state=self.state, flags=self.flags)
         content = wire.heartbeat_content(settings, epoch)
-        self._broadcast(wire.encode_bytes(self.identity, wire.HEARTBEAT, self.node, stamp, content))
+        self.broadcast(wire.encode_bytes(self.identity, wire.HEARTBEAT, self.node, stamp, content))
 
     def send_gossip(self, topic: bytes, packet: bytes) -> float:
         """Send a packet of a table, and return the seconds that the link needs for it."""
         stamp = wire.Stamp(*self.position, topic, state=self.state, flags=self.flags)
         magic = wire.SITE_MAGIC if topic in self._site_topics else wire.MAGIC
         frame = wire.encode_bytes(self.identity, wire.GOSSIP, self.node, stamp, packet, magic)
-        self._broadcast(frame)
+        self.broadcast(frame)
         return self.transport.seconds_for(len(frame))
 
-    def _broadcast(self, frame: bytes) -> None:
+    def broadcast(self, frame: bytes) -> None:
         self.bytes_sent += len(frame)
         self.sent_at = self.clock()
         self.transport.broadcast(frame)

@@ -85,6 +85,7 @@ def run_node(
         if not journal.has_finished_before:
             connection = stack.enter_context(open_node(endpoints, setup, journal, metrics))
             engine = connection.node.engine
+            engine.inbox.one_thread = threads == 1
             agent.local.work_ahead()
             stack.callback(agent.local.abandon)
             try:

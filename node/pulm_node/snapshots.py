@@ -49,3 +49,8 @@ class MetricSnapshots:
         elif waited > 2 * SNAPSHOT_SECONDS:
             self._every = max(1, self._every // 2)
         return True
+
+    def next_due(self) -> int:
+        """Return the first step at which the next snapshot can be due, unless rounds slow down."""
+        steps = self._every * self.learner.period_steps
+        return (self.learner.step // steps + 1) * steps

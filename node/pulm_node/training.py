@@ -10,7 +10,7 @@ from pulm_node.inbox import Inbox
 from pulm_node.journal import AgentJournal
 from pulm_node.waits import Waiting
 
-UP_TO_DATE, RECOVERING = Vote(up_to_date=True), Vote(up_to_date=False)
+GOING_ON, NOT_UP_TO_DATE = Vote(up_to_date=True), Vote(up_to_date=False)
 
 
 def join(engine: Engine) -> Waiting[None]:
@@ -68,11 +68,11 @@ class Step(Exchange):
     def vote(self) -> Vote:
         agent = self.agent
         if agent.recovery_rounds or self._over:
-            return Vote(satisfied=True) if agent.finished and not self._over else RECOVERING
+            return Vote(satisfied=True) if agent.finished and not self._over else NOT_UP_TO_DATE
         if agent.finished:
             return Vote(up_to_date=True, satisfied=True)
         # A satisfied node goes on relaying, until all are satisfied.
-        return Vote(True, True, view=view_of(agent.rule)) if agent.satisfied else UP_TO_DATE
+        return Vote(True, True, view=view_of(agent.rule)) if agent.satisfied else GOING_ON
 
     def hear(self, inbox: Sequence[Vector]) -> bool:
         if self._over:  # The others were given more steps than this node.

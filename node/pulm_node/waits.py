@@ -9,8 +9,9 @@ import logging
 import math
 import threading
 from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 log = logging.getLogger("pulm")
 T = TypeVar("T")
@@ -26,11 +27,14 @@ class Source(Enum):
     NOTHING = auto()
 
 
-class Wait(NamedTuple):
+@dataclass(slots=True)
+class Wait:
     """Wait for something from the source, until this time on the node's clock at the latest."""
 
     source: Source
     deadline: float
+    frames: int = 1
+    """How many frames must come, at the least, before the wait can be over."""
 
 
 Waiting = Generator[Wait, None, T]

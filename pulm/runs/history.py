@@ -87,6 +87,12 @@ def is_due(step: int, every: int | None, period_steps: int = 1) -> bool:
     return period % (1 << max(0, period.bit_length() - 5)) == 0
 
 
+def next_due(step: int, every: int | None, period_steps: int) -> int:
+    """Return a later step, before which `is_due` holds for none that ends a whole period."""
+    steps = every or period_steps << max(0, (step // period_steps).bit_length() - 5)
+    return (step // steps + 1) * steps
+
+
 def digest(x: Vector) -> int:
     return zlib.crc32(x.data)
 

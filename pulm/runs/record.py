@@ -100,10 +100,11 @@ class RecordWriter:
         if self._round >= self._full:
             self._open(self._round, None, False, self._epoch)
         self._round += 1
-        elapsed = min(time.monotonic_ns() // 1000 - self._clock, 0xFFFF_FFFF)
+        if (elapsed := time.monotonic_ns() // 1000 - self._clock) > 0xFFFF_FFFF:
+            elapsed = 0xFFFF_FFFF
         self._clock += elapsed
         wanted = sum(map(self._bit, expected))
-        got = wanted if len(heard) == len(expected) else sum(map(self._bit, heard))
+        got = wanted if heard == expected else sum(map(self._bit, heard))
         number = check | elapsed << 16 | wanted | got << len(self.senders)
         entry = number.to_bytes(self._size, "little")
         if self._file is None:
@@ -112,8 +113,8 @@ class RecordWriter:
                 self.flush()
             return
         try:
-            while entry:
-                entry = entry[os.write(self._file, entry) :]
+            while (written := os.write(self._file, entry)) < len(entry):
+                entry = entry[written:]
         except OSError as error:
             raise cannot_write(self.path, error) from None
 

@@ -11,6 +11,7 @@ from pulm.errors import InputError
 from pulm.replay import Mismatch, check
 from pulm.runs import analysis, tally
 from pulm.runs.folder import RunFolder
+from pulm.runs.history import is_due, next_due
 from pulm.runs.record import Limit, RecordWriter, cut_record, newest_round, read_record
 from pulm.runs.summary import summarize
 from pulm_lab.report.reading import read_run
@@ -134,3 +135,10 @@ def test_a_damaged_tally_is_named(folded, change):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=r"tally\.json is damaged"):
         summarize(folded, None)
+
+
+@pytest.mark.parametrize(("every", "period"), [(None, 1), (None, 3), (7, 1), (10, 4)])
+def test_no_entry_of_the_history_is_due_before_the_step_that_is_named_next(every, period):
+    for step in range(period, 300 * period, period):
+        between = range(step + period, next_due(step, every, period), period)
+        assert not any(is_due(it, every, period) for it in between)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pulm.arrays import Shape
+from pulm.arrays import Shape, all_finite
 from pulm_net import wire
 from pulm_net.frames import Identity
 from pulm_node.gossip import Gossip
@@ -151,3 +151,22 @@ def test_no_damage_to_a_frame_raises_or_lets_a_bad_array_in(edits):
     for message in messages:
         assert message.shape == (2,)
         assert np.isfinite(message).all()
+
+
+@given(st.integers(1, 5), st.sampled_from([3, 20_000]), st.booleans(), st.data())
+def test_one_number_that_is_not_finite_is_found_in_any_of_the_vectors(
+    count, size, one_thread, data
+):
+    vectors = [
+        np.full(size, data.draw(st.sampled_from([0, 1, 1e300])), float) for _ in range(count)
+    ]
+    assert all_finite(vectors, one_thread)
+    data.draw(st.sampled_from(vectors))[-1] = data.draw(st.sampled_from([np.nan, np.inf, -np.inf]))
+    assert not all_finite(vectors, one_thread)
+
+
+def test_when_all_senders_are_in_step_a_message_that_is_not_finite_is_still_lost():
+    inbox = having_sent(inbox_at(50))
+    inbox.put(frame(numbers=[0.0, np.inf]), 0)
+    inbox.put(frame(sender=2, numbers=[0.0, 0.0]), 0)
+    assert (take(inbox, [1, 2])[0], +inbox.rejected) == ([2], {"not_finite": 1})

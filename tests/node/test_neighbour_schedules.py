@@ -192,6 +192,27 @@ def test_a_node_that_was_dead_adopts_and_drags_nobody_back(how, tmp_path):
     assert [absence.node for absence in absences(world.run_folder)] == [0]
 
 
+def test_a_node_that_computes_for_long_after_a_freeze_still_adopts(tmp_path):
+    task = small_task(LONG | NEIGHBOURS | {"steps": 600})
+    world = world_of(task, tmp_path)
+    world.computing[0] = 0
+    for time, seconds in ((2, 7), (2.2, 0)):
+        world.at(time, world.computing.update, {0: seconds})
+    world.at(2.3, lambda: setattr(world.nodes[0], "frozen_until", 5))
+    assert [(agent.step, agent.skipped) for agent in finished(world.run())] == [(600, 0)] * 4
+    assert [absence.node for absence in absences(world.run_folder)] == [0]
+
+
+def test_a_restarted_node_does_not_wait_for_a_side_that_lags_and_cannot_hear_it(tmp_path):
+    task = small_task(LONG | NEIGHBOURS | {"algorithm.name": "pulm-dgd", "steps": 200})
+    world = world_of(task, tmp_path)
+    world.computing[0] = 0.2
+    world.at(2, world.cut, [2, 3], [0, 1], 1000)
+    world.at(2, world.cut, [0, 1], [2, 3], 4)
+    world.at(8, lambda: world.kill(world.nodes[3], 1.5))
+    assert all(node.done for node in world.run(until=25).nodes[2:])
+
+
 def test_a_deaf_fast_node_does_not_end_the_run_early(tmp_path):
     task = small_task(LONG | NEIGHBOURS)
     world = world_of(task, tmp_path)

@@ -4,6 +4,7 @@ import itertools
 import json
 import random
 import shutil
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -124,9 +125,9 @@ class Program:
                 elif kind == "step":
                     if script.count_step(script.slots[which]):
                         for wait in script.take_step(script.slots[which]):
-                            pause = {HAND_OVER: 0.001, HAND_BACK: 0.03}.get(wait)
+                            pause = 0.001 * (wait is HAND_OVER) + 0.03 * (wait is HAND_BACK)
                             yield (
-                                wait._replace(deadline=engine.pacer.clock() + pause)
+                                replace(wait, deadline=engine.pacer.clock() + pause)
                                 if pause
                                 else wait
                             )

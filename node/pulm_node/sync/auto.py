@@ -34,31 +34,31 @@ class AutoPacer(NeighbourPacer):
         self._report()
 
     def _await_senders(
-        self, here: Position, vote: Vote, expected: Sequence[int]
+        self, after: Position, vote: Vote, expected: Sequence[int]
     ) -> Waiting[Outcome]:
         client = self.client
         client.forget_open_round()
         self._report()
-        while not (gated := (client.epoch.number, client.round) == here) and self._has_barrier():
+        while not (gated := (client.epoch.number, client.round) == after) and self._has_barrier():
             yield Wait(Source.ANSWER, client.answered_at + self.timing.barrier_lost)
-            if (client.epoch.number, client.round) != here and (
-                outcome := self._follow_sender(self._awaited(here), here, vote)
+            if (client.epoch.number, client.round) != after and (
+                outcome := self._follow_sender(self._awaited(after), after, vote)
             ):
                 return outcome
         self.released_at = began = self.clock()
         self._set_flag(wire.GATED, gated)
         if not gated:
-            return (yield from super()._await_senders(here, vote, expected))
-        while not (outcome := self._follow_sender(peers := self._awaited(here), here, vote)):
-            if not any(self._is_due(it, here, i in expected) for i, it in peers.items()):
+            return (yield from super()._await_senders(after, vote, expected))
+        while not (outcome := self._follow_sender(peers := self._awaited(after), after, vote)):
+            if not any(self._is_due(it, after, i in expected) for i, it in peers.items()):
                 return Outcome.COUNTED
             yield self._wait_for_frame(began)
         return outcome
 
-    def _is_due(self, peer: Peer, here: Position, expected: bool) -> bool:
+    def _is_due(self, peer: Peer, after: Position, expected: bool) -> bool:
         """Whether to go on waiting for this sender, once the barrier has released this node."""
-        if peer.position >= here or not peer.flags & wire.GATED:
-            return peer.position < here
+        if peer.position >= after or not peer.flags & wire.GATED:
+            return peer.position < after
         deadline = min(self.released_at + self.timing.grace, peer.heard_at + self.timing.silence)
         return expected and self.clock() <= deadline
 
@@ -77,7 +77,7 @@ class AutoPacer(NeighbourPacer):
     def tick(self) -> None:
         super().tick()
         if self.clock() - self.client.reported_at >= self.timing.heartbeat:
-            self.client.repeat()
+            self.client.send()
 
     def waiting_for(self) -> str:
         held = self.outbox.state >= State.RECOVERING and self.client.round < 0 and not self._lost
@@ -88,4 +88,4 @@ class AutoPacer(NeighbourPacer):
         self._report()
 
     def _report(self) -> None:
-        self.client.report(self.outbox.state, Epoch(self.epoch.number), self.round, Vote(), ())
+        self.client.report(self.outbox.state, Epoch(self.epoch.number), self.round)

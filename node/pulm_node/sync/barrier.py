@@ -34,7 +34,8 @@ class BarrierPacer(Pacer):
     def __init__(self, parts: Parts, timing: Timing, client: BarrierClient) -> None:
         super().__init__(parts, timing)
         self.client, self._isolated, self._greeted_at = client, False, NEVER
-        client.report(State.STARTING, self.epoch, self.round, Vote(), ())
+        self._shortest = 0.0  # that the current round may last
+        client.report(State.STARTING, self.epoch, self.round)
 
     def warm_up(self) -> Waiting[bool]:
         """ZeroMQ loses what is sent right after a connect, so nodes first hear heartbeats."""
@@ -64,7 +65,7 @@ class BarrierPacer(Pacer):
         client = self.client
         self.membership.on(Event.WARMED_UP)
         client.forget_open_round()  # The answers so far did not admit us.
-        client.report(State.READY, self.epoch, self.round, Vote(), self.parts.journal.checkpoints)
+        client.report(State.READY, self.epoch, self.round, self.parts.journal.checkpoints)
         # Others may have heard us up to our record's end, and an epoch has no round twice.
         while client.round < (self.round if client.epoch.number == self.epoch.number else 0):
             self._check_coordinator(self.timing.runtime.start_timeout)
@@ -75,14 +76,27 @@ class BarrierPacer(Pacer):
             peer.in_step_at = peer.heard_at
         return self.catch_up()
 
+    def send(self, frame: bytes, vote: Vote) -> None:
+        """Broadcast, and report right after that, so that ZeroMQ's thread wakes once for both."""
+        self._shortest = self.timing.runtime.pace or self._isolated * ISOLATED_ROUND
+        if self._shortest:  # The report has to wait.
+            self.outbox.broadcast(frame)
+            return
+        self._prepare_report(vote)
+        self.outbox.broadcast(frame)
+        self.client.send()
+
+    def _prepare_report(self, vote: Vote) -> None:
+        checkpoints = () if vote.up_to_date else self.parts.journal.checkpoints
+        self.client.prepare(self.outbox.state, self.epoch, self.round, vote, checkpoints)
+
     def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
         client, inbox, timing = self.client, self.inbox, self.timing
         epoch, round = self.epoch, self.round
-        if shortest := timing.runtime.pace or self._isolated * ISOLATED_ROUND:
-            yield from self._last_at_least(shortest)
-
-        checkpoints = () if vote.up_to_date else self.parts.journal.checkpoints
-        client.report(self.outbox.state, epoch, round, vote, checkpoints)
+        if self._shortest:
+            yield from self._last_at_least(self._shortest)
+            self._prepare_report(vote)
+            client.send()
         while client.round == round and client.epoch.number == epoch.number:
             yield FOR_ANSWER
             if client.round == round:
@@ -95,17 +109,19 @@ class BarrierPacer(Pacer):
             return self._move_to(client.epoch, client.round, outcome)
 
         # If the others are further on already, there is nothing to wait for.
-        grace = Wait(Source.FRAME, now + timing.grace)
-        for sender in expected if client.round == round + 1 else ():
-            while sender not in inbox.current:
-                if now > min(grace.deadline, inbox.peers[sender].in_step_at + timing.silence):
-                    break
-                yield grace
-                now = self.clock()
-        if len(inbox.current) < len(inbox.peers):
-            yield DRAIN
+        deadline = now + timing.grace * (client.round == round + 1)
+        current, peers = inbox.current, inbox.peers
+        while len(current) < len(peers):
+            missing, silent_since = 0, now - timing.silence
+            for sender in expected:
+                missing += sender not in current and peers[sender].in_step_at >= silent_since
+            if not missing or now >= deadline:
+                yield DRAIN
+                break
+            yield Wait(Source.FRAME, deadline, missing)
+            now = self.clock()
         self.round, self._ended_at = round + 1, now
-        self._isolated = not inbox.current and self._hears_nobody(now)
+        self._isolated = not current and self._hears_nobody(now)
         return Outcome.COUNTED
 
     def is_overtaken(self) -> bool:
@@ -119,7 +135,7 @@ class BarrierPacer(Pacer):
         if now - client.reported_at > FROZEN:
             client.answered_at = now
         if now - client.reported_at >= (self.timing.heartbeat if in_rounds else QUICK_HEARTBEAT):
-            client.repeat()
+            client.send()
         if self.outbox.state < State.RECOVERING:
             if now - self._greeted_at >= QUICK_HEARTBEAT:
                 self._greeted_at = now
@@ -141,7 +157,7 @@ class BarrierPacer(Pacer):
 
     def leave(self) -> None:
         super().leave()
-        self.client.report(State.FINISHED, self.epoch, self.round, Vote(), ())
+        self.client.report(State.FINISHED, self.epoch, self.round)
 
     def _hears_nobody(self, now: float) -> bool:
         return 0 < len(self.inbox.peers) == len(self.inbox.silent(now - self.timing.silence))

@@ -16,7 +16,8 @@ class FailureDetector:
     def __init__(self, inbox: Inbox, nodes: int, now: float) -> None:
         self.inbox, self.nodes = inbox, nodes
         self.thawed_at = NEVER
-        """When this node last found that it had itself been frozen for longer than the timeout."""
+        """When this node came back to its rounds, after a freeze longer than the timeout."""
+        self._was_frozen = False
         self._looked_at = now
         self._lagging: dict[int, tuple[Position, float]] = {}
         """For each sender: its last position, and since when it has been out of step."""
@@ -34,18 +35,24 @@ class FailureDetector:
         return {i: peer for i, peer in alive.items() if not peer.flags & wire.ISOLATED} or alive
 
     def awaited(
-        self, here: Position, now: float, timeout: float, up_to_date: bool
+        self, after: Position, now: float, timeout: float, up_to_date: bool
     ) -> dict[int, Peer]:
         """Return the senders to wait for: those alive, except any that stay out of step.
 
         A sender that is far behind, or not yet in the rounds, gets one timeout to come to our
-        round, and another each time that it jumps. Unless this node is up to date, it has nothing
-        to go on with, and so it waits for a sender however far behind.
+        round, and another each time that it jumps. But a recovering node with no better source of
+        parameters has nothing to go on with, and so it waits for a sender however far behind.
         """
+        if self._was_frozen:  # It may have computed for long since it thawed.
+            self.thawed_at, self._was_frozen = now, False
         alive, lagging = self.alive(now, timeout), {}
+        can_go_on = up_to_date or any(
+            peer.state == State.UP_TO_DATE and not self.is_far_ahead(after, peer.position)
+            for peer in alive.values()
+        )
         for sender, peer in alive.items():
             was, since = self._lagging.get(sender, (None, now))
-            far_behind = up_to_date and self.is_far_ahead(here, peer.position)
+            far_behind = can_go_on and self.is_far_ahead(after, peer.position)
             lags = far_behind or peer.state == State.READY
             jumped = was is not None and peer.position >= (was[0], was[1] + max(2, self.nodes - 1))
             lagging[sender] = peer.position, since if lags and not jumped else now
@@ -57,6 +64,7 @@ class FailureDetector:
         self._lagging = {}
 
     def is_far_ahead(self, position: Position, of: Position) -> bool:
+        """Whether a position is n or more rounds after the other, or in any later epoch."""
         return position >= (of[0], of[1] + self.nodes)
 
     def excuse_own_freeze(self, now: float, timeout: float) -> None:
@@ -67,4 +75,4 @@ class FailureDetector:
                 if peer.heard_at > before - timeout:
                     peer.heard_at = now
         if now - before > timeout:
-            self.thawed_at = now
+            self._was_frozen = True

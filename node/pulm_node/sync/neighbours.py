@@ -35,7 +35,7 @@ from pulm_node.sync.pacer import Pacer, Parts
 from pulm_node.sync.rendezvous import Rendezvous, epoch_of
 from pulm_node.sync.states import Event
 from pulm_node.sync.timing import ISOLATED_ROUND, QUICK_HEARTBEAT, Timing
-from pulm_node.sync.vote import COUNTED, RoundVote, next_epoch
+from pulm_node.sync.vote import FINAL_DEPTH, RoundVote, next_epoch
 from pulm_node.waits import DRAIN, Source, Wait, Waiting
 
 log = logging.getLogger("pulm")
@@ -44,8 +44,8 @@ log = logging.getLogger("pulm")
 class NeighbourPacer(Pacer):
     """The pacer of `runtime.sync = "neighbours"`.
 
-    In its methods, `here` is the position after the current round. A sender that has sent its
-    message for the current round is at `here` or further.
+    In its methods, `after` is the position after the current round. A peer's position is the round
+    after its last message, so a sender that has sent for this round is at `after` or further.
     """
 
     self_paced = True
@@ -81,36 +81,36 @@ class NeighbourPacer(Pacer):
         return self._move_to(epoch, round, outcome)
 
     def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
-        here = self.epoch.number, self.round + 1
+        after = self.epoch.number, self.round + 1
         if self._vote:  # The last round's was repeated until now, for nodes that lag.
             self._close_vote()
         if vote.call or vote.satisfied or not vote.up_to_date:
             node, nodes = self.outbox.node, self.parts.nodes
-            self._vote = RoundVote(self.parts.gossip, node, nodes, here, vote)
+            self._vote = RoundVote(self.parts.gossip, node, nodes, after, vote)
         outcome = Outcome.COUNTED
-        if not (yield from self._all_send_promptly(here)):
-            yield from self._keep_pace(here)
-            outcome = yield from self._await_senders(here, vote, expected)
+        if not (yield from self._all_send_promptly(after)):
+            yield from self._keep_pace(after)
+            outcome = yield from self._await_senders(after, vote, expected)
         if self._vote and outcome is Outcome.COUNTED:
-            outcome = yield from self._await_votes(self._vote, here, vote, exchange)
+            outcome = yield from self._await_votes(self._vote, after, vote, exchange)
         if outcome is Outcome.COUNTED:
-            self.round, self._ended_at = here[1], self.clock()
+            self.round, self._ended_at = after[1], self.clock()
         return outcome
 
-    def _all_send_promptly(self, here: Position) -> Waiting[bool]:
+    def _all_send_promptly(self, after: Position) -> Waiting[bool]:
         """Take a short cut past the failure detector, while all senders keep step as before."""
-        clock, far = self.clock, (here[0], here[1] + self.parts.nodes)
+        clock, far = self.clock, (after[0], after[1] + self.parts.nodes)
         wait = Wait(Source.FRAME, self._trusting_until)
         for peer in self.inbox.peers.values():
-            while peer.position < here and clock() < wait.deadline:
+            while peer.position < after and clock() < wait.deadline:
                 yield wait
             usual = peer.flags == wire.SELF_PACED and peer.state in IN_ROUNDS
-            if not (usual and here <= peer.position < far):
+            if not (usual and after <= peer.position < far):
                 return False
         self.released_at = clock()
         return self.released_at < wait.deadline
 
-    def _keep_pace(self, here: Position) -> Waiting[None]:
+    def _keep_pace(self, after: Position) -> Waiting[None]:
         """Let the round last for `runtime.pace`, unless a sender is ahead already."""
         if len(self.inbox.current) < len(self.inbox.peers):
             yield DRAIN
@@ -118,16 +118,16 @@ class NeighbourPacer(Pacer):
         alive = self.detector.alive(now, self.timing.timeout)
         isolated = self.parts.nodes > 1 and not alive
         self._set_flag(wire.ISOLATED, isolated)
-        if not any(peer.position > here for peer in alive.values()):
+        if not any(peer.position > after for peer in alive.values()):
             yield from self._last_at_least(max(self.timing.runtime.pace, isolated * ISOLATED_ROUND))
 
     def _await_senders(
-        self, here: Position, vote: Vote, expected: Sequence[int]
+        self, after: Position, vote: Vote, expected: Sequence[int]
     ) -> Waiting[Outcome]:
         """Wait until each sender that is alive has sent for this round, or leads elsewhere."""
         began = self.clock()
-        while not (outcome := self._follow_sender(peers := self._awaited(here), here, vote)):
-            if all(peer.position >= here for peer in peers.values()):
+        while not (outcome := self._follow_sender(peers := self._awaited(after), after, vote)):
+            if all(peer.position >= after for peer in peers.values()):
                 self.released_at = self.clock()
                 all_kept_step = 0 < len(peers) == len(self.inbox.peers)
                 usual = self.outbox.flags == wire.SELF_PACED and not self.timing.runtime.pace
@@ -138,16 +138,16 @@ class NeighbourPacer(Pacer):
         return outcome
 
     def _await_votes(
-        self, voting: RoundVote, here: Position, vote: Vote, exchange: bytes
+        self, voting: RoundVote, after: Position, vote: Vote, exchange: bytes
     ) -> Waiting[Outcome]:
         """Gossip until this node has all votes or sees that the round counts, and act on that."""
         began = self.clock()
-        while not (moved := self._follow_sender(peers := self._awaited(here), here, vote)):
+        while not (moved := self._follow_sender(peers := self._awaited(after), after, vote)):
             votes = voting.votes()
-            if self._sender_has_counted(voting, peers, here, vote, exchange):
+            if self._sender_has_counted(voting, peers, after, vote, exchange):
                 outcome, call = Outcome.COUNTED, vote.call
             elif len(votes) == self.parts.nodes or len(votes) <= (
-                depth := self._depth(voting, peers, here)
+                depth := self._depth(voting, peers, after)
             ):
                 outcome, call = decide(votes)
             else:
@@ -155,48 +155,53 @@ class NeighbourPacer(Pacer):
                 yield self._wait_for_frame(began)
                 continue
             if outcome is Outcome.COUNTED:
-                voting.deepen(COUNTED)
+                voting.deepen(FINAL_DEPTH)
                 return outcome
-            if self._will_jump_soon(peers, here, began):  # A new epoch would only lead us apart.
+            if self._will_jump_soon(peers, after, began):  # A new epoch would only lead us apart.
                 yield self._wait_for_frame(began)
             elif outcome is Outcome.ROLLBACK:
-                return (yield from self._meet_again(here))
+                return (yield from self._meet_again(after))
             else:
                 epoch = next_epoch(self.epoch.number, self.round, outcome, call)
                 return self._move_to(epoch, self.round, outcome)
         return moved
 
     def _sender_has_counted(
-        self, voting: RoundVote, peers: dict[int, Peer], here: Position, vote: Vote, exchange: bytes
+        self,
+        voting: RoundVote,
+        peers: dict[int, Peer],
+        after: Position,
+        vote: Vote,
+        exchange: bytes,
     ) -> bool:
         """Whether a sender has said that this round counts, or has gone on to the next.
 
         A sender that was at another call has not heard our vote, and does not speak for us.
         """
         for sender, peer in peers.items():
-            if voting.depth_of(sender) == COUNTED or here < peer.position < (here[0] + 1, 0):
+            if voting.depth_of(sender) == FINAL_DEPTH or after < peer.position < (after[0] + 1, 0):
                 message = self.inbox.current.get(sender)
                 if not (vote.call and message and message[0].exchange != exchange):
                     return all(it.call == vote.call for it in voting.votes())
         return False
 
-    def _depth(self, voting: RoundVote, peers: dict[int, Peer], here: Position) -> int:
+    def _depth(self, voting: RoundVote, peers: dict[int, Peer], after: Position) -> int:
         """Return this node's depth: one more than the least of the senders still in this round."""
         depths = (
             voting.depth_of(sender)
             for sender, peer in peers.items()
-            if peer.position <= here and peer.state != State.READY
+            if peer.position <= after and peer.state != State.READY
         )
         return max(voting.table.depth, 1 + min([self.parts.nodes, *depths]))
 
-    def _will_jump_soon(self, awaited: dict[int, Peer], here: Position, began: float) -> bool:
+    def _will_jump_soon(self, awaited: dict[int, Peer], after: Position, began: float) -> bool:
         """Whether a sender is far ahead, and the jump to it is put off only briefly."""
         briefly = max(self._jump_delay, self.clock() - began) < self.timing.timeout
         return briefly and any(
-            self.detector.is_far_ahead(it.position, here) for it in awaited.values()
+            self.detector.is_far_ahead(it.position, after) for it in awaited.values()
         )
 
-    def _meet_again(self, here: Position) -> Waiting[Outcome]:
+    def _meet_again(self, after: Position) -> Waiting[Outcome]:
         """No node is up to date, so find a checkpoint to roll back to at a new rendezvous."""
         log.warning("no node holds the state of round %d", self.round)
         self._close_vote()
@@ -204,28 +209,28 @@ class NeighbourPacer(Pacer):
         self.outbox.position, self.outbox.flags = (0, 0), wire.SELF_PACED
         self._rendezvous = self._new_rendezvous()
         self._rendezvous.late = True
-        return (yield from self._meet(past=here))
+        return (yield from self._meet(past=after))
 
-    def _awaited(self, here: Position) -> dict[int, Peer]:
+    def _awaited(self, after: Position) -> dict[int, Peer]:
         now, timeout = self.clock(), self.timing.timeout
         self.detector.excuse_own_freeze(now, timeout)
-        return self.detector.awaited(here, now, timeout, self.outbox.state == State.UP_TO_DATE)
+        return self.detector.awaited(after, now, timeout, self.outbox.state == State.UP_TO_DATE)
 
     def _follow_sender(
-        self, awaited: dict[int, Peer], here: Position, vote: Vote
+        self, awaited: dict[int, Peer], after: Position, vote: Vote
     ) -> Outcome | None:
         """Move to a sender that has decided this round or is far ahead, if there is one."""
         for peer in self.inbox.peers.values():  # Also one that has finished since it decided.
             if (
-                peer.position[0] > here[0]
+                peer.position[0] > after[0]
                 and peer.epoch
                 and self._ends_this_round(peer.epoch, vote)
             ):
                 return self._move_to(peer.epoch, self.round, peer.epoch.cause)
-        ahead = [it for it in awaited.values() if self.detector.is_far_ahead(it.position, here)]
+        ahead = [it for it in awaited.values() if self.detector.is_far_ahead(it.position, after)]
         if ahead and (not vote.up_to_date or self.clock() >= self._jumped_at + self._jump_delay):
             for peer in sorted(ahead, key=lambda it: it.position, reverse=True):
-                epoch = self.epoch if peer.position[0] == here[0] else epoch_of(peer)
+                epoch = self.epoch if peer.position[0] == after[0] else epoch_of(peer)
                 if epoch and peer.position[1] > epoch.first_round:
                     # A script's call could void the sender's round, which it may have counted
                     # already. So a script joins the sender's next round, where it is waited for.

@@ -50,6 +50,10 @@ class Pacer(ABC):
     def enter(self) -> Waiting[Outcome]:
         """Wait to be told where to begin, and move there."""
 
+    def send(self, frame: bytes, vote: Vote) -> None:
+        """Broadcast the frame with this round's message."""
+        self.outbox.broadcast(frame)
+
     @abstractmethod
     def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
         """Once the node has sent its message, wait until the round is over, and move on.

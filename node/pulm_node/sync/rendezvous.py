@@ -166,6 +166,7 @@ class Rendezvous:
             saved = [round for it in ready if it.epoch == number for round in it.checkpoints]
             if self._own.epoch != number or max(saved, default=-1) not in self._own.checkpoints:
                 return None
+            # The old epoch goes on, past all records. Since its number stays, nobody rolls back.
             epoch, outcome = Epoch(number, end + 1, Outcome.ROLLBACK, number), Outcome.RESUMED
         log.info("%d of %d nodes begin at round %d", len(ready), self.nodes, epoch.first_round)
         return Beginning(epoch, epoch.first_round, outcome)

@@ -25,8 +25,13 @@ Why this is safe:
 5. Timeouts decide only whom to wait for. A wrong guess loses messages, which the algorithm
    forgives. If a node's data is lost for too long, the run ends as incomplete.
 
-It does not deadlock: a node waits only for nodes that are behind it and still send heartbeats, so
-the one that is furthest behind waits for nobody.
+Why it does not deadlock: no node waits for one that has fallen silent, and among the rest,
+
+- a round waits only for nodes that are further behind, so the one furthest behind goes on;
+- a vote waits only for senders at a lower depth, so the shallowest goes deeper, and depth is
+  bounded by n;
+- a rendezvous ends at `start_timeout`. After that only a node with an older checkpoint waits, for
+  the node with the newest, which waits for nobody.
 """
 
 from collections.abc import Callable
@@ -37,7 +42,8 @@ from pulm_node.outbox import Outbox
 
 
 class Event(Enum):
-    """What moves a node from one state to another."""
+    """What moves a node to another state. The engine raises CAUGHT_UP and FELL_BEHIND, as a round's
+    vote says. The pacers raise the others."""
 
     WARMED_UP = auto()  # it has heard all its senders, or has waited long enough for them
     ADMITTED = auto()  # the coordinator or the rendezvous has given it a round

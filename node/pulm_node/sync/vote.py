@@ -5,6 +5,9 @@ though some nodes may be dead. So each packet also has a *depth*: a node at dept
 of all nodes up to d hops upstream. A node starts at depth 0, and is one deeper than the shallowest
 sender that it waits for. Its table is complete once it holds all n votes, or no more votes than
 its depth: some hop has then brought no new node, and so no further hop can.
+
+Take a ring A → B → C → A with a fourth node that is dead. Each of the three is at depth 1 with two
+votes, then at depth 2 with three, and at depth 3 still with three. There it stops.
 """
 
 import hashlib
@@ -13,7 +16,7 @@ from pulm_coordinator import protocol
 from pulm_coordinator.rounds import Epoch, Outcome, Position, Vote
 from pulm_node.gossip import Gossip, Table
 
-COUNTED = 2**31
+FINAL_DEPTH = 2**31
 """The depth that a node gives once it has found that the round counts."""
 SLOWEST_REPEAT = 2.0
 _CHECKSUM_BITS = 24
