@@ -125,7 +125,7 @@ class Connection(Generic[N]):
                         self._drain()
                     else:
                         for _ in range(wait.frames):
-                            if (frame := receive(seconds)) is None:
+                            if (frame := receive(min(seconds, LONGEST_WAIT))) is None:
                                 self._tend_at = min(self._tend_at, node.ticked_at + LONGEST_WAIT)
                                 break
                             put(frame, now := clock())

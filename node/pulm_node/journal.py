@@ -78,7 +78,11 @@ class FolderJournal:
         return (self.round,)
 
     def roll_back(self, round: int, trust: bool) -> None:
-        """Forget this round and all later ones. Without `trust`, earlier state is unsafe too."""
+        """Forget this round and all later ones.
+
+        A node that was away through an earlier rollback gets no `trust`: even its earlier
+        checkpoints may hold rounds that the cluster gave up then, so it drops those too.
+        """
         self._cut_record(round)
 
     def skip_to(self, epoch: int, round: int, keeps_state: bool) -> None:
@@ -124,7 +128,7 @@ class AgentJournal(FolderJournal):
         self.experiment = experiment = agent.task.experiment
         super().__init__(folder, experiment, agent, senders, threads)
         self.agent, self._data = agent, task_digest(agent.task, agent.node)
-        self.contributions = Contributions(agent, len(senders))
+        self.contributions = Contributions(agent, senders)
         self._restore(before=None)
         self.round, self._epoch = max(self.round, agent.round), self.epoch
         quick = not agent.algorithm.rule.several_rounds and agent.x.itemsize == 8
@@ -163,7 +167,6 @@ class AgentJournal(FolderJournal):
 
     def roll_back(self, round: int, trust: bool) -> None:
         super().roll_back(round, trust)
-        self.round = min(self.round, round)
         if not trust or self.agent.round > round or self.agent.recovering:
             self._restore(before=round + 1 if trust else 1)
         cut_history(self.folder, "round", round)
@@ -177,9 +180,7 @@ class AgentJournal(FolderJournal):
                 self._restore(before=None)
             agent.jump_to(round)
         else:
-            missed = round - max(self.round, agent.round)
             agent.skip_to(round)
-            self.contributions.note_absence(missed)
         if epoch != self._epoch:
             self._epoch = epoch
             self.contributions.reset_clock()
@@ -206,7 +207,7 @@ class AgentJournal(FolderJournal):
         for step, path in checkpoint_paths(self.folder).items():
             if step > now:
                 path.unlink()
-        self.contributions.forget_if_before_quarter()
+        self.contributions.forget_later_steps()
         self._save(self.agent.mark())
         self._recent.clear()
         cut_history(self.folder, "step", now - 1)

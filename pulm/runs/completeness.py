@@ -4,7 +4,8 @@ A run is *incomplete* if it missed its tolerance, or if its model lacks a node's
 node is missing if its *share* is below one half: it reached the others in fewer than half of the
 last quarter's exchanges. Each node measures the shares for itself (`pulm_node/contributions.py`).
 
-A tolerance that was met proves that all data is there. With elastic membership no node is missed.
+A run that has met its tolerance is complete, since its certificate bounds the error against all
+nodes' data. With elastic membership no node is missed.
 """
 
 from collections.abc import Mapping, Sequence

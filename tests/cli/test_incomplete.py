@@ -13,14 +13,18 @@ from tests.node.by_hand import ByHand
 from tests.support import also, flags, pulm, wait_for
 
 SKEWED = {"nodes": 3, "steps": 150, "task.heterogeneity": 3, "algorithm.rounds": 2}
-SKEWED |= {"network.kind": "full", "runtime.pace": 0.005, "runtime.death_timeout": 1}
+SKEWED |= {"network.kind": "full", "runtime.pace": 0.005}
 QUICK = {"nodes": 3, "steps": 40, "algorithm.rounds": 1, "network.kind": "full"}
 QUICK |= {"runtime.pace": 0.05, "runtime.death_timeout": 0.5, "runtime.grace": 0.3}
 
 
-@pytest.mark.parametrize("sync", ["barrier", also("neighbours")])
-def test_nodes_that_stay_frozen_make_the_run_incomplete_and_its_model_is_saved(sync, tmp_path):
-    with Running(tmp_path, SKEWED | {"runtime.sync": sync}) as running:
+@pytest.mark.parametrize(
+    ("sync", "transport"),
+    [("barrier", "zmq"), also("neighbours", "zmq"), also("neighbours", "udp")],
+)
+def test_frozen_nodes_make_the_run_incomplete_and_its_model_is_saved(sync, transport, tmp_path):
+    settings = {"runtime.sync": sync, "runtime.transport": transport, "runtime.death_timeout": 2.5}
+    with Running(tmp_path, SKEWED | settings) as running:
         running.reach(10)
         running.signal(signal.SIGSTOP, 1, 2)
         summary = running.finish(status=1)

@@ -71,7 +71,9 @@ def test_an_undisturbed_run_is_complete_however_poor_the_simulated_network(
 ):
     world = world_of(settings | {"runtime.sync": sync}, tmp_path)
     summary, nodes = summary_of(world), world.experiment.nodes
-    assert (summary["shares"], summary["incomplete"]) == (pytest.approx([1] * nodes, abs=0.01), [])
+    # An average that ends at its tolerance gives each node's weight as its share.
+    off = nodes * settings.get("algorithm.tolerance", 0)
+    assert (summary["shares"], summary["incomplete"]) == (pytest.approx([1] * nodes, abs=off), [])
     assert not any(own_verdict(world, node) for node in range(nodes))
 
 
@@ -138,6 +140,40 @@ def test_a_node_that_is_back_only_for_the_last_steps_knows_that_its_data_is_miss
     at_step(world, 73, lambda: world.start(3))
     assert 0 < summary_of(world)["shares"][3] < 0.5
     assert "lacks the data of node 3," in own_verdict(world, 3)
+
+
+def test_a_node_that_is_back_for_the_last_steps_does_not_judge_by_those_alone(tmp_path):
+    world = world_of(LONG | FULL | {"runtime.pace": 0.3}, tmp_path)
+    at_step(world, 73, lambda: (switch_off(world, 2), world.kill(world.nodes[3], 0.3)))
+    assert summary_of(world)["incomplete"] == []
+    shares = world.nodes[3].program.journal.contributions.shares()
+    assert shares == pytest.approx([1, 1, 0.7, 1], abs=0.11)
+
+
+@pytest.mark.parametrize(("steps", "killed_at"), [(100, 60), (24, None)])
+def test_a_long_ring_does_not_hide_a_missing_node(steps, killed_at, tmp_path):
+    settings = DGD | {"network.kind": "ring", "nodes": 12, "steps": steps}
+    world = world_of(settings, tmp_path, dict.fromkeys(range(12 - (not killed_at)), 0))
+    if killed_at:
+        at_step(world, killed_at, lambda: switch_off(world, 11))
+    summary = summary_of(world)
+    assert summary["shares"][11] <= 0.25
+    assert summary["incomplete"]
+
+
+def test_steps_that_a_merge_has_taken_back_do_not_count_against_the_other_side(tmp_path):
+    world = world_of(LONG | FULL | {"runtime.sync": "neighbours", "steps": 200}, tmp_path)
+    world.computing[0] = 0
+
+    def split():
+        world.partition([0, 1], 3.2)
+        world.computing[0] = 1
+        world.at(world.now + 3.2, world.computing.update, {0: 0})
+
+    at_step(world, 152, split)
+    assert summary_of(world)["incomplete"] == []
+    assert world.nodes[3].program.agent.skipped > 30
+    assert min(world.nodes[3].program.journal.contributions.shares()) > 0.85
 
 
 def test_the_counts_outlast_a_stop_of_all_nodes(tmp_path):

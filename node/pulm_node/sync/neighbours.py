@@ -56,7 +56,7 @@ class NeighbourPacer(Pacer):
         super().__init__(parts, timing)
         self.outbox.flags = wire.SELF_PACED
         self.detector = FailureDetector(self.inbox, parts.nodes, self.clock())
-        self._rendezvous = self._new_rendezvous()
+        self._rendezvous = self._new_rendezvous(late=False)
         self._vote: RoundVote | None = None
         self._heartbeat_at = self._trusting_until = self._jumped_at = NEVER
         self._jump_delay = 0.0
@@ -70,8 +70,9 @@ class NeighbourPacer(Pacer):
         self.membership.on(Event.WARMED_UP)
         return (yield from self._meet())
 
-    def _new_rendezvous(self) -> Rendezvous:
-        return Rendezvous(self.parts, self.detector, self.timing, (self.epoch.number, self.round))
+    def _new_rendezvous(self, late: bool) -> Rendezvous:
+        record_end = self.epoch.number, self.round
+        return Rendezvous(self.parts, self.detector, self.timing, record_end, late)
 
     def _meet(self, past: Position = (0, 0)) -> Waiting[Outcome]:
         epoch, round, outcome = yield from self._rendezvous.enter(past)
@@ -207,8 +208,7 @@ class NeighbourPacer(Pacer):
         self._close_vote()
         self.membership.on(Event.STATE_LOST)
         self.outbox.position, self.outbox.flags = (0, 0), wire.SELF_PACED
-        self._rendezvous = self._new_rendezvous()
-        self._rendezvous.late = True
+        self._rendezvous = self._new_rendezvous(late=True)
         return (yield from self._meet(past=after))
 
     def _awaited(self, after: Position) -> dict[int, Peer]:

@@ -72,13 +72,18 @@ class Rendezvous:
     """One node's side of one rendezvous."""
 
     def __init__(
-        self, parts: Parts, detector: FailureDetector, timing: Timing, record_end: Position
+        self,
+        parts: Parts,
+        detector: FailureDetector,
+        timing: Timing,
+        record_end: Position,
+        late: bool,
     ) -> None:
         self.parts, self.detector, self.timing = parts, detector, timing
         self.node, self.nodes, self.clock = parts.outbox.node, parts.nodes, parts.outbox.clock
         self.enough = timing.runtime.min_nodes or self.nodes
-        self.late = False
-        """Whether this node found the others under way, and so did not begin with them."""
+        self.late = late
+        """Whether the run is known to have begun already, so that this is not its start."""
         self.all_came = False
         self._own = Presence(False, False, *record_end)
         self._overdue_at = self._deadline = self.clock() + timing.runtime.start_timeout

@@ -8,7 +8,8 @@
     READY       It has named its checkpoints, and waits to learn in which round to begin.
     RECOVERING  It is in the rounds, but its parameters are stale. It sends none, and adopts those
                 that it hears. Others wait for it in each round.
-    UP_TO_DATE  It holds the cluster's state, and sends and mixes messages.
+    UP_TO_DATE  It holds the cluster's state. It sends and mixes messages, or if it has only just
+                adopted, does so from the next period.
     FINISHED    It has left, and its silence is not taken for a death.
 
 Every frame carries its sender's state, so each node knows the states of those that it hears.
@@ -16,7 +17,8 @@ Every frame carries its sender's state, so each node knows the states of those t
 Why this is safe:
 
 1. A message names its position (epoch and round) and its exchange, and is mixed only by a node
-   that is at the same ones. Whatever is lost, z = w · X holds for all that is mixed.
+   that is at the same ones. So the paper's invariant z = w · X, that an estimate is the inputs
+   weighted by its w, holds whatever is lost.
 2. A node sends at most one message for a position. Rounds are only ever repeated in a new epoch,
    and a restarted node begins past the end of its record.
 3. Stale parameters never spread, since only a node that is up to date sends any.
