@@ -168,13 +168,12 @@ class Node(GossipNode):
         super().tick()
 
     def _waiting_since(self) -> float | None:
-        """Starting and recovering are one wait each, however many rounds or calls they take."""
+        """Recovering is one wait, however many rounds it takes. The pace is no part of a wait."""
         state, since = self.outbox.state, self.waits.since
-        if state == State.RECOVERING:
-            return self.pacer.membership.since + self.timing.runtime.pace
-        if state == State.UP_TO_DATE and since is not None:
-            return since + self.timing.runtime.pace
-        return since
+        if since is None or state < State.RECOVERING:
+            return since
+        began = self.pacer.membership.since if state == State.RECOVERING else since
+        return began + self.timing.runtime.pace
 
     def _pacer_waits_for(self) -> str:
         round_is_stuck = self.clock() - (self.waits.since or self.clock()) > self.timing.silence

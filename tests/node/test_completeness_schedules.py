@@ -10,6 +10,8 @@ import pytest
 
 from pulm.runs.completeness import shortfalls
 from pulm.runs.summary import summarize
+from pulm_node.training import train
+from pulm_node.waits import Source, Wait
 from tests.node.schedule import BuiltIn, World
 from tests.node.test_schedules import DGD, PAPER, PULM, RULES, small_task
 from tests.support import thorough
@@ -267,4 +269,16 @@ def test_a_recovering_node_that_hears_nobody_says_so(said, tmp_path):
 @every_sync
 def test_a_long_pace_is_no_wait_worth_a_word(sync, said, tmp_path):
     world_of(DGD | {"runtime.sync": sync, "runtime.pace": 10, "steps": 3}, tmp_path).run()
+    assert said(0) == []
+
+
+def test_a_node_that_computes_for_long_before_its_first_round_is_not_waiting(
+    said, tmp_path, monkeypatch
+):
+    def slowly(journal, engine):
+        yield Wait(Source.NOTHING, engine.pacer.clock() + 20)
+        yield from train(journal, engine)
+
+    monkeypatch.setattr("tests.node.schedule.train", slowly)
+    world_of(DGD | {"steps": 3}, tmp_path).run()
     assert said(0) == []
