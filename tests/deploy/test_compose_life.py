@@ -185,3 +185,14 @@ def test_a_bad_experiment_is_named_once_and_the_containers_end_with_its_status(c
         for container in cluster.containers(service).values():
             assert container.wait(timeout=120)["StatusCode"] == 2
             assert container.logs().count(b"error: ") == 1
+
+
+def test_a_run_that_finishes_incomplete_ends_with_status_1_and_is_not_started_again(cluster):
+    cluster.experiment.write_text(
+        'steps = 2\nalgorithm = {name = "pulm-newton", tolerance = 1e-12}'
+    )
+    cluster.up(2, "node", "coordinator")
+    for container in cluster.containers("node").values():
+        assert container.wait(timeout=120)["StatusCode"] == 1
+        assert container.logs().count(b"has not converged") == 1
+        assert b"starting again" not in container.logs()

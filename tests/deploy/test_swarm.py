@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from contextlib import contextmanager
 from urllib.parse import urlencode
 
 import pytest
@@ -47,15 +48,10 @@ def holds(expression):
     return wait_for(lambda: query(expression), expression, limit=180)
 
 
-@pytest.fixture(scope="module")
-def stack(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("stack")
+@contextmanager
+def deployed(folder, experiment):
     write_keys(folder, NODES)
-    # Small steps on like data, so that every node's loss keeps falling while the tests last.
-    (folder / "full.toml").write_text(
-        'steps = "forever"\nalgorithm.step_size = 0.01\nnetwork.kind = "full"\n'
-        "runtime = { pace = 0.05, round_trip = 0.02 }\n"
-    )
+    (folder / "full.toml").write_text(experiment)
     settings = {"NODES": NODES, "KEYS": folder / "cluster.key", "EXPERIMENT": folder / "full.toml"}
     settings |= {"NETEM_STRENGTH": 0, "PROMETHEUS_PORT": 19091}
     environment = os.environ | {f"PULM_{name}": str(value) for name, value in settings.items()}
@@ -63,7 +59,6 @@ def stack(tmp_path_factory):
     try:
         docker("stack", "deploy", *deploy, env=environment)
         docker("service", "rm", f"{STACK}_grafana")  # Nothing here needs its image.
-        holds(f"count(pulm_state == 3) == {NODES}")
         yield
     finally:
         docker("stack", "rm", STACK)
@@ -72,6 +67,32 @@ def stack(tmp_path_factory):
             wait_for(lambda: not docker("ps", "-aqf", label, engine=engine), "the stack to go")  # noqa: B023
             for volume in docker("volume", "ls", "-qf", label, engine=engine).split():
                 docker("volume", "rm", volume, engine=engine, check=False)
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    # Small steps on like data, so that every node's loss keeps falling while the tests last.
+    experiment = (
+        'steps = "forever"\nalgorithm.step_size = 0.01\nnetwork.kind = "full"\n'
+        "runtime = { pace = 0.05, round_trip = 0.02 }\n"
+    )
+    with deployed(tmp_path_factory.mktemp("stack"), experiment):
+        holds(f"count(pulm_state == 3) == {NODES}")
+        yield
+
+
+def test_a_run_that_finishes_incomplete_stays_in_its_first_tasks(tmp_path):
+    """It comes before the tests that share a stack, since it needs the stack's name."""
+
+    def stayed():
+        logs = [docker("logs", name, engine=at, check=False) for at, name in tasks("node").values()]
+        return sum("Finished, but incomplete" in log for log in logs) == NODES
+
+    with deployed(tmp_path, 'steps = 2\nalgorithm = {name = "pulm-newton", tolerance = 1e-12}'):
+        wait_for(stayed, "all nodes to finish", limit=180)
+        holds(f"count(pulm_state == 4) == {NODES}")
+        assert len(docker("service", "ps", "--quiet", f"{STACK}_node").split()) == NODES
+    wait_for(lambda: f"{STACK}_" not in docker("network", "ls"), "the stack's network to go")
 
 
 def test_nodes_on_both_hosts_train_encrypted_and_prometheus_sees_them_all(stack):
