@@ -22,7 +22,7 @@ from pulm.runs.folder import RunFolder
 
 SECONDS = 240
 MOST_COST = 0.03
-# By then every node holds its four latches, and a scrape has its full size.
+# By then every node holds its four snapshots, and a scrape has its full size.
 WARM_UP_ROUNDS = 2000
 
 

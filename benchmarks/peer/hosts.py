@@ -48,8 +48,8 @@ class Host(NamedTuple):
 
     def join_torch(self) -> None:
         os.environ["GLOO_SOCKET_IFNAME"] = "eth1"
-        store, patience = f"file://{self.folder}/store", timedelta(seconds=100)
-        dist.init_process_group("gloo", store, patience, NODES, self.node)
+        store, timeout = f"file://{self.folder}/store", timedelta(seconds=100)
+        dist.init_process_group("gloo", store, timeout, NODES, self.node)
 
     def join_pulm(self, settings: Mapping[str, Any]) -> Cluster:
         loss, megabits, _ = self.network

@@ -39,7 +39,7 @@ class Rule(RuleTraits):
     coefficients: Vector | None = None
     """The weights that the last round gave to others' messages: the inbox's, then earlier ones."""
     open_seats = False
-    """An average is that of the nodes that took part, and not of all n."""
+    """Whether membership is elastic: an average is then of the nodes that took part, not all n."""
     allowance = 0.0
     """The part of the certificate that is for rounding."""
 
@@ -66,11 +66,11 @@ class Rule(RuleTraits):
 
     @property
     def shape(self) -> Shape:
-        """Of what `speak` gives."""
+        """The size and type of the messages that `speak` returns."""
         return Shape(self.message_size, self.x.itemsize)
 
     def speak(self) -> Vector:
-        """The message as it travels."""
+        """Return the message to send, as it travels."""
         return self.message
 
     def hold(self, message: Vector) -> None:
@@ -78,7 +78,7 @@ class Rule(RuleTraits):
         self.message = message
 
     def split(self, message: Vector) -> dict[str, Vector]:
-        """Views of a message's parts, by name."""
+        """Return views of a message's parts, by name."""
         ends = zip(self.parts.items(), accumulate(self.parts.values()), strict=True)
         return {name: message[end - size : end] for (name, size), end in ends}
 
@@ -99,7 +99,7 @@ class Rule(RuleTraits):
         self.x = mean(inbox[0], inbox[1:])[: self.d]
 
     def state(self) -> State:
-        """All that the next step needs."""
+        """Return all that the next step needs."""
         return {name: getattr(self, name) for name in self.remembers}
 
     def restore(self, state: State) -> None:
@@ -107,15 +107,15 @@ class Rule(RuleTraits):
             setattr(self, name, state[name])
 
     def certificate(self) -> float | None:
-        """‖w − 1/n‖₁. Times the largest input norm, it bounds the error of the average."""
+        """Return ‖w − 1/n‖₁. Times the largest input norm, it bounds the average's error."""
         return None if self.w is None else distance_from_uniform(self.w)
 
     def w_error(self) -> float | None:
-        """‖w − 1/n‖₂, this node's row of the paper's W error."""
+        """Return ‖w − 1/n‖₂, this node's row of the paper's W error."""
         return None if self.w is None else float(np.linalg.norm(self.w.astype(float) - 1 / self.n))
 
     def participants(self) -> list[int] | None:
-        """With open seats, the nodes whose inputs x is the mean of."""
+        """Return the nodes whose inputs x is the mean of, if membership is elastic."""
         return np.flatnonzero(self.w).tolist() if self.open_seats and self.w is not None else None
 
 
@@ -124,7 +124,7 @@ def distance_from_uniform(weights: Vector) -> float:
 
 
 def mean(own: Vector, inbox: Sequence[Vector]) -> Vector:
-    """A new array that gives the weight 1/m to each of the m messages, our own included."""
+    """Return a new array with the weight 1/m on each of the m messages, our own included."""
     if not inbox:
         return own.copy()
     total: Vector = own + inbox[0]
@@ -144,7 +144,7 @@ def add_scaled(z: Vector, factor: float, x: Vector) -> None:
 
 
 def first_message(z: Vector, node: int, nodes: int) -> Vector:
-    """(z, w) with w = e_i, in one new array."""
+    """Return (z, w) with w = e_i, in one new array."""
     w = np.zeros(nodes, z.dtype)
     w[node] = 1
     return np.concatenate([z, w])

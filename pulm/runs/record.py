@@ -42,12 +42,14 @@ def _entry_bytes(senders: int) -> int:
 
 
 class Limit(NamedTuple):
+    """How large a record may grow, and what folding it needs."""
+
     size: float  # in bytes
     count_linked: Callable[[int, int], int]  # the channel's, for the tally
 
 
 class RecordWriter:
-    """With `durable`, an entry outlives the process from the moment that it is added."""
+    """Writes a node's record. With `durable`, an entry outlives the process once it is added."""
 
     def __init__(
         self,
@@ -77,7 +79,7 @@ class RecordWriter:
         self.path = self.folder / f"heard-{round}.bin"
         header = {
             "version": VERSION,
-            "era": epoch,
+            "era": epoch,  # The keys keep the names of the released format.
             "round": round,
             "restored": restored,
             "listening": recovering,
@@ -137,7 +139,7 @@ class RecordWriter:
 
 @dataclass(frozen=True)
 class Segment(Interval):
-    """A stay, or a part of one, that is recorded round by round."""
+    """A membership interval, or a part of one, that is recorded round by round."""
 
     path: Path
     threads: int
@@ -151,12 +153,12 @@ class Segment(Interval):
 
     @property
     def size(self) -> int:
-        """Its bytes on the disk."""
+        """The bytes that the segment's file takes on the disk."""
         size = self.offset + (self.end - self.first) * _entry_bytes(len(self.senders))
         return -(-size // BLOCK_BYTES) * BLOCK_BYTES
 
     def pieces(self) -> Iterator["Segment"]:
-        """Its rounds in parts that take little memory to read. A file may be of any length."""
+        """Yield the rounds in parts that take little memory to read, however long the file."""
         size, began = _entry_bytes(len(self.senders)), self.began
         for first in range(self.first, self.end, rounds := PIECE_BYTES // size):
             end, offset = min(self.end, first + rounds), self.offset + (first - self.first) * size
@@ -173,12 +175,12 @@ class Segment(Interval):
         return self._entries()[:, :2].copy().view("<u2")[:, 0]
 
     def times(self) -> Vector:
-        """When each round ended, in seconds since 1970 by the node's clock."""
+        """Return when each round ended, in seconds since 1970 by the node's clock."""
         elapsed = self._entries()[:, 2:FIXED_BYTES].copy().view("<u4")[:, 0]
         return np.asarray(self.began + elapsed.cumsum(dtype=np.int64) / 1e6)
 
     def messages(self) -> tuple[Vector, Vector]:
-        """Which messages were expected, and which were heard: a round a row, a sender a column."""
+        """Return which messages were expected and which heard: rounds by senders, for each."""
         bits = np.unpackbits(self._entries()[:, FIXED_BYTES:], axis=1, bitorder="little")
         k = len(self.senders)
         return bits[:, :k].view(bool), bits[:, k : 2 * k].view(bool)
@@ -218,7 +220,7 @@ class Record(NamedTuple):
 
 
 def read_record(folder: Path) -> Record:
-    """An entry that a crash cut short is left out."""
+    """Read a node's record. An entry that a crash cut short is left out."""
     files = _read_files(folder)
     # In this order: a live node puts a file into the tally before it deletes it.
     tally = read_tally(folder)
@@ -226,7 +228,7 @@ def read_record(folder: Path) -> Record:
 
 
 def newest_round(folder: Path) -> int:
-    """Where a node's newest file ends. It is cheap enough to be asked often."""
+    """Return where a node's newest file ends. That is cheap enough to be asked often."""
     paths = folder.glob("heard-*.bin")
     path = max(paths, key=lambda it: (len(it.name), it.name), default=None)
     return segment.end if path and (segment := _read_segment(path)) else 0
@@ -273,7 +275,7 @@ def _read_files(folder: Path) -> list[Segment]:
 
 
 def _read_segment(path: Path) -> Segment | None:
-    """None if a live node has just deleted it."""
+    """Read a file's header, or return None if a live node has just deleted the file."""
     try:
         with path.open("rb") as file:
             line = file.readline(2**20)

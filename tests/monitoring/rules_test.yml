@@ -74,7 +74,7 @@ tests:
           - exp_labels: {node: 1, severity: warning}
             exp_annotations: {summary: Node 1 is down. See its log.}
 
-  - name: empty seats raise no alert until too few nodes are left
+  - name: missing nodes raise no alert until too few nodes are left
     interval: 1s
     input_series:
       - {series: pulm_coordinator_round, values: 1+1x60}

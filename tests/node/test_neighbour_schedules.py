@@ -264,7 +264,7 @@ def test_an_average_is_that_of_the_nodes_that_took_part(sync, mixing, tmp_path):
     summary = summarize(world.run_folder, task)
     assert (summary["participants"], summary["absences"], summary["stopped"]) == (3, [], False)
     assert summary["average_error"] < 1e-5
-    assert world.now < 4 + 0.2 * summary["rounds"], "empty seats were waited for"
+    assert world.now < 4 + 0.2 * summary["rounds"], "missing nodes were waited for"
 
 
 def test_sides_that_never_meet_get_no_certificate_for_the_mean_of_both(tmp_path):

@@ -1,1 +1,1 @@
-"""The transport on UDP: nothing is acknowledged, and spare datagrams make up for lost ones."""
+"""The transport on UDP: nothing is acknowledged, and parity datagrams make up for lost ones."""
