@@ -51,22 +51,23 @@ RULES = [
 
 
 class Counting(Task):
-    """x[0] goes up by one in every step, so it tells how many went into it. Node i pulls x[1]
-    from 10 towards i / 10. x[-1] is for `counting_whole_steps`, and is rounded on a scale of its
-    own."""
+    """x has three numbers that matter. The first goes up by one in every step, so it tells how many
+    went into it. Node i pulls the second from 10 towards i / 10. The third is for
+    `counting_whole_steps`. Where messages are rounded, each lies in a block with its own scale."""
 
     signature, notes = "", ()
 
     def __init__(self, experiment):
         self.experiment = experiment
-        self.rest = [0.0] * (BLOCK if experiment.algorithm.bits else 1)
+        self.gap = [0.0] * (BLOCK - 1 if experiment.algorithm.bits else 0)
 
     def start(self, node):
-        return np.array([0.0, 10.0, *self.rest])
+        return np.array([0.0, *self.gap, 10.0, *self.gap, 0.0])
 
     def gradient(self, node, x, step):
-        slope = x[1] - node / 10
-        return slope**2, np.array([-1 / self.experiment.algorithm.step_size, slope, *self.rest])
+        slope = x[len(x) // 2] - node / 10
+        one_step = -1 / self.experiment.algorithm.step_size
+        return slope**2, np.array([one_step, *self.gap, slope, *self.gap, 0])
 
     def digest(self, node):
         return ""
@@ -120,7 +121,7 @@ def judge_agents(agents, task):
             error = np.linalg.norm(agent.x - inputs[agent.participants() or ...].mean(axis=0))
             assert error <= agent.certificate() * np.linalg.norm(inputs, axis=1).max() + 1e-9
         else:
-            (moved, value, *_, counted), algorithm = agent.x, experiment.algorithm
+            (moved, value, counted), algorithm = agent.x[:: len(agent.x) // 2], experiment.algorithm
             papers = algorithm.rule is PulmDgd
             taken = counted if papers else moved
             error = {None: 1e-6, 16: 1e-3, 8: 0.08}[algorithm.bits]
