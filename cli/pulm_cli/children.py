@@ -7,8 +7,8 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -49,13 +49,30 @@ class Child:
         path = self.folder / "log.txt"
         with suppress(OSError):  # No run should end over its log.
             if path.stat().st_size > MOST_LOG_BYTES:
-                with path.open("a+b") as log:
+                with self._paused(), path.open("a+b") as log:
                     log.seek(-MOST_LOG_BYTES // 2, os.SEEK_END)
                     log.readline()
                     dropped, kept = log.tell(), log.read()
                     log.truncate(0)
                     log.write(kept)
                 self.log_offset = max(0, self.log_offset - dropped)
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        """Hold the process still, so that it writes nothing. One that is frozen stays frozen."""
+        import psutil
+
+        still = psutil.STATUS_STOPPED, psutil.STATUS_ZOMBIE
+        with ExitStack() as stack:
+            with suppress(psutil.Error):
+                running = self.process.poll() is None
+                if running and (process := psutil.Process(self.process.pid)).status() not in still:
+                    stack.callback(self.process.send_signal, signal.SIGCONT)
+                    self.process.send_signal(signal.SIGSTOP)
+                    limit = time.monotonic() + 1
+                    while process.status() not in still and time.monotonic() < limit:
+                        time.sleep(0.001)
+            yield
 
     def last_words(self) -> str:
         """Return the error that the process ended with."""

@@ -50,3 +50,15 @@ def test_a_log_keeps_its_newest_lines_within_a_megabyte(tmp_path):
         supervisor.ended()
         assert child.last_words() == "the last words"
     assert 400_000 < (run.node(0) / "log.txt").stat().st_size <= 1_000_000
+
+
+def test_a_log_loses_no_line_that_is_written_while_it_is_trimmed(tmp_path):
+    talk = "import os\nfor i in range(400_000): os.write(1, b'%9d\\n' % i)"
+    with Children() as children:
+        child = Child("node 0", [sys.executable, "-c", talk], children.listener(), tmp_path, {})
+        children.start(child)
+        while child.process.poll() is None:
+            child.trim_log()
+            lines = (tmp_path / "log.txt").read_text().split("\n")[:-1]
+            assert not lines or int(lines[-1]) - int(lines[0]) == len(lines) - 1
+    assert int((tmp_path / "log.txt").read_text().split()[0]) > 0, "it was never trimmed"
