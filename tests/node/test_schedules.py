@@ -16,6 +16,7 @@ from pulm.rules.base import Rule
 from pulm.rules.codes import BLOCK
 from pulm.rules.pulm import Pulm
 from pulm.rules.pulm_dgd import PulmDgd
+from pulm.rules.single_loop import SingleLoop
 from pulm.runs.analysis import absences
 from pulm.tasks import build_task
 from pulm.tasks.base import Evaluation, Task
@@ -133,6 +134,11 @@ def judge_agents(agents, task):
             assert 1 / experiment.nodes <= moved / taken <= 1.2, "its steps have a wrong length"
             undisturbed = 0.15 + 9.85 * (1 - experiment.algorithm.step_size) ** moved
             near = 1 if experiment.algorithm.overlap else 0.3
+            if algorithm.rule is SingleLoop:
+                # Its corrections move single nodes apart, and cancel in their mean.
+                middle = np.mean([it.x[1] for it in agents])
+                assert middle == pytest.approx(undisturbed, abs=near), "the loss is not near"
+                near += max(abs(it.rule.tracking.c[1]) for it in agents)
             assert value == pytest.approx(undisturbed, abs=near), "the loss is not near"
 
 
