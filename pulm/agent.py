@@ -64,6 +64,8 @@ class Agent:
         self.round = self.recovery_rounds = self.bytes_sent = 0
         self.skipped = self._told = 0
         """Periods that this node, or one whose parameters went into its own, jumped over."""
+        self.relays_skipped = True
+        """False only in the replay of a record before version 3."""
         self.recovering = False
         self._m: Vector | None = None
         self._stride = self.rule.message_size // 32 + 1
@@ -128,6 +130,11 @@ class Agent:
             self.rule.begin(self.period, self._g)
             self._begun = True
         return self.rule.speak()
+
+    @property
+    def skipped_in_message(self) -> int:
+        """`skipped` for this round's message, which already holds what the period has brought."""
+        return self._told if self._told > self.skipped and self.relays_skipped else self.skipped
 
     def hear(self, inbox: Sequence[Vector], skipped: int = 0) -> bool:
         """End the round. True if that also ended a period. `skipped` is the most of any sender."""
@@ -194,7 +201,10 @@ class Agent:
             self.skip_to(round)
             return
         sent, period, skipped = self.send() is not None, self.period, self.skipped
+        told = self._told
         self._move_to(round)
+        if self.period == period and self.relays_skipped:  # The message keeps what went into it.
+            self._told = told
         self._count(skipped + self.period - period)
         if sent and self.period != period:
             self.rule.begin(self.period, self._g)

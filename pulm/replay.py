@@ -73,13 +73,15 @@ class _Track:
         self.agent.restore(snapshot)
         self.snapshots = {snapshot.step: snapshot}
         if earlier := [first for first in self.segments if first < snapshot.round]:
-            self._read(self.segments[max(earlier)])
+            self._read(segment := self.segments[max(earlier)])
+            self.agent.relays_skipped = segment.relays_skipped
 
     def enter(self, segment: Segment) -> None:
         if segment.first and segment.restored is not None:
             if segment.restored not in self.snapshots:
                 raise Mismatch(self.agent.node, segment.restored, "its record lacks this step")
             self.agent.restore(self.snapshots[segment.restored])
+        self.agent.relays_skipped = segment.relays_skipped
         if segment.recovering:
             self.agent.skip_to(segment.first, segment.recovery_rounds)
         else:
@@ -217,7 +219,7 @@ class Replay:
 
         def send(agent: Agent) -> None:
             if agent.round == round and (message := agent.send()) is not None:
-                messages[agent.node], skipped[agent.node] = message, agent.skipped
+                messages[agent.node], skipped[agent.node] = message, agent.skipped_in_message
 
         for track in self.tracks:
             # A process that died in this round may have sent its message before it died.

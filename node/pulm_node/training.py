@@ -58,11 +58,12 @@ class Step(Exchange):
             agent.recovering,
         )
         self.channel_round = self._first_round = agent.round
-        self.tag, self.skipped = agent.period.to_bytes(8, "little"), agent.skipped
+        self.tag = agent.period.to_bytes(8, "little")
 
     def send(self) -> Vector | None:
         counting = self._step >= self.contributions.first_step
         self.trailer = self.contributions.trailer() if counting else b""
+        self.skipped = self.agent.skipped_in_message
         return self.agent.send()
 
     def vote(self) -> Vote:

@@ -28,7 +28,7 @@ from pulm.files import append, cannot_write, check_version, write_text
 from pulm.network import Channel
 from pulm.runs.tally import Interval, Tally, Window, read_tally
 
-VERSION = 2
+VERSION = 3
 # In version 1, a node that was back and heard nobody for so many rounds went on with its own state.
 FIRST_RECOVERY_ROUNDS = 50
 FIXED_BYTES = 6
@@ -150,6 +150,11 @@ class Segment(Interval):
     @property
     def recovery_rounds(self) -> int:
         return FIRST_RECOVERY_ROUNDS if self.version == 1 else FOREVER
+
+    @property
+    def relays_skipped(self) -> bool:
+        """Before version 3, a node passed on what it heard of a merge only in the next period."""
+        return self.version >= 3
 
     @property
     def size(self) -> int:

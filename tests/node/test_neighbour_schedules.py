@@ -9,7 +9,7 @@ import pytest
 from pulm import RunError, load_experiment, simulate
 from pulm.agent import Agent
 from pulm.errors import RunIsOver
-from pulm.replay import replay
+from pulm.replay import Mismatch, replay
 from pulm.runs.analysis import absences, curve
 from pulm.runs.summary import summarize
 from pulm.tasks import build_task
@@ -100,6 +100,44 @@ def test_every_schedule_gives_a_right_result_that_replays(settings, sync, tmp_pa
     jumps, whole = judge_schedules(settings | sync, range(count), tmp_path)
     assert jumps >= count // 20, "too few schedules have a jump"
     assert whole >= count // 2 + (count > 2), "too few schedules leave every node with a result"
+
+
+@pytest.mark.parametrize("jumps", [False, True])
+def test_a_message_tells_of_a_merge_from_the_round_in_which_it_holds_the_other_side(jumps):
+    task = small_task({"algorithm.rounds": 8})
+    slow, relay, far = (Agent(task, node) for node in range(3))
+    slow.jump_to(16)
+    for _ in range(16):
+        for agent in (relay, far):
+            agent.send()
+            agent.hear([])
+    relay.send()
+    relay.hear([slow.send()], slow.skipped_in_message)
+    if jumps:
+        relay.jump_to(23)
+    while far.round < 24:
+        far.send()
+        heard = [relay.send()] if far.round == relay.round else []
+        far.hear(heard, relay.skipped_in_message if heard else 0)
+    assert (far.skipped, far.step) == (2, 1)
+
+
+def test_a_merge_in_a_record_of_version_2_replays_as_it_was_counted(tmp_path, monkeypatch):
+    task, begin = small_task(PAPER | NEIGHBOURS), Agent.__init__
+
+    def as_released(agent, *arguments, **options):
+        begin(agent, *arguments, **options)
+        agent.relays_skipped = False
+
+    with monkeypatch.context() as patch:
+        patch.setattr("pulm.runs.record.VERSION", 2)
+        patch.setattr(Agent, "__init__", as_released)
+        world = stormy_world(task.experiment, partial(BuiltIn, task), tmp_path, 135).run()
+    assert replay(world.run_folder, task) > 0
+    for path in world.run_folder.path.glob("node-*/heard-*.bin"):
+        path.write_bytes(path.read_bytes().replace(b'"version": 2', b'"version": 3'))
+    with pytest.raises(Mismatch):
+        replay(world.run_folder, task)
 
 
 def count_jumps_as_steps(agent, round):
