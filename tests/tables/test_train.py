@@ -61,17 +61,28 @@ def test_real_tables_are_classified_as_well_as_by_scikit_learn(real_data, tmp_pa
         ("tables/winequality-red.csv", {"task.model": "linear"}),
         ("tables/penguins.csv", {"task.label": "body_mass_g"}),
         ("tables/iris.csv", {"task.label": "petal_width"}),
-        ("../faults/regression-diverges/rents.csv", {}),
     ],
 )
 def test_real_numbers_are_fitted_as_by_least_squares(real_data, tmp_path, name, given):
-    experiment = local_experiment([str(real_data / name)], given)
+    judge_regression(real_data / name, given, tmp_path)
+
+
+@pytest.mark.thorough
+def test_rents_in_the_thousands_are_fitted_as_by_least_squares(tmp_path):
+    random = np.random.default_rng(0)
+    area, year = random.uniform(30, 150, 600).round(), random.integers(1900, 2020, 600)
+    rent = (300 + 11 * area + 2 * (year - 1900) + random.normal(0, 90, 600)).round(2)
+    judge_regression(table(tmp_path / "rents.csv", area=area, year=year, rent=rent), {}, tmp_path)
+
+
+def judge_regression(path, given, tmp_path):
+    experiment = local_experiment([str(path)], given)
     summary, (train, test) = simulate(experiment, tmp_path / "a").summary, pooled(experiment)
     theirs = LinearRegression().fit(*train).score(*test)
     assert summary["r2"] == pytest.approx(theirs, abs=0.01)
-    network = local_experiment([str(real_data / name)], given | MLP)
+    network = local_experiment([str(path)], given | MLP)
     by_network = simulate(network, tmp_path / "b").summary["r2"]
-    print(name, summary["r2"], theirs, by_network)
+    print(path, summary["r2"], theirs, by_network)
     assert by_network > theirs - 0.1
 
 
