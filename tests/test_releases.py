@@ -44,6 +44,7 @@ def test_a_stored_experiment_opens_and_keeps_its_fingerprint():
     assert fingerprint(experiment).hex() == "51f629895fbe8b56"
 
 
+@pytest.mark.thorough
 def test_a_stored_run_gives_its_summary_and_a_report(stored):
     found, written = summarize(stored, None), stored.summary()
     for key in ("steps", "rounds", "rounds_per_second", "delivered_share", "certificate"):

@@ -34,6 +34,7 @@ def assert_nothing_lost(running, settings=PACED, status=0):
     return {absence["node"] for absence in summary["absences"]}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("victims", [[2], also([0, 1, 3])], ids=str)
 def test_killed_nodes_are_restarted_and_the_run_replays(victims, tmp_path):
     settings = PACED | {"steps": 200}

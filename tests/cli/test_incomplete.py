@@ -69,6 +69,7 @@ def test_with_one_machine_off_the_others_train_and_name_it_also_when_started_aga
         assert "waiting" not in cluster.log(0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("sync", "thawed"),
     [("neighbours", True), also("neighbours", False), also("barrier", True), also("auto", True)],

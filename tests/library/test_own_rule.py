@@ -137,6 +137,7 @@ def test_machines_agree_by_the_files_text_and_not_by_its_place(mine):
     assert run_name(load()) != run_name(load(folder=copy))
 
 
+@pytest.mark.thorough
 def test_it_runs_resumes_and_replays_with_the_simulators_bits_wherever_its_file_is(mine):
     edit(mine, "        self.x = self.message", "        self.x = self.message; print('noise')")
     simulate(load({"steps": 30}), "simulated")

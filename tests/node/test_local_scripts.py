@@ -13,6 +13,7 @@ END = r"ends at step (\d+) with"
 WEIGHTS = r"with w (\S+)"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("settings", "error"),
     [

@@ -236,6 +236,7 @@ def test_a_source_that_is_restarted_during_a_fetch_does_not_send_its_first_weigh
     assert sent(Call(Kind.FETCH, number=0, mask=1, node=0)).tobytes() == b"[0.0, 0.0]"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "name", "mutant", "said"),
     [

@@ -18,6 +18,7 @@ END = r"ends .*with w (\S+)"
 STEP = r"ends at step (\d+)"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "script", [also("compiled_model"), "frozen_int8_base", "frozen_optimizer", "sparse_unused"]
 )

@@ -37,6 +37,7 @@ def test_the_built_in_networks_have_the_known_sizes():
     assert [sum(p.numel() for p in m.parameters()) for m in models] == [61_706, 11_173_962]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", ["mlp", "lenet", "resnet18", "awkward", "lazy", "line", "tokens"])
 def test_a_node_alone_computes_the_same_bits(build, as_node, assert_same_node, images, model):
     built_in = model in ("mlp", "lenet", "resnet18")
