@@ -73,23 +73,22 @@ class _Track:
         self.agent.restore(snapshot)
         self.snapshots = {snapshot.step: snapshot}
         if earlier := [first for first in self.segments if first < snapshot.round]:
-            self._read(segment := self.segments[max(earlier)])
-            self.agent.relays_skipped = segment.relays_skipped
+            self._read(self.segments[max(earlier)])
 
     def enter(self, segment: Segment) -> None:
         if segment.first and segment.restored is not None:
             if segment.restored not in self.snapshots:
                 raise Mismatch(self.agent.node, segment.restored, "its record lacks this step")
             self.agent.restore(self.snapshots[segment.restored])
-        self.agent.relays_skipped = segment.relays_skipped
+        self._read(segment)
         if segment.recovering:
             self.agent.skip_to(segment.first, segment.recovery_rounds)
         else:
             self.agent.jump_to(segment.first)
-        self._read(segment)
 
     def _read(self, segment: Segment) -> None:
         self.segment, self.checks, self.heard = segment, segment.checks(), segment.messages()[1]
+        self.agent.relays_skipped = segment.relays_skipped
 
     def senders(self, round: int) -> list[int] | None:
         """Return the senders that the node heard, or None if it did not finish this round."""
