@@ -14,6 +14,7 @@ import numpy as np
 from pulm.arrays import Vector
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.experiment.settings import NetworkSettings
 from pulm.machine import memory_limit
 from pulm.seeds import stream
 
@@ -82,6 +83,41 @@ class DrawnChannel(Channel):
         self.block = block
 
 
+class MobileChannel(DrawnChannel):
+    """A channel among moving nodes. A link is up while its ends are closer than `network.range`."""
+
+    def __init__(self, seed: int, node: int, paths: "Paths", network: NetworkSettings) -> None:
+        senders = [j for j in range(paths.nodes) if j != node]
+        super().__init__(seed, node, senders, network.range**2, network.loss)
+        self.paths = paths
+
+    def _numbers(self, block: int) -> Vector:
+        """Put each sender's squared distance in place of the random number that decides a link."""
+        numbers = super()._numbers(block)
+        places = self.paths.at(block * self.length + np.arange(self.length))
+        offsets = places[:, self.senders] - places[:, [self.node]]
+        numbers[0] = offsets[..., 0] ** 2 + offsets[..., 1] ** 2
+        return numbers
+
+
+class Paths:
+    """Where the nodes of a `mobile` network are.
+
+    Each starts at a random place in the unit square, moves straight on in a random direction, and
+    bounces off the walls. So a place in any round is known without the rounds before it.
+    """
+
+    def __init__(self, seed: int, nodes: int, speed: float) -> None:
+        draw, self.nodes = stream(seed, "mobile"), nodes
+        self._starts, headings = draw.random((nodes, 2)), draw.standard_normal((nodes, 2))
+        self._velocities = speed * headings / np.sqrt((headings**2).sum(axis=1, keepdims=True))
+
+    def at(self, rounds: Vector) -> Vector:
+        """Return the coordinates in these rounds, as an array of rounds by nodes by two."""
+        unfolded = self._starts + rounds[:, None, None] * self._velocities
+        return np.asarray(1 - np.abs(unfolded % 2 - 1))
+
+
 def _rounds_a_draw(senders: int) -> int:
     """Return how many rounds to draw at once. Starting a random stream costs more than a round."""
     return min(256, max(1, 8192 // max(1, senders)))
@@ -112,6 +148,7 @@ def link_bytes(experiment: Experiment, recorded: bool = False) -> tuple[int, flo
     links, up = {
         "full": (pairs, 1.0),
         "random": (pairs, network.density),
+        "mobile": (pairs, min(1.0, network.range**2)),
         "latent": (max(n, round(network.density * pairs)), 1 - network.disconnect),
         "ring": (n, 1 - network.disconnect),
         "trace": (0, 0.0),
@@ -142,6 +179,9 @@ def channels(experiment: Experiment, receivers: Sequence[int]) -> list[Channel]:
 
         trace = read_trace(Path(network.trace), n)
         return [TraceChannel(node, trace) for node in receivers]
+    if network.kind == "mobile":
+        paths = Paths(seed, n, network.speed)
+        return [MobileChannel(seed, node, paths, network) for node in receivers]
 
     def drawn(node: int) -> Channel:
         if network.kind == "ring" and n > 1:

@@ -129,6 +129,8 @@ def network_words(network: "NetworkSettings") -> str:
         "ring": f"a ring, {down}",
         "random": f"{share}, drawn anew in each round",
         "full": "all links",
+        "mobile": f"nodes move {network.speed:g} a round in a unit square, and hear those within "
+        f"{network.range:g}",
         "trace": f"only the messages in {network.trace} arrive",
     }[network.kind]
     if network.trace is not None:

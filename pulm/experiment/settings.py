@@ -150,7 +150,7 @@ class AlgorithmSettings(Section):
 class NetworkSettings(Section):
     """The [network] table: the channel model, which decides whose messages reach a node."""
 
-    kind: Literal["latent", "ring", "random", "full", "trace"] = Field(
+    kind: Literal["latent", "ring", "random", "full", "mobile", "trace"] = Field(
         "latent", description="Which links exist in a round."
     )
     density: float = Field(
@@ -161,6 +161,12 @@ class NetworkSettings(Section):
     )
     loss: float = Field(
         0.1, ge=0, lt=1, description="p_t: how often a message is lost unseen. Not for a trace."
+    )
+    range: float = Field(
+        0.4, gt=0, le=2, description="How far a node of `mobile` hears, in a square of side 1."
+    )
+    speed: float = Field(
+        0.01, ge=0, le=1, description="How far a node of `mobile` moves in a round."
     )
     trace: str | None = Field(
         None, description="A table of delivered messages: round, sender, receiver. It repeats."
@@ -314,6 +320,8 @@ class Experiment(Section):
             algorithm.setdefault("decay_steps", steps)
         if "trace" in network:
             network.setdefault("kind", "trace")
+        if "range" in network or "speed" in network:
+            network.setdefault("kind", "mobile")
         few, nodes = runtime.get("min_nodes"), given.get("nodes", cls.model_fields["nodes"].default)
         if type(few) is type(nodes) is int and few < nodes:
             network.setdefault("kind", "random")  # Absent nodes would disconnect a fixed graph.
