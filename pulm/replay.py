@@ -25,6 +25,9 @@ from pulm.simulator import make_agents
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
 
+Sent = tuple[int, int]
+"""A message, as its sender and the round in which it was sent."""
+
 
 class Mismatch(RunError):
     """The first place where the run and its replay differ."""
@@ -87,16 +90,17 @@ class _Track:
             self.agent.jump_to(segment.first)
 
     def _read(self, segment: Segment) -> None:
-        self.segment, self.checks, self.heard = segment, segment.checks(), segment.messages()[1]
+        self.segment, self.checks, self.lags = segment, segment.checks(), segment.mixed()
         self.agent.relays_skipped = segment.relays_skipped
 
-    def senders(self, round: int) -> list[int] | None:
-        """Return the senders that the node heard, or None if it did not finish this round."""
+    def mixed(self, round: int) -> list[Sent] | None:
+        """Return the messages that the node mixed, or None if it did not finish this round."""
         segment = self.segments.get(round, self.segment)
         if segment is None or round >= segment.end:
             return None
-        heard = self.heard if segment is self.segment else segment.messages()[1]
-        return [segment.senders[j] for j in np.flatnonzero(heard[round - segment.first])]
+        lags = (self.lags if segment is self.segment else segment.mixed())[round - segment.first]
+        by_sender = zip(segment.senders, lags.tolist(), strict=True)
+        return [(sender, round - lag) for sender, lag in by_sender if lag >= 0]
 
     def hear(self, inbox: list[Vector], skipped: int) -> None:
         assert self.segment
@@ -131,6 +135,18 @@ def _without_abandoned(records: list[list[Interval]]) -> list[list[Interval]]:
     return [list(chain(*map(kept, segments))) for segments in records]
 
 
+def _late_messages(segments: list[Segment]) -> dict[Sent, int]:
+    """Return the messages that were mixed after their rounds, each with the last such round."""
+    late: dict[Sent, int] = {}
+    for segment in (it for it in segments if it.has_lags):
+        lags = segment.mixed()
+        for row, column in np.argwhere(lags > 0).tolist():
+            round = segment.first + row
+            sent = segment.senders[column], round - int(lags[row, column])
+            late[sent] = max(round, late.get(sent, 0))
+    return late
+
+
 class Replay:
     """Recomputes a recorded run, and raises `Mismatch` at the first difference.
 
@@ -151,6 +167,9 @@ class Replay:
         self.folded = [
             interval for interval in chain(*self.records) if not isinstance(interval, Segment)
         ]
+        self._late = _late_messages(self.segments)
+        self._kept: dict[Sent, tuple[Vector, int]] = {}
+        """The messages that are yet to be mixed, each with its count of skipped periods."""
         self.rounds = max((interval.end for interval in chain(*self.records)), default=0)
         if not self.rounds or not self.segments:
             raise InputError(f"{run.path} records no round, so there is nothing to replay.")
@@ -211,33 +230,31 @@ class Replay:
                 raise OtherBits(agent.node, agent.step, "its final parameters have")
 
     def _round(self, round: int) -> None:
-        heard = {track: track.senders(round) for track in self.tracks}
-        wanted = {sender for senders in heard.values() for sender in senders or ()}
-        messages: dict[int, Vector] = {}
-        skipped: dict[int, int] = {}
+        mixed = {track: track.mixed(round) for track in self.tracks}
+        wanted, kept = {sent for its in mixed.values() for sent in its or ()}, self._kept
 
         def send(agent: Agent) -> None:
             if agent.round == round and (message := agent.send()) is not None:
-                messages[agent.node], skipped[agent.node] = message, agent.skipped_in_message
+                kept[agent.node, round] = message, agent.skipped_in_message
 
         for track in self.tracks:
             # A process that died in this round may have sent its message before it died.
-            if track.agent.node in wanted:
+            sent = track.agent.node, round
+            if was_heard := sent in wanted or sent in self._late:
                 send(track.agent)
             if round in track.segments:
                 track.enter(track.segments[round])
-            if track.agent.node in wanted or heard[track] is not None:
+            if was_heard or mixed[track] is not None:
                 send(track.agent)
-        for track, senders in heard.items():
-            if senders is None:
+        for track, its in mixed.items():
+            if its is None:
                 continue
-            if silent := [sender for sender in senders if sender not in messages]:
-                what = (
-                    f"it heard node {silent[0]} in round {round}, whose record has no such message"
-                )
-                raise Mismatch(track.agent.node, track.agent.step, what)
-            most = max((skipped[sender] for sender in senders), default=0)
-            track.hear([messages[sender] for sender in senders], most)
+            if unsent := [sent for sent in its if sent not in kept]:
+                what = "it heard node {} in round {}, whose record has no such message"
+                raise Mismatch(track.agent.node, track.agent.step, what.format(*unsent[0]))
+            skipped = max((kept[sent][1] for sent in its), default=0)
+            track.hear([kept[sent][0] for sent in its], skipped)
+        self._kept = {sent: it for sent, it in kept.items() if self._late.get(sent, 0) > round}
 
 
 def check(run: RunFolder, task: Task | None = None) -> Checked:

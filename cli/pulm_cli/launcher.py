@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from pulm.agent import Agent
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment, load_experiment
 from pulm.files import cannot_write, locked
@@ -20,6 +21,7 @@ from pulm_cli import scripts
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.supervisor import Supervisor, check_fits_one_machine, service
 from pulm_net.keys import COORDINATOR, Keys, key_names
+from pulm_node.sync.timetable import Timetable
 
 log = logging.getLogger("pulm")
 
@@ -71,6 +73,8 @@ def run(
             folder = RunFolder(folder.path)
         if on_start:
             on_start(folder, task)
+        if experiment.runtime.sync == "clock":
+            log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
         try:
             with Children([lock]) as children:
                 supervisor = Supervisor(children, folder, metrics, key_file)

@@ -14,6 +14,7 @@ from pulm.runs import analysis
 from pulm.runs.folder import RunFolder
 from pulm.runs.history import WATCHED_NODES
 from pulm.runs.record import newest_round
+from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Task
 
 PLAIN_SECONDS = 5.0
@@ -28,12 +29,13 @@ class Follower:
 
     def __init__(self, run: RunFolder, now: float) -> None:
         self.run, self.step, self.round, self._since = run, 0, 0, now
+        self.nodes = range(min(run.experiment.nodes, WATCHED_NODES))
         self._figures: list[str] = []
 
     def describe(self, now: float) -> str:
-        nodes = range(min(self.run.experiment.nodes, WATCHED_NODES))
         with suppress(InputError):  # The simulator may be just beginning a file.
-            if (round := max(newest_round(self.run.node(node)) for node in nodes)) != self.round:
+            round = max(newest_round(self.run.node(node)) for node in self.nodes)
+            if round != self.round:
                 self.round, self._since = round, now
         if entries := analysis.latest(self.run):
             point = analysis.point(entries)
@@ -54,8 +56,10 @@ class RunProgress(logging.Handler):
     Pass the method `start` as the run's `on_start`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, relays_warnings: bool = False) -> None:
+        """It `relays_warnings` of nodes that are other processes, whose logs are not shown."""
         super().__init__()
+        self._relays_warnings = relays_warnings
         self.console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self.bar = Progress(
             TextColumn("step"),
@@ -89,7 +93,7 @@ class RunProgress(logging.Handler):
         began = time.monotonic()
         steps, follower = self.run.experiment.steps, Follower(self.run, began)
         row = self.bar.add_task("starting", total=None if steps == "forever" else steps)
-        said = None
+        said, warned = None, False
         while not self._done.wait(0.25):
             words = follower.describe(now := time.monotonic())
             self.bar.update(row, completed=follower.step, description=words)
@@ -97,6 +101,10 @@ class RunProgress(logging.Handler):
             if self.bar.disable and (first_step or now - (said or began) >= PLAIN_SECONDS):
                 said = now
                 self.say(f"step {follower.step}/{steps}  {words}")
+            if not warned and self._relays_warnings:  # The summary has the rest.
+                for line in read_warnings(self.run, follower.nodes)[:1]:
+                    warned = True
+                    self.say(line)
             self.bar.refresh()
 
     def __enter__(self) -> Self:

@@ -132,7 +132,7 @@ def checked_script(experiment: Experiment) -> Path:
 
 
 def _command(experiment: Experiment) -> list[str]:
-    check_suits_a_script(experiment.algorithm)
+    check_suits_a_script(experiment)
     script = checked_script(experiment)
     return [python_for(script), str(script), *(experiment.task.arguments or ())]
 

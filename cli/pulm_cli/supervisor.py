@@ -92,7 +92,7 @@ class Supervisor:
         self._deaths: Counter[str] = Counter()
         self._furthest: Counter[str] = Counter()
         experiment, self.coordinator, self._barrier = run.experiment, "", None
-        barrier = None if experiment.runtime.sync == "neighbours" else children.listener()
+        barrier = children.listener() if experiment.runtime.has_coordinator else None
         self.listeners = children.listeners(experiment.nodes, experiment.runtime)
         on_a_group = experiment.runtime.transport == "multicast"
         self.peers = "" if on_a_group else ",".join(map(address_of, self.listeners))
@@ -110,7 +110,7 @@ class Supervisor:
         groups = [
             {"targets": addresses[:1], "labels": {"job": "coordinator"}},
             {"targets": addresses[1:], "labels": {"job": "node"}},
-        ][self.run.experiment.runtime.sync == "neighbours" :]
+        ][not self.run.experiment.runtime.has_coordinator :]
         write_text(self.run.path / "targets.json", json.dumps(groups, indent=2) + "\n")
         return addresses
 

@@ -75,7 +75,7 @@ def train_here(
     """Run the one node that holds the file `data`. Return the summary and the run folder."""
     began, given = time.monotonic(), {"runtime.sync": "neighbours", **given}
     first = _first_experiment({**given, "task.data": data})
-    if first.runtime.sync != "neighbours" or first.elastic:
+    if first.runtime.has_coordinator or first.elastic:
         raise InputError(
             "here, train needs all nodes and no coordinator. Use `pulm node` for this."
         )

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 MOST_ABSENCES = 5
 MOST_SITES = 12
+MOST_WARNINGS = 3
 LOW_SHARE = 0.9
 BRIEF = ("nodes", "steps", "seconds", "accuracy", "guess_accuracy", "rmse", "guess_rmse", "r2")
 # By the summary's key: a name, a format, and what it means to someone who has read nothing.
@@ -19,6 +20,7 @@ ROWS = {
     "nodes_at_end": ("nodes at the end", "{:,}", "the model is the mean of these"),
     "participants": ("took part", "{:,}", "the average is of these"),
     "steps": ("steps", "{:,}", ""),
+    "skipped_steps": ("jumped over", "{:,}", "more steps, which the model lacks"),
     "stopped": ("stopped", "early", "the figures and the model are those of this step"),
     "rounds": ("rounds", "{:,}", "in each, every node broadcasts one message"),
     "rounds_uncounted": ("uncounted", "{:,}", "of a node's rounds, at most, are in no share below"),
@@ -88,6 +90,10 @@ def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows += [] if value is None else [(f"logged {plain}", f"{value:.6g}")]
     rows += [_site_row(site, summary.get("node")) for site in _shown_sites(summary)]
     rows += _share_rows(summary.get("shares") or [])
+    warnings = summary.get("warnings") or []
+    rows += [("warning", line) for line in warnings[:MOST_WARNINGS]]
+    if warnings[MOST_WARNINGS:]:
+        rows.append(("warning", f"{len(warnings) - MOST_WARNINGS} more are in summary.json"))
     rows += [("incomplete", cause) for cause in summary.get("incomplete") or ()]
     absences = summary.get("absences", [])
     for absence in absences[:MOST_ABSENCES]:

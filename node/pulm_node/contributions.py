@@ -1,18 +1,20 @@
 """Measuring whose data has reached this node in the last quarter of a run.
 
-Towards the end of a run, each message has a trailer: for every node, the latest round in which that
-node is known to have sent a message. It is a vector clock, and is merged by taking the maximum.
-A node has *reached* us in an exchange if its entry has advanced, directly or through relays. This
-works with any rule, since it needs no w. It reveals no link, and no arithmetic depends on it.
+Each message has a trailer: for every node, a count of the exchanges to which that node is known to
+have contributed, by sending a message in them. Counts are merged by taking the maximum, so they
+also travel through relays. This works with any rule, since it needs no w. It reveals no link, and
+no arithmetic depends on it. Under the clock, all messages have a trailer, and otherwise only those
+towards the end of the run.
 
+A node has *reached* us in an exchange if its count has grown by one that no earlier exchange used.
+
+- News that passes relays or moving links bunches up. So growth that is left over is kept as
+  *credit* for later exchanges, up to a limit. Where all hear all on links that stand still, that
+  limit is zero. A far node is not judged until its first news could have come.
 - Losses of the simulated network are part of the experiment, and do not count. So a trailer is
   taken also from a message that the channel model drops, as long as its real link works.
-- News that passes relays may bunch up. So an entry that has advanced counts for a few more rounds,
-  the *slack*. Where all hear all there is none. A far node is not judged until its first news
-  could have come.
-- A node that was away, or lost its counts in a crash, credits each node for those exchanges up to
-  that node's entry in the first trailers that it hears.
-- A node's own entry comes back to it through its senders, which shows that it reaches them.
+- A node that was away spreads the growth that it finds over the exchanges that it missed.
+- A node's own count comes back to it through its senders, which shows that it reaches them.
 
 `pulm/runs/completeness.py` judges the shares that result.
 """
@@ -24,97 +26,116 @@ import numpy as np
 from pulm.agent import OWN, Agent
 from pulm.arrays import Vector
 from pulm.rules.base import State
-from pulm.runs.completeness import Shares
+from pulm.runs.completeness import LEAST_SHARE, Shares
 from pulm_net.wire import TRAILER_TYPE
 
-COUNTS = OWN + "reached"
+COUNTS = OWN + "contributions"
 """The name of the counts in a checkpoint."""
 
 
 class Contributions:
-    """One node's vector clock, and its counts of the exchanges in which each node reached it."""
+    """One node's counts of all nodes' contributions, and of the exchanges that they reached."""
+
+    _own: int
+    _known: Vector
+    """By node, its count of contributions. This node's own is the one that has come back."""
+    _credit: Vector
+    _reached: Vector
+    _judged: Vector
+    _due: Vector
+    """By node, the round from which it is judged even if no news of it has come."""
+    _known_before: Vector
+    _done_before: int
 
     def __init__(self, agent: Agent, senders: Sequence[int]) -> None:
-        self.agent, nodes = agent, agent.task.experiment.nodes
+        experiment, self.agent = agent.task.experiment, agent
+        nodes, self._by_clock = experiment.nodes, experiment.runtime.sync == "clock"
         periods, rounds = -(-agent.last_step // agent.period_steps), agent.algorithm.rounds_in(0)
         quarter = -(-periods // 4)
-        self._first_counted = (periods - quarter) * agent.period_steps
-        self.first_step = self._first_counted - -(-2 * nodes // rounds) * agent.period_steps
-        """The step from which messages have a trailer. News has time to arrive before it counts."""
+        self._first_judged = periods - quarter
         travel = 2 * (nodes - 1 - len(senders))  # Two rounds for each relay that a path can have.
         self._travel = np.full(nodes, travel)
         self._travel[list(senders)], self._travel[agent.node] = 0, travel + 1
-        self._slack = min(travel, max(2, quarter * rounds // 4))
-        self._reached, self._counted = np.zeros((2, nodes), np.int64)
-        self.reset_clock()
+        if self._by_clock:  # Credit alone never makes a share complete.
+            self._first_counted, self._most_credit = 0, int(LEAST_SHARE * (quarter - 1))
+        else:  # News has time to arrive before it is judged.
+            self._first_counted = self._first_judged - -(-2 * nodes // rounds)
+            self._most_credit = -(-min(travel, max(2, quarter * rounds // 4)) // rounds)
+        self.restore({})
 
-    def reset_clock(self) -> None:
-        """Forget all news. The rounds have gone back, or are those of another epoch."""
-        nodes = len(self._reached)
-        self._clock, self._clock_before = np.zeros((2, nodes), TRAILER_TYPE)
-        self._counts_until = np.zeros(nodes, np.int64)  # the round, by each node's last news
-        self._due_from = self.agent.round + self._travel
+    def _exchanges_done(self) -> int:
+        """Count as the run's end does: under the clock by the timetable, and otherwise by steps."""
+        agent = self.agent
+        return agent.period if self._by_clock else -(-agent.step // agent.period_steps)
+
+    @property
+    def is_counting(self) -> bool:
+        """Whether messages have a trailer by now."""
+        return self._exchanges_done() >= self._first_counted
+
+    def counts(self) -> list[int]:
+        """Return, for each node, the exchanges to which it is known to have contributed."""
+        counts: list[int] = self._known.tolist()
+        counts[self.agent.node] = self._own
+        return counts
 
     def trailer(self) -> bytes:
-        """Return the trailer for this round's message."""
-        clock = self._clock.copy()
-        clock[self.agent.node] = self.agent.round + 1
-        return clock.tobytes()
+        """Return the trailer for a message of this exchange."""
+        counts = self._known.copy()
+        counts[self.agent.node] = self._own + 1
+        return counts.tobytes()
 
     def merge(self, trailers: Sequence[Vector]) -> None:
         """Take in the trailers of one round."""
         # Another node may have fewer steps to take, and then needs our trailers sooner.
-        self.first_step = min(self.first_step, self.agent.step)
+        self._first_counted = min(self._first_counted, self._exchanges_done())
         for trailer in trailers:
-            if len(trailer) == len(self._clock):
-                np.maximum(self._clock, trailer, out=self._clock)
+            if len(trailer) == len(self._known):
+                np.maximum(self._known, trailer, out=self._known)
 
-    def end_exchange(self, step: int, first_round: int, took_part: bool) -> None:
-        """Count the exchange that began at this step and round, and has just ended."""
-        agent = self.agent
-        self._counts_until[self._clock > self._clock_before] = agent.round + self._slack
-        self._clock_before[:] = self._clock
-        if step < self._first_counted:
+    def end_exchange(self, first_round: int, contributed: bool) -> None:
+        """Count the exchange that began in this round and has just ended, and any missed before."""
+        node, done = self.agent.node, self._exchanges_done()
+        self._own = max(self._own + contributed, int(self._known[node]))  # after a restart
+        if self.agent.recovering:  # It has heard no trailer yet.
             return
-        if took_part:
-            reached = self._counts_until > first_round
+        passed = max(1, done - max(self._done_before, self._first_counted))
+        judged = min(passed, done - self._first_judged)
+        self._credit += self._known - self._known_before
+        used = np.minimum(self._credit, passed)
+        self._credit = np.minimum(self._credit - used, self._most_credit)
+        self._known_before, self._done_before = self._known.copy(), done
+        if judged > 0:
             # If no other node reaches us, nothing says that we do not reach them.
-            reached[agent.node] |= not reached.any()
-            self._reached += reached
-            self._counted += reached | (self._due_from <= first_round) | (self._clock > 0)
-        elif not agent.recovering:  # It has adopted, and so has heard a trailer.
-            uncounted = np.maximum(0, self._exchanges_so_far() - self._counted)
-            rounds_since = agent.round - self._clock.astype(np.int64) - self._slack
-            exchanges_since = np.maximum(0, rounds_since) // agent.algorithm.rounds_in(agent.period)
-            self._reached += np.maximum(0, uncounted - exchanges_since)
-            self._counted += uncounted
+            used[node] = used[node] if used.any() else contributed
+            self._reached += used * judged / passed
+            self._judged += judged * ((used > 0) | (self._due <= first_round) | (self._known > 0))
 
     def forget_later_steps(self) -> None:
         """Keep no more counts than there have been exchanges. The node has gone back in steps."""
-        for counts in (self._reached, self._counted):
-            np.minimum(counts, self._exchanges_so_far(), out=counts)
-
-    def _exchanges_so_far(self) -> int:
-        """Return how many exchanges of the last quarter are over."""
-        return max(0, -((self._first_counted - self.agent.step) // self.agent.period_steps))
+        for counts in (self._reached, self._judged):
+            np.minimum(counts, max(0, self._exchanges_done() - self._first_judged), out=counts)
 
     def shares(self) -> Shares:
-        """Return, for each node, the share of the counted exchanges in which it reached us."""
+        """Return, for each node, the share of the judged exchanges in which it reached us."""
         agent, nodes = self.agent, len(self._reached)
-        shares = self._reached / np.where(self._counted, self._counted, np.nan)
+        shares = self._reached / np.where(self._judged, self._judged, np.nan)
         # An input that has gone into an average stays there, whatever becomes of its node.
         if agent.rule.w is not None and (not agent.trains or agent.satisfied):
             weights = np.clip(nodes * agent.rule.w.astype(float), 0, 1)
-            shares = np.where(self._counted.any(), np.maximum(shares, weights), weights)
+            shares = np.where(self._judged.any(), np.maximum(shares, weights), weights)
         return [None if np.isnan(share) else round(share, 4) for share in shares.tolist()]
 
     def state(self) -> State:
         """Return the counts for a checkpoint, once there are any."""
-        return {COUNTS: np.array([self._reached, self._counted])} if self._counted.any() else {}
+        rows = np.array([self.counts(), self._credit, self._reached, self._judged], float)
+        return {COUNTS: rows} if rows.any() else {}
 
     def restore(self, state: State) -> None:
         """Go back to the counts in a checkpoint, from which the agent has been restored."""
-        none = np.zeros((2, len(self._reached)), np.int64)
-        self._reached, self._counted = state.get(COUNTS, none).copy()
+        rows = state.get(COUNTS, np.zeros((4, len(self._travel)))).copy()
+        known, self._credit, self._reached, self._judged = rows
+        self._known, self._known_before = known.astype(TRAILER_TYPE), known.astype(TRAILER_TYPE)
+        self._own, self._done_before = int(known[self.agent.node]), self._exchanges_done()
+        self._due = self.agent.round + self._travel
         self.forget_later_steps()
-        self.reset_clock()

@@ -19,11 +19,9 @@ from pulm_net import wire
 from pulm_node.sync.pacer import Pacer
 from pulm_node.sync.states import Event
 from pulm_node.sync.timing import Timing
-from pulm_node.waits import Source, Wait, Waiting, Waits
+from pulm_node.waits import Waiting, Waits
 
 log = logging.getLogger("pulm")
-BACKLOG = 0.01
-"""How many seconds of earlier messages may still be leaving when a node sends its next."""
 
 
 class Exchange(ABC):
@@ -107,15 +105,14 @@ class Engine:
             began = waits.begin()
             if vote.up_to_date != (outbox.state is State.UP_TO_DATE):
                 pacer.membership.on(Event.CAUGHT_UP if vote.up_to_date else Event.FELL_BEHIND)
-            # Even if nobody waits for its messages, a node must not outrun its transport.
-            while outbox.busy_until > began and outbox.busy_until > pacer.clock() + BACKLOG:
-                yield Wait(Source.NOTHING, outbox.busy_until)
-            stamp = wire.Stamp(epoch, round, tag, exchange.skipped, outbox.state, outbox.flags)
-            frame = outbox.frame_for(stamp, message, exchange.trailer)
-            if message is not None:
-                inbox.expect_like(frame, stamp, message)
-            pacer.send(frame, vote)
-            del frame, message  # They may be large.
+            if (yield from pacer.begin_round(began, message is not None)):
+                stamp = wire.Stamp(epoch, round, tag, exchange.skipped, outbox.state, outbox.flags)
+                frame = outbox.frame_for(stamp, message, exchange.trailer)
+                if message is not None:
+                    inbox.expect_like(frame, stamp, message)
+                pacer.send(frame, vote)
+                del frame  # It may be large, and so may the message.
+            del message
             outcome = yield from pacer.end_round(vote, tag, expected)
             self.times.pending.append((began, pacer.released_at, ended := pacer.clock()))
             if outcome is not Outcome.COUNTED:
@@ -123,6 +120,10 @@ class Engine:
             if self._elastic:  # Nothing is due from a node that is not there.
                 since = ended - pacer.timing.timeout
                 expected = [it for it in expected if inbox.peers[it].heard_at > since]
+            set_aside: Sequence[int] = ()
+            if ignored := pacer.ignored:
+                set_aside = inbox.set_aside(ignored, expected)
+                expected = [it for it in expected if it not in ignored]
             heard, messages = inbox.take(expected, tag, exchange.shape)
             inbox.move_to((epoch, round + 1))
             waits.end()
@@ -130,7 +131,7 @@ class Engine:
             last = exchange.hear(messages)
             del messages
             # The record must hold this round before anyone can hear what we made of it.
-            self.journal.record.add(expected, heard, exchange.check())
+            self.journal.record.add(expected, heard, exchange.check(), set_aside, inbox.lags)
             if last:
                 return outcome
 

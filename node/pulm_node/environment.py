@@ -43,7 +43,9 @@ def _settings_variable() -> dict[str, Any]:
 
 def keeping_step(experiment: Experiment, coordinator: str | None) -> tuple[Experiment, str | None]:
     """Return the experiment and coordinator to use. With none, a node goes by its neighbours."""
-    if coordinator and experiment.runtime.sync != "neighbours":
+    if not experiment.runtime.has_coordinator:
+        return experiment, None
+    if coordinator:
         return experiment, coordinator
     runtime = experiment.runtime.model_copy(update={"sync": "neighbours"})
     return experiment.model_copy(update={"runtime": runtime}), None

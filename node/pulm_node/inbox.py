@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from numpy import frombuffer
@@ -15,6 +15,7 @@ from pulm_coordinator.rounds import Epoch, Position
 from pulm_net import wire
 from pulm_net.frames import UNSETTLED, Identity, Rejected
 from pulm_node.gossip import Gossip
+from pulm_node.waits import QUIET_SECONDS
 
 log = logging.getLogger("pulm")
 MISTAKES = {
@@ -60,6 +61,8 @@ class Peer:
         self.missed_rounds: deque[int] = deque(maxlen=64)
         self.failing = False
         """Whether the last message that was due from it was missed."""
+        self.set_aside: tuple[Position, float] = self.newest, NEVER
+        """Its newest message that was delivered but not mixed, and when the log last said so."""
 
 
 class Inbox:
@@ -94,6 +97,8 @@ class Inbox:
         self.current: dict[int, Message] = {}
         self.skipped = 0
         """The largest `skipped` among the messages of the last round."""
+        self.lags: dict[int, int] = {}
+        """Under the clock, how many rounds old each message of the last round was, by sender."""
         self.trailers: list[Vector] = []
         """The trailers that came over working links. Whoever reads them clears the list."""
         self._foreign_since: dict[int | None, float] = {}
@@ -221,6 +226,28 @@ class Inbox:
         if (reason, node) not in self.mistakes:
             self.mistakes[reason, node] = f"node {node} {what}"
             log.error("node %s %s. Its messages count as lost.", node, what)
+
+    def set_aside(self, isolated: Collection[int], expected: Sequence[int]) -> list[int]:
+        """Keep these senders out of the round. Returns the expected ones that have delivered.
+
+        An isolated sender keeps its own pace, so any new message of its counts as delivered.
+        """
+        delivered = []
+        for peer in map(self.peers.__getitem__, isolated):
+            (last, logged_at), now = peer.set_aside, self.clock()
+            in_step = self.current.pop(peer.index, None)
+            if peer.index in expected and (in_step or peer.newest != last):
+                delivered.append(peer.index)
+                peer.heard += 1
+            if now - logged_at >= QUIET_SECONDS:
+                logged_at = now
+                log.warning(
+                    "node %d hears nobody. Its messages arrive, but are not mixed until it hears "
+                    "again.",
+                    peer.index,
+                )
+            peer.set_aside, peer.failing = (peer.newest, logged_at), True
+        return delivered
 
     def take(
         self, expected: list[int], exchange: bytes, shape: Shape

@@ -15,9 +15,8 @@ from pulm.machine import cores
 from pulm.measures import Projector
 from pulm.network import channels
 from pulm.runs.checkpoint import checkpoint_paths, save_checkpoint, task_digest, whole_checkpoints
-from pulm.runs.completeness import Shares
 from pulm.runs.folder import EXPERIMENT, PARAMETERS, save_experiment, save_parameters
-from pulm.runs.history import HistoryWriter, Learner, cut_history, is_due, next_due
+from pulm.runs.history import Coverage, HistoryWriter, Learner, cut_history, is_due, next_due
 from pulm.runs.record import RecordWriter, cut_record, read_record, record_limit
 from pulm.runs.resume import check_continues
 from pulm_node.contributions import Contributions
@@ -63,7 +62,8 @@ class FolderJournal:
         self.epoch, self.round = (intervals[-1].epoch, intervals[-1].end) if intervals else (0, 0)
         """Where the record ended when this process began."""
         limit = record_limit(experiment, channels(experiment, [learner.node])[0])
-        self.record = RecordWriter(folder, senders, threads, durable=True, limit=limit)
+        self._by_clock = experiment.runtime.sync == "clock"
+        self.record = RecordWriter(folder, senders, threads, True, limit, has_lags=self._by_clock)
         projector, nodes_a_core = Projector(experiment.seed), max(1, experiment.nodes // cores())
         self.history = HistoryWriter(folder, learner, projector, nodes_a_core)
         self.snapshots = MetricSnapshots(learner, projector)
@@ -110,13 +110,16 @@ class FolderJournal:
         end = min(next_due(step, every, period_steps), self.snapshots.next_due())
         self._nothing_due = step, end, monotonic() + SNAPSHOT_SECONDS
 
-    def finish(self, shares: Shares | None = None) -> None:
+    def finish(self) -> None:
         """Save the final parameters, and the last entry of the history."""
         learner = self.learner
         save_parameters(self.folder, learner.node, learner.step, learner.x)
-        self.history.add(last=True, shares=shares)
+        self.history.add(last=True, coverage=self._coverage())
         self.finished = True
         log.info("finished at step %d", learner.step)
+
+    def _coverage(self) -> Coverage:
+        return {}
 
 
 class AgentJournal(FolderJournal):
@@ -130,7 +133,7 @@ class AgentJournal(FolderJournal):
         self.agent, self._data = agent, task_digest(agent.task, agent.node)
         self.contributions = Contributions(agent, senders)
         self._restore(before=None)
-        self.round, self._epoch = max(self.round, agent.round), self.epoch
+        self.round = max(self.round, agent.round)
         quick = not agent.algorithm.rule.several_rounds and agent.x.itemsize == 8
         self._checkpoint_every = experiment.runtime.checkpoint_every or (2000 if quick else 50)
 
@@ -138,7 +141,8 @@ class AgentJournal(FolderJournal):
     def has_finished_before(self) -> bool:
         """Whether an earlier process reached the last step, or ended at the tolerance."""
         ended = (self.folder / PARAMETERS).exists() and not self.experiment.elastic
-        return self.agent.finished or (ended and self.agent.satisfied)
+        out_of_time = self._by_clock and self._steps_due() == self.agent.last_step
+        return self.agent.finished or out_of_time or (ended and self.agent.satisfied)
 
     def _restore(self, before: int | None) -> None:
         """Load the newest checkpoint from before that round, and delete those after it."""
@@ -181,9 +185,6 @@ class AgentJournal(FolderJournal):
             agent.jump_to(round)
         else:
             agent.skip_to(round)
-        if epoch != self._epoch:
-            self._epoch = epoch
-            self.contributions.reset_clock()
         if not agent.finished or self.experiment.runtime.sync != "barrier":
             super().skip_to(epoch, round, keeps_state)
 
@@ -227,9 +228,23 @@ class AgentJournal(FolderJournal):
             self._save(mark)
         log.info("saved step %d", max(self._rounds))
 
-    def finish(self, shares: Shares | None = None) -> None:
+    def finish(self) -> None:
         # If the last period was cut short, a longer run goes on from the one before.
         cut_short = self.agent.step % self.agent.period_steps
         for mark in list(self._recent)[-2 if cut_short else -1 :]:
             self._save(mark)
-        super().finish(self.contributions.shares())
+        super().finish()
+        if self._by_clock:
+            own = self.contributions.counts()[self.agent.node]
+            log.info("contributed to %d of %d exchanges", own, self.agent.period)
+
+    def _coverage(self) -> Coverage:
+        agent, coverage = self.agent, Coverage(shares=[*self.contributions.shares()])
+        if self._by_clock:
+            coverage["contributions"] = self.contributions.counts()
+            coverage["skipped_steps"] = self._steps_due() - agent.step
+        return coverage
+
+    def _steps_due(self) -> int:
+        """Return the steps that the clock's timetable has had time for so far."""
+        return min(self.agent.period * self.agent.period_steps, self.agent.last_step)

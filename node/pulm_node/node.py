@@ -15,6 +15,7 @@ from pulm.experiment import Experiment
 from pulm.experiment.checksums import DATA, SettingChecksums
 from pulm.experiment.file import barrier_fingerprint, fingerprint
 from pulm.network import channels
+from pulm.runs.warnings import WarningWriter
 from pulm_coordinator.client import BarrierClient
 from pulm_coordinator.protocol import State
 from pulm_net.frames import UNSETTLED, Identity, Rejected
@@ -26,8 +27,12 @@ from pulm_node.journal import FolderJournal
 from pulm_node.outbox import Outbox
 from pulm_node.sync.auto import AutoPacer
 from pulm_node.sync.barrier import BarrierPacer
+from pulm_node.sync.clock import ClockPacer
+from pulm_node.sync.clock_inbox import ClockInbox
+from pulm_node.sync.early_end import EarlyEnd
 from pulm_node.sync.neighbours import NeighbourPacer
 from pulm_node.sync.pacer import Pacer, Parts, advice_when_unheard
+from pulm_node.sync.timetable import Timetable
 from pulm_node.sync.timing import Timing
 from pulm_node.waits import Waits
 
@@ -71,14 +76,25 @@ class Links(Protocol):
 class GossipNode:
     """A node that only gossips, and runs no rounds. Sites agree on their data as such nodes."""
 
-    def __init__(self, setup: Setup, links: Links, identity: Identity | None = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        links: Links,
+        identity: Identity | None = None,
+        timetable: Timetable | None = None,
+    ) -> None:
         experiment, index, self.clock = setup.experiment, setup.node, links.clock
         identity, runtime = identity or Identity.of(UNSETTLED, setup.run), experiment.runtime
         (self.channel,) = channels(experiment, [index])
         senders, topics = self.channel.senders, {table.topic for table in setup.site_tables}
-        self.settings = SettingChecksums(experiment, {DATA: setup.data_signature})
-        window = None if runtime.sync == "barrier" else experiment.nodes
-        self.inbox = Inbox(identity, senders, self.clock, window, self.settings.explain)
+        shared = {DATA: setup.data_signature} | (timetable.settings() if timetable else {})
+        self.settings = SettingChecksums(experiment, shared)
+        self.inbox: Inbox
+        if timetable:
+            self.inbox = ClockInbox(identity, senders, self.clock, timetable, self.settings.explain)
+        else:
+            window = None if runtime.sync == "barrier" else experiment.nodes
+            self.inbox = Inbox(identity, senders, self.clock, window, self.settings.explain)
         self.transport = links.open_transport(setup, self.inbox)
         self.outbox = Outbox(index, identity, self.transport, self.clock, topics)
         self.gossip = self.inbox.gossip = Gossip(self.outbox.send_gossip, self.clock)
@@ -135,13 +151,21 @@ class Node(GossipNode):
                 f"in this network node {setup.node} hears no other, so it cannot keep step by "
                 'them. Set runtime.sync = "barrier", and give it a coordinator.'
             )
-        shared = hashlib.sha256(fingerprint(experiment) + setup.data_signature.encode()).digest()
-        super().__init__(setup, links, Identity.of(shared[:8], setup.run))
+        timetable = Timetable(experiment, setup.frame_bytes) if sync == "clock" else None
+        more = setup.data_signature + (str(timetable.settings()) if timetable else "")
+        shared = hashlib.sha256(fingerprint(experiment) + more.encode()).digest()
+        super().__init__(setup, links, Identity.of(shared[:8], setup.run), timetable)
+        warn = WarningWriter(journal.folder, self.clock).warn
+        settings = self.settings.encoded
         parts = Parts(
-            experiment.nodes, self.inbox, self.outbox, self.gossip, journal, self.settings.encoded
+            experiment.nodes, self.inbox, self.outbox, self.gossip, journal, settings, warn
         )
         self.pacer: Pacer
-        if sync == "neighbours":
+        if timetable:
+            early = experiment.algorithm.tolerance is not None
+            early_end = EarlyEnd(experiment, setup.node, self.gossip, timetable) if early else None
+            self.pacer = ClockPacer(parts, self._timing, early_end)
+        elif sync == "neighbours":
             self.pacer = NeighbourPacer(parts, self._timing)
         else:
             given = setup.as_given or experiment
@@ -168,12 +192,12 @@ class Node(GossipNode):
         super().tick()
 
     def _waiting_since(self) -> float | None:
-        """Recovering is one wait, however many rounds it takes. The pace is no part of a wait."""
+        """Recovering is one wait, however many rounds it takes. A planned wait is none."""
         state, since = self.outbox.state, self.waits.since
-        if since is None or state < State.RECOVERING:
-            return since
+        if since is None:
+            return None
         began = self.pacer.membership.since if state == State.RECOVERING else since
-        return began + self.timing.runtime.pace
+        return began + self.pacer.planned_wait()
 
     def _pacer_waits_for(self) -> str:
         round_is_stuck = self.clock() - (self.waits.since or self.clock()) > self.timing.silence

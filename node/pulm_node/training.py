@@ -6,7 +6,6 @@ from pulm.arrays import Vector
 from pulm.errors import RunIsOver
 from pulm_coordinator.rounds import Outcome, Vote
 from pulm_node.engine import Engine, Exchange, view_of
-from pulm_node.inbox import Inbox
 from pulm_node.journal import AgentJournal
 from pulm_node.waits import Waiting
 
@@ -21,7 +20,7 @@ def join(engine: Engine) -> Waiting[None]:
 
 def train(journal: AgentJournal, engine: Engine) -> Waiting[None]:
     """Take the agent through its steps. Raises RunIsOver if the run ends before it is back."""
-    agent, pacer, step = journal.agent, engine.pacer, Step(journal, engine.inbox)
+    agent, pacer, step = journal.agent, engine.pacer, Step(journal, engine)
     while True:
         finished = agent.finished
         # A self-paced node that has finished stays until all have. It may yet meet nodes that
@@ -40,9 +39,9 @@ def train(journal: AgentJournal, engine: Engine) -> Waiting[None]:
 class Step(Exchange):
     """The rest of the agent's current period. One object serves all periods."""
 
-    def __init__(self, journal: AgentJournal, inbox: Inbox) -> None:
-        self.agent, self.contributions, self.inbox = journal.agent, journal.contributions, inbox
-        self.shape = self.agent.shape
+    def __init__(self, journal: AgentJournal, engine: Engine) -> None:
+        self.agent, self.contributions = journal.agent, journal.contributions
+        self.inbox, self.outbox, self.shape = engine.inbox, engine.outbox, journal.agent.shape
 
     def begin(self, over: bool, idle: bool) -> None:
         """Prepare for the next period.
@@ -50,19 +49,13 @@ class Step(Exchange):
         An `idle` agent has taken all its steps. If the run is `over` for an agent that is still
         recovering, it only waits to learn whether the others finished, or died and roll back.
         """
-        agent = self.agent
-        self._over, self._idle, self._step, self._recovering = (
-            over,
-            idle,
-            agent.step,
-            agent.recovering,
-        )
+        agent, self._over, self._idle = self.agent, over, idle
+        self._recovering, self._counting = agent.recovering, self.contributions.is_counting
         self.channel_round = self._first_round = agent.round
         self.tag = agent.period.to_bytes(8, "little")
 
     def send(self) -> Vector | None:
-        counting = self._step >= self.contributions.first_step
-        self.trailer = self.contributions.trailer() if counting else b""
+        self.trailer = self.contributions.trailer() if self._counting else b""
         self.skipped = self.agent.skipped_in_message
         return self.agent.send()
 
@@ -83,10 +76,12 @@ class Step(Exchange):
         if trailers := self.inbox.trailers:
             self.contributions.merge(trailers)
             trailers.clear()
+            self._counting = True
         self.channel_round += 1
         last = self.agent.hear(inbox, self.inbox.skipped)
-        if last and self.trailer and not self._idle:
-            self.contributions.end_exchange(self._step, self._first_round, not self._recovering)
+        if last and self._counting and not self._idle:
+            sent = not self._recovering and self.outbox.position[1] > self._first_round
+            self.contributions.end_exchange(self._first_round, sent)
         return last
 
     def check(self) -> int:

@@ -24,14 +24,15 @@ class SettingChecksums:
 
     def __init__(self, experiment: Experiment, more: Mapping[str, Any]) -> None:
         shared = shared_settings(experiment) | dict(more)
-        self._values = flatten(experiment)
+        self._values = {name: more.get(name, it) for name, it in flatten(experiment).items()}
         self._own = {_checksum(name): _checksum(value) for name, value in shared.items()}
         self.encoded = b"".join(_PAIR.pack(*pair) for pair in self._own.items())
 
     @classmethod
     def for_barrier(cls, experiment: Experiment) -> "SettingChecksums":
         """Cover what `barrier_fingerprint` covers."""
-        return cls(experiment, {"runtime.sync": experiment.runtime.sync == "auto"})
+        optional = experiment.runtime.sync == "auto"
+        return cls(experiment, {"runtime.sync": "auto" if optional else "barrier"})
 
     def explain(self, encoded: bytes) -> str | None:
         """Say how the process with these checksums differs, as a sentence without its subject."""

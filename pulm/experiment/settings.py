@@ -191,10 +191,10 @@ def _check_group(text: str) -> str:
 class RuntimeSettings(Section):
     """The [runtime] table: how real processes behave. It may change when a run is resumed."""
 
-    sync: Literal["barrier", "neighbours", "auto"] = Field(
+    sync: Literal["barrier", "neighbours", "auto", "clock"] = Field(
         "barrier",
-        description="What keeps rounds in step. `neighbours` needs no coordinator, and `auto` uses "
-        "it while it can be reached.",
+        description="What keeps rounds in step: see [which to pick](no-coordinator.md#which-to-pick"
+        "). `neighbours` and `clock` need no coordinator, and `auto` uses it while it answers.",
     )
     min_nodes: int | None = Field(
         None,
@@ -214,7 +214,8 @@ class RuntimeSettings(Section):
         100.0,
         ge=0.1,
         le=10**6,
-        description="The most that a node sends in a second as datagrams, in all.",
+        description="The link's rate: the most that a node sends in a second as datagrams, in all. "
+        "Under `clock`, the default `pace` follows from it on every transport.",
     )
     mtu: int = Field(
         1400, ge=576, le=9000, description="The largest datagram in bytes, with its IP header."
@@ -236,7 +237,25 @@ class RuntimeSettings(Section):
     hops: int = Field(
         1, ge=0, le=255, description="Multicast's hop limit. 1 keeps it on the local network."
     )
-    pace: float = Field(0.0, ge=0, le=3600, description="The shortest a round may be, in seconds.")
+    pace: float = Field(
+        0.0,
+        ge=0,
+        le=3600,
+        description="The shortest a round may be, in seconds. Under `clock` it is the length of a "
+        "round, and 0 takes that from the size of a message and `megabits`.",
+    )
+    compute_seconds: float = Field(
+        0.0,
+        ge=0,
+        le=86_400,
+        description="Under `clock`, the time for a node's own steps before each exchange.",
+    )
+    listen_seconds: float = Field(
+        3.0,
+        ge=0,
+        le=86_400,
+        description="Under `clock`, how long a new node listens for others before it begins alone.",
+    )
     round_trip: float = Field(
         0.0, ge=0, le=10, description="The longest round trip between hosts, in seconds."
     )
@@ -284,6 +303,10 @@ class RuntimeSettings(Section):
         description="Threads for one node's arithmetic. Default: `OMP_NUM_THREADS`, or else the "
         "cores divided by the nodes.",
     )
+
+    @property
+    def has_coordinator(self) -> bool:
+        return self.sync in ("barrier", "auto")
 
 
 class Experiment(Section):

@@ -10,7 +10,7 @@ from pulm.arrays import Vector
 from pulm.runs.checkpoint import checkpoint_paths, task_digest, whole_checkpoints
 from pulm.runs.common import common_checkpoint
 from pulm.runs.folder import RunFolder
-from pulm.runs.history import last_entry
+from pulm.runs.history import last_entry, steps_due
 from pulm.tasks.base import Task
 
 
@@ -18,6 +18,7 @@ class Ending(NamedTuple):
     """The parameters and final measurements of the nodes that reached a run's last common step."""
 
     step: int
+    skipped_steps: int  # under the clock, the most steps before `step` that a node's result lacks
     parameters: Vector  # a row for each node that holds this step
     certificate: float | None  # the largest of those nodes' certificates
     bytes_sent: int | None  # the mean over those nodes
@@ -31,6 +32,7 @@ class _Held(NamedTuple):
     bytes_sent: int | None = None
     participants: list[int] | None = None
     round: int = 0
+    skipped_steps: int = 0
 
     def certificate_among(self, nodes: int) -> float | None:
         """Return the certificate against the mean of `nodes` participants.
@@ -70,7 +72,8 @@ def _together(there: list[_Held]) -> Ending | None:
     sent = [it.bytes_sent for it in there if it.bytes_sent is not None]
     bytes_sent = round(sum(sent) / len(sent)) if sent else None
     parameters = np.array([it.x for it in there])
-    return Ending(there[0].step, parameters, certificate, bytes_sent, took_part)
+    skipped_steps = max(it.skipped_steps for it in there)
+    return Ending(there[0].step, skipped_steps, parameters, certificate, bytes_sent, took_part)
 
 
 def _scripts_ending(run: RunFolder, there: list[_Held]) -> Ending | None:
@@ -91,7 +94,8 @@ def _final(run: RunFolder, node: int, saved: int) -> _Held | None:
         return None
     if (entry := last_entry(run.node(node))) and entry["step"] >= saved:
         more = entry.get("bytes_sent"), entry.get("participants")
-        return _Held(entry["step"], x, entry["certificate"], *more)
+        skipped = entry.get("skipped_steps", 0)
+        return _Held(steps_due(entry), x, entry["certificate"], *more, skipped_steps=skipped)
     return _Held(saved, x, None)
 
 

@@ -13,7 +13,7 @@ from pulm.runs import analysis
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
 from pulm.runs.completeness import meets_tolerance
 from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
-from pulm.runs.history import last_entry
+from pulm.runs.history import last_entry, steps_due
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
@@ -82,7 +82,7 @@ def _finished(run: RunFolder, experiment: Experiment) -> int:
     folders = (run.node(node) for node in range(experiment.nodes))
     ends = filter(None, (last_entry(it) for it in folders if (it / PARAMETERS).exists()))
     return sum(
-        end["step"] >= experiment.last_step
+        steps_due(end) >= experiment.last_step
         or (meets_tolerance(experiment, end["certificate"]) and not experiment.elastic)
         for end in ends
     )

@@ -9,7 +9,7 @@ import math
 import time
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal, NotRequired, Protocol, TypedDict
 
@@ -27,7 +27,15 @@ HEADER = json.dumps({"version": VERSION}) + "\n"
 ACCURACY_SHARE = 0.02
 
 
-class Entry(TypedDict):
+class Coverage(TypedDict, total=False):
+    """What the last entry of a built-in task says of the data and steps in the node's result."""
+
+    shares: list[float | None]  # whose data reached the node
+    contributions: list[int]  # under the clock: by node, the exchanges that it is known to be in
+    skipped_steps: int  # under the clock: those of the timetable that the result lacks
+
+
+class Entry(Coverage):
     """One line of a history."""
 
     step: int  # steps done
@@ -42,7 +50,6 @@ class Entry(TypedDict):
     projections: list[float]
     bytes_sent: NotRequired[int]  # all that the node has broadcast so far
     participants: NotRequired[list[int]]  # of an average with elastic membership, in the last entry
-    shares: NotRequired[list[float | None]]  # whose data reached the node, in the last entry
     logged: NotRequired[dict[str, float | None]]  # a script's own numbers
 
 
@@ -93,6 +100,11 @@ def next_due(step: int, every: int | None, period_steps: int) -> int:
     return (step // steps + 1) * steps
 
 
+def steps_due(entry: Entry) -> int:
+    """Return how far the run had come. Under the clock, a result may hold fewer steps than that."""
+    return entry["step"] + entry.get("skipped_steps", 0)
+
+
 def digest(x: Vector) -> int:
     return zlib.crc32(x.data)
 
@@ -121,8 +133,8 @@ class HistoryWriter:
         self._accuracy_due = began + (time.monotonic() - began) * self.share / ACCURACY_SHARE
         return self.accuracy
 
-    def add(self, last: bool = False, shares: Sequence[float | None] | None = None) -> None:
-        append(self.path, self._line(self.measure_accuracy(regardless=last), last, shares))
+    def add(self, last: bool = False, coverage: Coverage | None = None) -> None:
+        append(self.path, self._line(self.measure_accuracy(regardless=last), last, coverage))
 
     def note_latest(self) -> None:
         """Add this step to the last four in `latest.jsonl`, of which all nodes share one."""
@@ -138,10 +150,7 @@ class HistoryWriter:
             raise cannot_write(path, error) from None
 
     def _line(
-        self,
-        accuracy: float | None,
-        last: bool = False,
-        shares: Sequence[float | None] | None = None,
+        self, accuracy: float | None, last: bool = False, coverage: Coverage | None = None
     ) -> bytes:
         learner, x = self.learner, self.learner.x
         entry = Entry(
@@ -159,11 +168,9 @@ class HistoryWriter:
         )
         if last and (participants := learner.participants()):
             entry["participants"] = participants
-        if shares:
-            entry["shares"] = list(shares)
         if learner.logged:
             entry["logged"] = {name: finite(value) for name, value in learner.logged.items()}
-        return json.dumps(entry).encode() + b"\n"
+        return json.dumps({**entry, **(coverage or {})}).encode() + b"\n"
 
 
 def finite(value: float | None) -> float | None:

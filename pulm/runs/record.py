@@ -2,7 +2,9 @@
 
 A line of JSON is followed by one little-endian entry a round: 16 bits of check, 32 bits of
 microseconds since the round before, then a bit for each sender that was expected, and one for
-each that was heard.
+each that was mixed. An isolated sender's message that was delivered but set aside has neither of
+those meanings, and is written as the second bit without the first. Under the clock, a byte for each
+sender follows: the *lag* of its message, or how many rounds before this one it was sent.
 
 A long segment goes on in a new file. A record that outgrows its limit keeps its first files, which
 replay needs no checkpoint for, and its newest. Those between are folded into the tally.
@@ -12,7 +14,7 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from pathlib import Path
@@ -35,10 +37,11 @@ FIXED_BYTES = 6
 FILES_A_LIMIT = 32
 BLOCK_BYTES = 4096  # The least that a file takes on a disk.
 PIECE_BYTES = 2**19
+LONGEST_LAG = 255
 
 
-def _entry_bytes(senders: int) -> int:
-    return FIXED_BYTES + (2 * senders + 7) // 8
+def _entry_bytes(senders: int, has_lags: bool) -> int:
+    return FIXED_BYTES + (2 * senders + 7) // 8 + senders * has_lags
 
 
 class Limit(NamedTuple):
@@ -58,11 +61,14 @@ class RecordWriter:
         threads: int,
         durable: bool,
         limit: Limit | None = None,
+        has_lags: bool = False,
     ) -> None:
         self.folder, self.senders, self.threads, self.durable = folder, senders, threads, durable
         bits = {sender: 1 << 8 * FIXED_BYTES + j for j, sender in enumerate(senders)}
         self._bit = bits.__getitem__
-        self._size = _entry_bytes(len(senders))
+        self._has_lags, self._size = has_lags, _entry_bytes(len(senders), has_lags)
+        first_lag = _entry_bytes(len(senders), False)
+        self._lag_shifts = {sender: 8 * (first_lag + j) for j, sender in enumerate(senders)}
         self.limit = limit
         self._file_bytes = max(BLOCK_BYTES, limit.size / FILES_A_LIMIT) if limit else math.inf
         self._pending = bytearray()
@@ -87,7 +93,7 @@ class RecordWriter:
             "threads": self.threads,
             "senders": list(self.senders),
         }
-        line = json.dumps(header) + "\n"
+        line = json.dumps(header | ({"lags": True} if self._has_lags else {})) + "\n"
         self._round, self._epoch = round, epoch
         self._full = round + max(1, (self._file_bytes - len(line)) / self._size - 1)
         if self.durable:
@@ -98,7 +104,15 @@ class RecordWriter:
         if self.limit and round:
             _fold(self.folder, self.limit._replace(size=self.limit.size - self._file_bytes))
 
-    def add(self, expected: Sequence[int], heard: Sequence[int], check: int) -> None:
+    def add(
+        self,
+        expected: Sequence[int],
+        heard: Sequence[int],
+        check: int,
+        set_aside: Sequence[int] = (),
+        lags: Mapping[int, int] | None = None,
+    ) -> None:
+        """Add a round. The senders whose messages were `set_aside` are not among `expected`."""
         if self._round >= self._full:
             self._open(self._round, None, False, self._epoch)
         self._round += 1
@@ -108,6 +122,10 @@ class RecordWriter:
         wanted = sum(map(self._bit, expected))
         got = wanted if heard == expected else sum(map(self._bit, heard))
         number = check | elapsed << 16 | wanted | got << len(self.senders)
+        if set_aside:
+            number |= sum(map(self._bit, set_aside)) << len(self.senders)
+        if lags:
+            number |= sum(lag << self._lag_shifts[sender] for sender, lag in lags.items())
         entry = number.to_bytes(self._size, "little")
         if self._file is None:
             self._pending += entry
@@ -146,6 +164,11 @@ class Segment(Interval):
     senders: list[int]
     offset: int
     version: int
+    has_lags: bool
+
+    @property
+    def _entry_size(self) -> int:
+        return _entry_bytes(len(self.senders), self.has_lags)
 
     @property
     def recovery_rounds(self) -> int:
@@ -159,12 +182,12 @@ class Segment(Interval):
     @property
     def size(self) -> int:
         """The bytes that the segment's file takes on the disk."""
-        size = self.offset + (self.end - self.first) * _entry_bytes(len(self.senders))
+        size = self.offset + (self.end - self.first) * self._entry_size
         return -(-size // BLOCK_BYTES) * BLOCK_BYTES
 
     def pieces(self) -> Iterator["Segment"]:
         """Yield the rounds in parts that take little memory to read, however long the file."""
-        size, began = _entry_bytes(len(self.senders)), self.began
+        size, began = self._entry_size, self.began
         for first in range(self.first, self.end, rounds := PIECE_BYTES // size):
             end, offset = min(self.end, first + rounds), self.offset + (first - self.first) * size
             yield (piece := replace(self, first=first, end=end, offset=offset, began=began))
@@ -172,7 +195,7 @@ class Segment(Interval):
                 began = float(piece.times()[-1])
 
     def _entries(self) -> Vector:
-        size = _entry_bytes(len(self.senders))
+        size = self._entry_size
         count = (self.end - self.first) * size
         return np.fromfile(self.path, np.uint8, count, offset=self.offset).reshape(-1, size)
 
@@ -185,9 +208,18 @@ class Segment(Interval):
         return np.asarray(self.began + elapsed.cumsum(dtype=np.int64) / 1e6)
 
     def messages(self) -> tuple[Vector, Vector]:
-        """Return which messages were expected and which heard: rounds by senders, for each."""
-        bits = np.unpackbits(self._entries()[:, FIXED_BYTES:], axis=1, bitorder="little")
+        """Return which messages were due and which delivered: rounds by senders, for each."""
+        expected, heard = self._bits()
+        return expected | heard, heard
+
+    def mixed(self) -> Vector:
+        """Return the lag of each message that was mixed, and -1 for the rest: rounds by senders."""
+        lags = self._entries()[:, self._entry_size - len(self.senders) :] if self.has_lags else 0
+        return np.where(np.logical_and(*self._bits()), np.int16(0) + lags, np.int16(-1))
+
+    def _bits(self) -> tuple[Vector, Vector]:
         k = len(self.senders)
+        bits = np.unpackbits(self._entries()[:, FIXED_BYTES:], 1, 2 * k, bitorder="little")
         return bits[:, :k].view(bool), bits[:, k : 2 * k].view(bool)
 
     def window(self, linked: int) -> Window:
@@ -201,7 +233,7 @@ class Segment(Interval):
         if round <= self.first:
             self.path.unlink()
         elif round < self.end:
-            size = _entry_bytes(len(self.senders))
+            size = self._entry_size
             os.truncate(self.path, self.offset + (round - self.first) * size)
 
 
@@ -287,7 +319,8 @@ def _read_segment(path: Path) -> Segment | None:
         header = json.loads(line)
         check_version(path, header, VERSION)
         first, senders = int(header["round"]), [int(sender) for sender in header["senders"]]
-        end = first + (path.stat().st_size - len(line)) // _entry_bytes(len(senders))
+        has_lags = bool(header.get("lags"))
+        end = first + (path.stat().st_size - len(line)) // _entry_bytes(len(senders), has_lags)
         restored = None if header["restored"] is None else int(header["restored"])
         began, threads = float(header["time"]), int(header["threads"])
         recovering = bool(header["listening"])
@@ -297,4 +330,4 @@ def _read_segment(path: Path) -> Segment | None:
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise InputError(f"{path} is damaged. Restore it from a copy.") from None
     interval = first, end, restored, recovering, began, epoch
-    return Segment(*interval, path, threads, senders, len(line), header["version"])
+    return Segment(*interval, path, threads, senders, len(line), header["version"], has_lags)

@@ -14,10 +14,11 @@ from pulm.files import write_text
 from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
 from pulm.runs import analysis
-from pulm.runs.completeness import Shares, meets_tolerance, pooled_shares, shortfalls
+from pulm.runs.completeness import meets_tolerance, pooled_shares, shortfalls
 from pulm.runs.ending import Ending, find_ending
 from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
-from pulm.runs.history import finite, last_entry
+from pulm.runs.history import Entry, finite, last_entry, steps_due
+from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Evaluation, Task
 
 
@@ -71,13 +72,17 @@ def _summary(
         steps, certificate = _last_noted(run)
     stopped = steps < experiment.last_step and not meets_tolerance(experiment, certificate)
     finished = ending and not stopped and not experiment.task.script
-    measured = _measured_shares(run, steps) if finished else {}
+    ends = _last_entries(run, steps) if finished else {}
+    measured = {node: end["shares"] for node, end in ends.items() if "shares" in end}
+    counts = [end["contributions"] for end in ends.values() if "contributions" in end]
+    skipped_steps = ending.skipped_steps if ending else 0
     summary = {
         "version": SUMMARY_VERSION,
         "nodes": experiment.nodes,
         "nodes_at_end": len(ending.parameters) if ending else None,
         "participants": len(ending.participants) or None if ending else None,
-        "steps": steps,
+        "steps": steps - skipped_steps,
+        "skipped_steps": skipped_steps or None,
         "stopped": stopped if ending or task else None,
         "rounds": analysis.rounds_done(run),
         "rounds_uncounted": analysis.rounds_uncounted(run) or None,
@@ -94,18 +99,16 @@ def _summary(
         "absences": [absence._asdict() for absence in analysis.absences(run)],
         "shares": pooled_shares(experiment.nodes, measured) if measured else None,
         "incomplete": shortfalls(experiment, certificate, measured) if finished else None,
+        "contributions": np.max(counts, axis=0).tolist() if counts else None,
+        "warnings": read_warnings(run, range(experiment.nodes)) or None,
     }
     return summary | _of_a_script(run, steps, ending) if experiment.task.script else summary
 
 
-def _measured_shares(run: RunFolder, step: int) -> dict[int, Shares]:
-    """Return the shares that each node measured, of those that finished at this step."""
+def _last_entries(run: RunFolder, step: int) -> dict[int, Entry]:
+    """Return the last history entry of each node that finished at this step."""
     ends = {node: last_entry(run.node(node)) for node in range(run.experiment.nodes)}
-    return {
-        i: end["shares"]
-        for i, end in ends.items()
-        if end and end["step"] == step and "shares" in end
-    }
+    return {node: end for node, end in ends.items() if end and steps_due(end) == step}
 
 
 def _bytes_sent(run: RunFolder, ending: Ending | None) -> int | None:

@@ -33,7 +33,7 @@ class BuiltIn:
         self.journal = AgentJournal(folder, self.agent, senders, 1)
 
     def life(self, node):
-        if not self.agent.finished:
+        if not self.journal.has_finished_before:
             yield from join(node.engine)
             yield from train(self.journal, node.engine)
         self.journal.finish()

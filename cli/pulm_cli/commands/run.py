@@ -50,7 +50,7 @@ def run_with_progress(
     from pulm_cli import launcher
     from pulm_cli.progress import RunProgress
 
-    progress = RunProgress()
+    progress = RunProgress(relays_warnings=True)
     try:
         with progress:
             return launcher.run(experiment, out, on_start=progress.start, **options)

@@ -38,7 +38,8 @@ def node(
         Option(
             metavar="HOST[:PORT]",
             envvar="PULM_COORDINATOR",
-            help="The default port is 5556. With none, the node keeps step by its neighbours.",
+            help="The default port is 5556. With none, the node keeps step by its neighbours, "
+            'unless runtime.sync is "clock".',
         ),
     ] = None,
     experiment: ExperimentFile = None,
@@ -128,8 +129,9 @@ def coordinator(
     prepare_service()
     metrics = metrics and str(addresses.Address.parse(metrics, addresses.METRICS_PORT))
     chosen = service_experiment(experiment, settings)
-    if chosen.runtime.sync == "neighbours":
-        print('With runtime.sync = "neighbours" the nodes need no coordinator, so this one ends.')
+    if not chosen.runtime.has_coordinator:
+        sync = chosen.runtime.sync
+        print(f'With runtime.sync = "{sync}" the nodes need no coordinator, so this one ends.')
         return
     options = coordinator_options(chosen, run, str(keys) if keys else None, metrics)
     address = addresses.Address.parse(listen or addresses.everywhere(), addresses.BARRIER_PORT)

@@ -8,6 +8,14 @@ from pulm_net.datagrams.format import HEADER, IP_AND_UDP, MAGIC, VERSION, Layout
 from pulm_net.datagrams.seals import seal_of
 from pulm_net.frames import Identity
 
+MOST_OVERHEAD = IP_AND_UDP + HEADER.size + 16  # with the seal of a node that has keys
+
+
+def bytes_on_network(length: int, mtu: int, loss: float, overhead: int = MOST_OVERHEAD) -> int:
+    """Return the bytes that a frame takes as datagrams, with their parity and headers."""
+    layout = Layout.of(length, mtu - overhead, loss)
+    return layout.datagrams * (layout.size + overhead)
+
 
 class Writer:
     """Cuts one sender's frames into sealed datagrams, and adds parity for the expected loss."""
@@ -23,8 +31,7 @@ class Writer:
 
     def bytes_for(self, length: int) -> int:
         """Return the bytes that a frame of this length takes on the network, with all overhead."""
-        layout = Layout.of(length, self._room, self.loss)
-        return layout.datagrams * (layout.size + self._overhead)
+        return bytes_on_network(length, self._room + self._overhead, self.loss, self._overhead)
 
     def datagrams(self, frame: bytes) -> Iterator[bytes]:
         layout, first = Layout.of(len(frame), self._room, self.loss), self._serial

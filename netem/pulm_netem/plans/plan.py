@@ -82,7 +82,7 @@ class TimedFault(FaultSettings):
         cut_off = sum(link[1] == BARRIER for link in fault.links) * (self.kind in CUTTING)
         no_barrier = COORDINATOR in fault.containers or cut_off == topology.nodes
         struck = len(set(fault.containers) - {COORDINATOR})
-        stops_all = (no_barrier and topology.sync == "barrier") or struck == topology.nodes
+        stops_all = (no_barrier and topology.runtime.sync == "barrier") or struck == topology.nodes
         if stops_all and lasts and lasts.in_steps:
             raise ValueError('no step passes during this fault; give it a time, as lasts = "5s"')
         limit = MAX_DELIVERED.get(self.kind) if self.max_delivered is None else self.max_delivered

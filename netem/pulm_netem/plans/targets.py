@@ -25,7 +25,7 @@ class Topology:
     """All links of an experiment. The injector may know the whole graph; no node does."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.nodes, self.sync = experiment.nodes, experiment.runtime.sync
+        self.nodes, self.runtime = experiment.nodes, experiment.runtime
         self.links: list[Link] = sorted(
             (sender, receiver)
             for receiver, channel in enumerate(channels(experiment, range(self.nodes)))
@@ -38,7 +38,7 @@ class Topology:
         return int(given)
 
     def container(self, given: Name) -> Name:
-        if given == COORDINATOR and self.sync == "neighbours":
+        if given == COORDINATOR and not self.runtime.has_coordinator:
             raise ValueError('there is no coordinator; set runtime.sync = "auto" to have one')
         return given if given == COORDINATOR else self.node(given)
 

@@ -54,7 +54,7 @@ def join(
     experiment, coordinator = keeping_step(
         loaded, coordinator or environment.get("PULM_COORDINATOR")
     )
-    check_suits_a_script(experiment.algorithm)
+    check_suits_a_script(experiment)
     if not experiment.task.script:  # The script's arguments may hold secrets, so are not stored.
         main = getattr(sys.modules["__main__"], "__file__", None)
         experiment = with_script(experiment, Path(main or "interactive"))

@@ -28,7 +28,13 @@ AGREE_TOLERANCE = 1e-4
 APART = 0.1  # Warn if the nodes' final weights differ by more than this fraction of their size.
 
 
-def check_suits_a_script(algorithm: AlgorithmSettings) -> None:
+def check_suits_a_script(experiment: Experiment) -> None:
+    algorithm = experiment.algorithm
+    if experiment.runtime.sync == "clock":
+        raise InputError(
+            'runtime.sync = "clock" is for built-in tasks and task.model. For an own loop, set '
+            'runtime.sync = "neighbours".'
+        )
     if algorithm.name not in (AVERAGING, STEPPING):
         raise InputError(
             "an own loop averages by pulm and trains by pulm-dgd. Remove algorithm.name."

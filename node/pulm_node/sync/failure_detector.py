@@ -1,5 +1,7 @@
 """Which senders a self-paced node keeps step with. It goes only by what they broadcast."""
 
+from collections.abc import Callable
+
 from pulm_coordinator.protocol import State
 from pulm_coordinator.rounds import Position
 from pulm_net import wire
@@ -27,12 +29,21 @@ class FailureDetector:
 
         An isolated sender, which hears nobody, sets our pace only if no other sender does.
         """
-        alive = {
+        heard = self._heard_since(now - timeout)
+        return {i: peer for i, peer in heard.items() if not peer.flags & wire.ISOLATED} or heard
+
+    def ignored(self, now: float, timeout: float) -> list[int]:
+        """Return the isolated senders that are heard, but do not set our pace."""
+        heard = self._heard_since(now - timeout)
+        isolated = [sender for sender, peer in heard.items() if peer.flags & wire.ISOLATED]
+        return isolated if len(isolated) < len(heard) else []
+
+    def _heard_since(self, since: float) -> dict[int, Peer]:
+        return {
             sender: peer
             for sender, peer in self.inbox.peers.items()
-            if peer.heard_at > now - timeout and State.READY <= peer.state < State.FINISHED
+            if peer.heard_at > since and State.READY <= peer.state < State.FINISHED
         }
-        return {i: peer for i, peer in alive.items() if not peer.flags & wire.ISOLATED} or alive
 
     def awaited(
         self, after: Position, now: float, timeout: float, up_to_date: bool
@@ -76,3 +87,25 @@ class FailureDetector:
                     peer.heard_at = now
         if now - before > timeout:
             self._was_frozen = True
+
+
+class SilenceShare:
+    """Notices that a node spends most of its time waiting for senders that have fallen silent."""
+
+    def __init__(self, node: int, warn: Callable[[str, str], None]) -> None:
+        self._node, self._warn, self._since, self._waited = node, warn, 0.0, 0.0
+
+    def add(self, began: float, now: float, timeout: float) -> None:
+        """Count one such wait. A few deaths are no cause for advice, so judge several timeouts."""
+        if not self._waited:
+            self._since = began
+        self._waited += now - began
+        if (elapsed := now - self._since) >= 4 * timeout:
+            share, self._waited = self._waited / elapsed, 0.0
+            if share > 0.5:
+                self._warn(
+                    "sync",
+                    f"node {self._node} spends {share:.0%} of its time waiting for senders that "
+                    'have fallen silent. If links come and go, set runtime.sync = "clock", under '
+                    "which nobody waits.",
+                )

@@ -30,7 +30,7 @@ from pulm_coordinator.protocol import IN_ROUNDS, State
 from pulm_coordinator.rounds import Epoch, Outcome, Position, Vote, decide
 from pulm_net import wire
 from pulm_node.inbox import NEVER, Peer
-from pulm_node.sync.failure_detector import FailureDetector
+from pulm_node.sync.failure_detector import FailureDetector, SilenceShare
 from pulm_node.sync.pacer import Pacer, Parts
 from pulm_node.sync.rendezvous import Rendezvous, epoch_of
 from pulm_node.sync.states import Event
@@ -56,6 +56,7 @@ class NeighbourPacer(Pacer):
         super().__init__(parts, timing)
         self.outbox.flags = wire.SELF_PACED
         self.detector = FailureDetector(self.inbox, parts.nodes, self.clock())
+        self._silence = SilenceShare(self.outbox.node, parts.warn)
         self._rendezvous = self._new_rendezvous(late=False)
         self._vote: RoundVote | None = None
         self._heartbeat_at = self._trusting_until = self._jumped_at = NEVER
@@ -89,13 +90,16 @@ class NeighbourPacer(Pacer):
             node, nodes = self.outbox.node, self.parts.nodes
             self._vote = RoundVote(self.parts.gossip, node, nodes, after, vote)
         outcome = Outcome.COUNTED
-        if not (yield from self._all_send_promptly(after)):
+        if not (prompt := (yield from self._all_send_promptly(after))):
             yield from self._keep_pace(after)
             outcome = yield from self._await_senders(after, vote, expected)
         if self._vote and outcome is Outcome.COUNTED:
             outcome = yield from self._await_votes(self._vote, after, vote, exchange)
         if outcome is Outcome.COUNTED:
             self.round, self._ended_at = after[1], self.clock()
+            self.ignored = (
+                () if prompt else self.detector.ignored(self.clock(), self.timing.timeout)
+            )
         return outcome
 
     def _all_send_promptly(self, after: Position) -> Waiting[bool]:
@@ -126,17 +130,21 @@ class NeighbourPacer(Pacer):
         self, after: Position, vote: Vote, expected: Sequence[int]
     ) -> Waiting[Outcome]:
         """Wait until each sender that is alive has sent for this round, or leads elsewhere."""
-        began = self.clock()
+        began, was_silent = self.clock(), False
         while not (outcome := self._follow_sender(peers := self._awaited(after), after, vote)):
-            if all(peer.position >= after for peer in peers.values()):
+            if not (behind := [peer for peer in peers.values() if peer.position < after]):
                 self.released_at = self.clock()
                 all_kept_step = 0 < len(peers) == len(self.inbox.peers)
                 usual = self.outbox.flags == wire.SELF_PACED and not self.timing.runtime.pace
                 if all_kept_step and usual:
                     self._trusting_until = self.released_at + self.trust_for
-                return Outcome.COUNTED
+                break
+            silent_since = self.clock() - 2 * self.timing.heartbeat
+            was_silent = was_silent or any(peer.heard_at < silent_since for peer in behind)
             yield self._wait_for_frame(began)
-        return outcome
+        if was_silent and not vote.call:  # A script cannot go by the clock.
+            self._silence.add(began, self.clock(), self.timing.timeout)
+        return outcome or Outcome.COUNTED
 
     def _await_votes(
         self, voting: RoundVote, after: Position, vote: Vote, exchange: bytes
@@ -268,9 +276,6 @@ class NeighbourPacer(Pacer):
         if self._vote:
             self.parts.gossip.close(self._vote.table)
         self._vote = None
-
-    def _set_flag(self, flag: int, on: bool) -> None:
-        self.outbox.flags = self.outbox.flags & ~flag | on * flag
 
     def _wait_for_frame(self, began: float) -> Wait:
         """In a wait that `began` then, send heartbeats: soon, and then less and less often.

@@ -1,10 +1,11 @@
 """What a pacer is. It may know what this node hears, and never who hears this node."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from pulm.experiment.settings import RuntimeSettings
+from pulm_coordinator.protocol import State
 from pulm_coordinator.rounds import Epoch, Outcome, Vote
 from pulm_node.gossip import Gossip
 from pulm_node.inbox import Inbox
@@ -13,6 +14,9 @@ from pulm_node.outbox import Outbox
 from pulm_node.sync.states import Event, Membership
 from pulm_node.sync.timing import Timing
 from pulm_node.waits import Source, Wait, Waiting
+
+BACKLOG = 0.01
+"""How many seconds of earlier messages may still be leaving when a node sends its next."""
 
 
 class Parts(NamedTuple):
@@ -25,6 +29,8 @@ class Parts(NamedTuple):
     journal: FolderJournal
     settings: bytes
     """The checksums of this node's settings, which its heartbeats carry."""
+    warn: Callable[[str, str], None]
+    """Takes a topic and a line of advice on the settings, for the log and the summary."""
 
 
 class Pacer(ABC):
@@ -32,6 +38,8 @@ class Pacer(ABC):
 
     self_paced = False
     """Whether the nodes decide among themselves. They may then be in different rounds."""
+    ignored: Collection[int] = ()
+    """The isolated senders whose messages the round that has just ended must not mix."""
 
     def __init__(self, parts: Parts, timing: Timing) -> None:
         self.parts, self.timing = parts, timing
@@ -49,6 +57,13 @@ class Pacer(ABC):
     @abstractmethod
     def enter(self) -> Waiting[Outcome]:
         """Wait to be told where to begin, and move there."""
+
+    def begin_round(self, now: float, has_message: bool) -> Waiting[bool]:
+        """Wait until the node may send. False if it must send no frame in this round."""
+        # Even if nobody waits for its messages, a node must not outrun its transport.
+        while (free := self.outbox.busy_until) > now and free > self.clock() + BACKLOG:
+            yield Wait(Source.NOTHING, free)
+        return True
 
     def send(self, frame: bytes, vote: Vote) -> None:
         """Broadcast the frame with this round's message."""
@@ -76,6 +91,10 @@ class Pacer(ABC):
     def waiting_for(self) -> str:
         """Name what the node waits for, for the log."""
 
+    def planned_wait(self) -> float:
+        """Return the seconds that the current wait lasts by design. The log leaves them out."""
+        return self.timing.runtime.pace if self.outbox.state >= State.RECOVERING else 0.0
+
     def leave(self) -> None:
         """Tell the others that this node has finished, so that they do not take it for dead."""
         self.membership.on(Event.LEFT)
@@ -90,6 +109,9 @@ class Pacer(ABC):
         self.epoch, self.round, self.released_at = epoch, round, self.clock()
         self.outbox.position = epoch.number, round
         return outcome
+
+    def _set_flag(self, flag: int, on: bool) -> None:
+        self.outbox.flags = self.outbox.flags & ~flag | on * flag
 
     def _ends_this_round(self, epoch: Epoch, vote: Vote) -> bool:
         """Whether the epoch began with a switch or an end in our round, that holds for us too."""

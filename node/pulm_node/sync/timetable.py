@@ -1,0 +1,94 @@
+"""When each round begins under `runtime.sync = "clock"`. It follows from the experiment alone.
+
+    │ computing │ round │ round │ round │ computing │ round │ round │ round │
+    ╰──────────── exchange 0 ───────────┴──────────── exchange 1 ───────────╯
+
+A round lasts `runtime.pace`, and `runtime.compute_seconds` lie before each exchange's first round.
+"""
+
+import math
+from bisect import bisect_right
+
+from pulm.experiment import Experiment
+from pulm.experiment.settings import FOREVER
+from pulm_net.datagrams.writer import bytes_on_network
+from pulm_net.wire import TRAILER_TYPE
+
+SHORTEST_PACE, PACE_A_NODE = 0.02, 0.002  # Each node takes time to handle the others' messages.
+LINK_MARGIN = 1.5
+CATCH_UP_SECONDS, ISOLATION_SECONDS = 1.0, 2.0
+
+
+def rounded_up(seconds: float) -> float:
+    """Round up to two significant digits, as a user would write the value."""
+    unit = 10.0 ** (math.floor(math.log10(seconds)) - 1)
+    return float(f"{math.ceil(round(seconds / unit, 6)) * unit:.2g}")
+
+
+class Timetable:
+    """The lengths of rounds and exchanges, and the clock's limits that follow from them."""
+
+    def __init__(self, experiment: Experiment, frame_bytes: int) -> None:
+        self._runtime = runtime = experiment.runtime
+        self._algorithm, nodes = experiment.algorithm, experiment.nodes
+        self._bytes = frame_bytes + nodes * TRAILER_TYPE.itemsize
+        if runtime.transport != "zmq":
+            self._bytes = bytes_on_network(self._bytes, runtime.mtu, runtime.expected_loss)
+        # A link may have to carry a message from, or a copy to, each of the other n − 1 nodes.
+        transfer = (nodes - 1) * self._bytes * 8e-6 / runtime.megabits
+        handling = max(SHORTEST_PACE, PACE_A_NODE * nodes)
+        self.fitting_pace = rounded_up(max(handling, LINK_MARGIN * transfer) + runtime.round_trip)
+        """The pace that suits the size of a message and the stated rate of the link."""
+        self.pace, self.compute_seconds = runtime.pace or self.fitting_pace, runtime.compute_seconds
+        self._rounds = self._algorithm.rounds_in(0)
+        self._constant = self._algorithm.rounds_in(1) == self._rounds
+        self._first_rounds = [0]
+        self.exchange_seconds = self.compute_seconds + self._rounds * self.pace
+        steps, local_steps = experiment.last_step, self._algorithm.local_steps
+        self.exchanges = FOREVER if steps == FOREVER else -(-steps // local_steps)
+        """The number of the exchange at which all nodes end."""
+        self.listen_seconds = runtime.listen_seconds + self.compute_seconds + 2 * self.pace
+        """How long a new node listens. It covers the longest silence of a healthy sender."""
+        self.catch_up = max(2, self.exchanges_in(CATCH_UP_SECONDS))
+        """A node that is at most so many exchanges behind takes their steps, and does not jump."""
+        self.window = (self.catch_up + 2) * self._rounds
+        """For how many rounds ahead a node keeps messages."""
+        self.isolation_seconds = max(ISOLATION_SECONDS, 4 * self.exchange_seconds)
+        """A node that has heard nobody for so long is isolated."""
+
+    def exchanges_in(self, seconds: float) -> int:
+        return math.ceil(seconds / self.exchange_seconds)
+
+    def first_round(self, exchange: int) -> int:
+        if self._constant:
+            return exchange * self._rounds
+        while len(firsts := self._first_rounds) <= exchange:
+            firsts.append(firsts[-1] + self._algorithm.rounds_in(len(firsts) - 1))
+        return firsts[exchange]
+
+    def exchange_of(self, round: int) -> int:
+        if self._constant:
+            return round // self._rounds
+        while self._first_rounds[-1] <= round:
+            self.first_round(len(self._first_rounds))
+        return bisect_right(self._first_rounds, round) - 1
+
+    def settings(self) -> dict[str, object]:
+        """Return what all nodes must share to keep one timetable, by the settings' names."""
+        return {
+            "runtime.sync": "clock",
+            "runtime.pace": self.pace,
+            "runtime.compute_seconds": self.compute_seconds,
+        }
+
+    def __str__(self) -> str:
+        words = f"a round lasts {self.pace:g} s"
+        if not self._runtime.pace:
+            words += (
+                f", chosen for messages of {self._bytes:,} bytes at "
+                f"runtime.megabits = {self._runtime.megabits:g}"
+            )
+        if self.compute_seconds:
+            words += f", and a node has {self.compute_seconds:g} s for its steps"
+        whole = f". The run takes {self.exchanges * self.exchange_seconds:,.0f} s"
+        return f"By the clock, {words}{whole * (self.exchanges < FOREVER and self._constant)}."

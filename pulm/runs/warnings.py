@@ -1,0 +1,43 @@
+"""A node's `warnings.txt`: its advice on the settings, one line for each topic.
+
+A node's log may be on another machine or in a file, so the summary repeats these lines.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from pulm.files import write_text
+from pulm.runs.folder import RunFolder
+
+log = logging.getLogger("pulm")
+NAME = "warnings.txt"
+REPEAT_SECONDS = 60.0
+
+
+class WarningWriter:
+    """Logs each topic at most once a minute, and keeps this process's latest line of each."""
+
+    def __init__(self, folder: Path, clock: Callable[[], float]) -> None:
+        self._path, self._clock = folder / NAME, clock
+        self._lines: dict[str, str] = {}
+        self._logged_at: dict[str, float] = {}
+        self._path.unlink(missing_ok=True)  # The settings may have changed since.
+
+    def warn(self, topic: str, line: str) -> None:
+        if (now := self._clock()) - self._logged_at.get(topic, -math.inf) >= REPEAT_SECONDS:
+            self._logged_at[topic], self._lines[topic] = now, line
+            log.warning("%s", line)
+            write_text(self._path, "".join(f"{it}\n" for it in self._lines.values()))
+
+
+def read_warnings(run: RunFolder, nodes: range) -> list[str]:
+    """Return the lines of these nodes, in their order."""
+    lines = []
+    for node in nodes:
+        with suppress(OSError):
+            text = (run.node(node) / NAME).read_text("utf-8", "replace")
+            lines += ["".join(filter(str.isprintable, line)) for line in text.splitlines()]
+    return lines
