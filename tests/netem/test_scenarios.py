@@ -27,8 +27,8 @@ def load(tmp_path):
 
 
 def test_the_scenarios_ship_and_reach_the_service_unchanged():
-    names = "coordinator-crash crash flapping lossy no-coordinator one-way partition radio"
-    names += " slow-links split-brain storm"
+    names = "coordinator-crash crash flapping lossy moving no-coordinator one-way partition"
+    names += " radio slow-links split-brain storm"
     assert list(shipped()) == names.split()
     for path in shipped().values():
         plan = load_scenario(path).plan
@@ -38,7 +38,7 @@ def test_the_scenarios_ship_and_reach_the_service_unchanged():
 def test_the_seed_decides_the_plan_and_a_storm_has_every_kind():
     first, again, other = (load_scenario(shipped()["storm"], seed=seed).plan for seed in (1, 1, 2))
     assert first == again != other
-    assert {planned.fault.kind for planned in first} == set(KINDS)
+    assert {planned.fault.kind for planned in first} == set(KINDS) - {"move"}
     assert all(10 <= it.start.amount <= it.start.amount + it.lasts.amount <= 110 for it in first)
 
 

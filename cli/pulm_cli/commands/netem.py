@@ -104,6 +104,16 @@ def cut(
 
 
 @app.command()
+def move(
+    down: Annotated[str, Option(metavar="SHARE", help="Of the links, at any time.")] = "65%",
+    every: Annotated[str, Option(metavar="PERIOD", help="Between two draws.")] = "1s",
+    project: Project = "pulm",
+) -> None:
+    """Draw anew, again and again, which links between nodes are down."""
+    _tell(project, add=[{"kind": "move", "links": "all", "amount": down, "period": every}])
+
+
+@app.command()
 def impair(
     sender: Sender,
     receiver: Receiver = None,

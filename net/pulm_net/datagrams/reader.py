@@ -19,7 +19,7 @@ UNFINISHED = 2
 STARTS = 16
 WINDOW = 4096  # A datagram that so many have overtaken counts as repeated.
 SILENCE = 3.0  # until a start that does not follow on from the last one is believed
-CUT = 1.0  # What a link loses in a longer silence says nothing about its packet loss.
+CUT = 0.4  # What a link loses in a longer silence says nothing about its packet loss.
 _WINDOW_MASK, _LEAD = 2**WINDOW - 1, MAGIC + bytes([VERSION])
 
 

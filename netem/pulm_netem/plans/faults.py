@@ -4,16 +4,18 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal, NamedTuple, get_args
 
 from pulm.experiment.settings import MAX_NODES
+from pulm.seeds import stream
 
 Kind = Literal[
     "loss", "delay", "reorder", "duplicate", "corrupt", "rate", "cut", "partition", "flap",
-    "kill", "pause", "restart",
+    "move", "kill", "pause", "restart",
 ]  # fmt: skip
 KINDS: tuple[Kind, ...] = get_args(Kind)
-CUTTING = ("cut", "partition", "flap")
+CUTTING = ("cut", "partition", "flap", "move")
 ON_CONTAINERS = ("kill", "pause", "restart")
 COORDINATOR, NETEM = "coordinator", "netem"
 # A packet can only overtake others that are held back.
@@ -35,10 +37,11 @@ class Fault:
     target: str  # the links or containers, as text for the user
     links: tuple[Link, ...] = ()
     containers: tuple[Name, ...] = ()
-    amount: float = 0.0  # a share of packets, seconds of delay, or bits a second
+    amount: float = 0.0  # a share of packets or of links, seconds of delay, or bits a second
     burst: float = 0.0  # the mean number of packets lost in a row; 0 for independent loss
     jitter: float = 0.0
     period: float = 0.0  # a flapping link is down for the first half of each period
+    seed: int = 0  # of the moving links that are down in each period
 
     def words(self) -> str:
         """Describe the fault's kind and amounts, as in `delay 20ms ±5ms`."""
@@ -49,6 +52,8 @@ class Fault:
             return f"rate {self.amount / 1000:g}kbit"
         if self.kind == "flap":
             return f"flap every {self.period:g}s"
+        if self.kind == "move":
+            return f"move, {self.amount * 100:g}% down, every {self.period:g}s"
         bursts = f" in bursts of {self.burst:g}" if self.burst else ""
         return f"{self.kind} {self.amount * 100:g}%{bursts}" if self.amount else self.kind
 
@@ -60,9 +65,15 @@ class Fault:
         """
         return bool(self.burst) or self.kind not in ("loss", *CUTTING, *ON_CONTAINERS)
 
-    def is_down(self, age: float) -> bool:
-        """Return whether the fault's links carry nothing, `age` seconds after the fault began."""
-        return age % self.period < self.period / 2 if self.kind == "flap" else self.kind in CUTTING
+    def links_down(self, age: float) -> tuple[Link, ...]:
+        """Return the links that carry nothing, `age` seconds after the fault began."""
+        if self.kind == "move":
+            draws = stream(self.seed, "move", int(max(0, age) // self.period)).random(
+                len(self.links)
+            )
+            return tuple(compress(self.links, draws < self.amount))
+        down = age % self.period < self.period / 2 if self.kind == "flap" else self.kind in CUTTING
+        return self.links if down else ()
 
 
 class Impairment(NamedTuple):
@@ -87,9 +98,8 @@ def impairments(faults: Iterable[tuple[Fault, float]]) -> dict[Link, Impairment]
     down: set[Link] = set()
     by_link = defaultdict(list)
     for fault, age in faults:
-        if fault.is_down(age):
-            down.update(fault.links)
-        elif fault.kind not in CUTTING:
+        down.update(fault.links_down(age))
+        if fault.kind not in CUTTING:
             for link in fault.links:
                 by_link[link].append(fault)
     merged = {link: _merge(found) for link, found in by_link.items()}

@@ -18,10 +18,15 @@ Share = Annotated[float, BeforeValidator(units.share)]
 # The share of messages that a fault may let through by default. The other kinds have no limit,
 # because TCP hides them unless they are severe.
 MAX_DELIVERED = {"cut": 0.05, "partition": 0.05, "flap": 0.8}
+# Moving links may deliver what is up, and this part of the rest, since the draws vary.
+MOVING_MARGIN = 0.3
+# What `[[random]]` draws by default. With another list, a seed would give another plan.
+USUAL_KINDS: list[Kind] = [kind for kind in KINDS if kind != "move"]
 # Each kind's unit, and the least and the most that `[[random]]` draws.
 RANDOM_AMOUNTS = {
     **dict.fromkeys(("loss", "corrupt"), ("%", 2, 15)),
     **dict.fromkeys(("reorder", "duplicate"), ("%", 10, 50)),
+    "move": ("%", 30, 70),
     "delay": ("ms", 5, 50),
     "rate": ("kbit", 200, 1000),
 }
@@ -85,7 +90,8 @@ class TimedFault(FaultSettings):
         stops_all = (no_barrier and topology.runtime.sync == "barrier") or struck == topology.nodes
         if stops_all and lasts and lasts.in_steps:
             raise ValueError('no step passes during this fault; give it a time, as lasts = "5s"')
-        limit = MAX_DELIVERED.get(self.kind) if self.max_delivered is None else self.max_delivered
+        usual = MAX_DELIVERED | {"move": 1 - fault.amount * (1 - MOVING_MARGIN)}
+        limit = usual.get(self.kind) if self.max_delivered is None else self.max_delivered
         lasts = Span(0, in_steps=False) if self.kind == "restart" else lasts
         return Planned(fault, self.start, lasts, limit)
 
@@ -93,7 +99,7 @@ class TimedFault(FaultSettings):
 class RandomFaults(Section):
     """A `[[random]]` table: faults of these kinds in turn, with places and times from the seed."""
 
-    kinds: list[Kind] = Field(list(KINDS), min_length=1)
+    kinds: list[Kind] = Field(USUAL_KINDS, min_length=1)
     count: int | None = Field(None, ge=1, le=1000)
     start: When
     end: When

@@ -21,10 +21,12 @@ def _delay(given: object) -> float:
 
 AMOUNTS: dict[str, tuple[Callable[[object], float], str]] = {
     **dict.fromkeys(("loss", "reorder", "duplicate", "corrupt"), (units.share, "10%")),
+    "move": (units.share, "65%"),
     "delay": (_delay, "20ms"),
     "rate": (units.rate, "1mbit"),
 }
-ONLY_FOR = {"burst": "loss", "jitter": "delay", "period": "flap", "groups": "partition"}
+PERIODS = {"flap": 6.0, "move": 1.0}
+ONLY_FOR = {"burst": ["loss"], "jitter": ["delay"], "period": [*PERIODS], "groups": ["partition"]}
 
 
 def _listed(given: Any) -> Any:
@@ -53,9 +55,10 @@ class FaultSettings(Section):
 
     @model_validator(mode="after")
     def _settings_suit_the_kind(self) -> Self:
-        for key, kind in ONLY_FOR.items():
-            if getattr(self, key) is not None and self.kind != kind:
-                raise ValueError(f"{key} is for {kind}, not for {self.kind}; remove it")
+        for key, kinds in ONLY_FOR.items():
+            if getattr(self, key) is not None and self.kind not in kinds:
+                named = " and ".join(kinds)
+                raise ValueError(f"{key} is for {named}, not for {self.kind}; remove it")
         if self.kind in AMOUNTS and (self.amount is None or not self._amount()):
             example = AMOUNTS[self.kind][1]
             raise ValueError(f'{self.kind} needs an amount above zero, such as "{example}"')
@@ -88,7 +91,8 @@ class FaultSettings(Section):
             amount=self._amount(),
             burst=self.burst or 0.0,
             jitter=self.jitter or 0.0,
-            period=self.period or (6.0 if self.kind == "flap" else 0.0),
+            period=self.period or PERIODS.get(self.kind, 0.0),
+            seed=int(draw.integers(2**63)) if self.kind == "move" else 0,
         )
 
     def _choose(self, topology: Topology, draw: np.random.Generator) -> tuple[list[Link], str]:

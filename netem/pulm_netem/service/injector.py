@@ -109,7 +109,7 @@ class Injector:
         for active in self.active:
             fault = active.fault
             # A flapping link has no rule while it is up, and is flapping all the same.
-            if fault.kind != "flap" or fault.is_down(now - active.since):
+            if fault.kind != "flap" or fault.links_down(now - active.since):
                 active.links = [link for link in fault.links if link in in_place]
             active.containers = self._struck(fault, active.containers)
         # Drop the faults whose containers someone else has started or unpaused.

@@ -90,5 +90,5 @@ class Timetable:
             )
         if self.compute_seconds:
             words += f", and a node has {self.compute_seconds:g} s for its steps"
-        whole = f". The run takes {self.exchanges * self.exchange_seconds:,.0f} s"
+        whole = f". All rounds take {self.exchanges * self.exchange_seconds:,.0f} s"
         return f"By the clock, {words}{whole * (self.exchanges < FOREVER and self._constant)}."
