@@ -19,9 +19,9 @@ from benchmarks.common import scratch
 from benchmarks.peer.lenet import NODES
 from pulm import load_experiment
 from pulm_netem.plans.faults import Fault
-from pulm_netem.rules import NftBackend
 from pulm_node import Cluster, join
 from tests.netem.lan import CLONE_NEWNET, Lan
+from tests.netem.radio import EveryPacket
 
 FORK = multiprocessing.get_context("fork")
 
@@ -30,10 +30,6 @@ class Network(NamedTuple):
     loss: float = 0
     megabits: float | None = None  # that a node can send
     kill: bool = False
-
-
-class EveryPacket(NftBackend):
-    LINK = ""
 
 
 class Host(NamedTuple):

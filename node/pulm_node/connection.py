@@ -113,8 +113,10 @@ class Connection(Generic[N]):
                     if (now := clock()) >= self._tend_at:
                         if now > limit:
                             raise TimeoutError
-                        self._tend(rounds_flow := node.inbox.position > self._tended_in)
-                        if not rounds_flow:  # What it took in may have ended the wait.
+                        rounds_flow = node.inbox.position > self._tended_in
+                        self._tend(rounds_flow)
+                        # What it took in may have ended the wait.
+                        if not rounds_flow or wait.source is Source.ANSWER:
                             continue
                     if wait.source is Source.ANSWER:
                         if not self._take_answer(0):
@@ -156,11 +158,14 @@ class Connection(Generic[N]):
     def _tend(self, rounds_flow: bool = False) -> None:
         """Take in what has come, send what is due, and reconnect to silent peers.
 
-        While `rounds_flow`, they take in the frames themselves.
+        While `rounds_flow`, they take in the frames themselves. They take the answers too, unless
+        they go on without the barrier.
         """
         node, barrier = self.node, self._barrier
         if not rounds_flow:
             self._drain()
+        unread = node.barrier and time.monotonic() - node.barrier.answered_at > TEND_EVERY
+        if unread or not rounds_flow:
             for _ in range(MOST_ANSWERS if barrier else 0):
                 if not self._take_answer(DONTWAIT):
                     break

@@ -89,7 +89,8 @@ def run_node(
             agent.local.work_ahead()
             stack.callback(agent.local.abandon)
             try:
-                connection.drive(_unless_ended(join(engine), RunFolder(out), experiment, index))
+                joining = join(journal, engine)
+                connection.drive(_unless_ended(joining, RunFolder(out), experiment, index))
                 connection.drive(train(journal, engine))
             except (KeyboardInterrupt, CoordinatorLost):
                 journal.save()

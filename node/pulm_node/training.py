@@ -12,8 +12,10 @@ from pulm_node.waits import Waiting
 GOING_ON, NOT_UP_TO_DATE = Vote(up_to_date=True), Vote(up_to_date=False)
 
 
-def join(engine: Engine) -> Waiting[None]:
+def join(journal: AgentJournal, engine: Engine) -> Waiting[None]:
     """Wait until the node has its first round."""
+    if not engine.pacer.waits_for_nodes:  # Another node may begin that round at any moment.
+        journal.agent.send()
     yield from engine.warm_up()
     yield from engine.enter()
 

@@ -18,7 +18,7 @@ from pulm_net.frames import Identity
 from pulm_node import node as product
 from pulm_node.journal import AgentJournal
 from pulm_node.training import join, train
-from pulm_node.waits import Source, Wait
+from pulm_node.waits import DRAIN, Source, Wait
 
 RUNTIME = {"runtime.death_timeout": 1.0, "runtime.start_timeout": 20.0, "runtime.pace": 0.1}
 LIMIT = 400.0
@@ -34,7 +34,7 @@ class BuiltIn:
 
     def life(self, node):
         if not self.journal.has_finished_before:
-            yield from join(node.engine)
+            yield from join(self.journal, node.engine)
             yield from train(self.journal, node.engine)
         self.journal.finish()
 
@@ -94,6 +94,7 @@ class Node(Process):
     def __init__(self, world, node):
         super().__init__(world)
         self.node, self.done, self.error, self.wait, self.resumed = node, False, None, None, 0
+        self.drift, self.offset = world.clocks.get(node, (1, 0))
         self.incarnation, folder = next(world.numbers), world.run_folder.node(node)
         folder.mkdir(exist_ok=True)
         self.program = world.program(node, folder, world.channels[node].senders)
@@ -106,17 +107,24 @@ class Node(Process):
         if not self.program.journal:
             return product.GossipNode(setup._replace(site_tables=self.program.tables), self)
         inner = product.Node(setup, self.program.journal, self)
+        if self.node in self.world.stepping:
+            inner.engine.run = partial(self.after_steps, inner.engine.run)
         if self.node in self.world.computing:
             inner.pacer.end_round = partial(self.slowly, inner.pacer.end_round)
         return inner
 
     def slowly(self, end_round, *arguments):
         outcome = yield from end_round(*arguments)
-        yield Wait(Source.NOTHING, self.world.now + self.world.computing[self.node])
+        yield Wait(Source.NOTHING, self.clock() + self.world.computing[self.node])
         return outcome
 
+    def after_steps(self, run, exchange):
+        if not (self.program.agent.recovering or self.program.agent._begun):
+            yield Wait(Source.NOTHING, self.clock() + self.world.stepping[self.node])
+        return (yield from run(exchange))
+
     def clock(self):
-        return self.world.now
+        return self.offset + self.drift * self.world.now
 
     def open_transport(self, setup, inbox):
         return self
@@ -143,9 +151,9 @@ class Node(Process):
 
     def on_message(self, frame):
         inbox = self.inner.inbox
-        inbox.put(frame, self.world.now)
-        assert all(len(it.early) <= len(self.world.nodes) for it in inbox.peers.values())
-        if self.wait and self.wait.source is Source.FRAME:
+        inbox.put(frame, self.clock())
+        assert all(len(it.early) <= (inbox.window or 1) for it in inbox.peers.values())
+        if self.wait and self.wait.source is Source.FRAME and self.wait is not DRAIN:
             self.resume(self.resumed)
 
     def on_answer(self, frame):
@@ -169,7 +177,7 @@ class Node(Process):
             self.kill()
             return
         longest = {Source.ANSWER: 0.3, Source.FRAME: 0.05, Source.NOTHING: LIMIT}[self.wait.source]
-        delay = min(longest, max(0, self.wait.deadline - self.world.now) + 1e-9)
+        delay = min(longest, max(0, self.wait.deadline - self.clock()) / self.drift + 1e-9)
         self.after(delay, self.resume, self.resumed)
 
 
@@ -184,9 +192,13 @@ class World:
         self.loss = self.random.choice([0, 0, 0.05]) if faults else 0
         self.self_paced = experiment.runtime.sync != "barrier"
         self.computing = {}  # by node, the seconds that it takes between two rounds
+        self.stepping = {}  # by node, the seconds that its steps take before an exchange
+        self.clocks = {}  # by node, its clock's rate and offset
+        self.delay = 0.0  # of every frame, besides its own
         self.cuts, self._due = Counter(), {}  # both by sender and receiver
         self.coordinator, self.nodes = Coordinator(self), [None] * experiment.nodes
         self.killed = set()
+        self.inputs = [{} for _ in self.nodes]  # for a test that notes them, by exchange
         self.starts = starts or dict.fromkeys(range(len(self.nodes)), 0)
         for node, earliest in self.starts.items():
             self.at(earliest + self.random.uniform(0, 1), self.start, node)
@@ -202,7 +214,7 @@ class World:
         link = sender.node, process.node
         for _ in range((self.random.random() >= self.loss) + (self.random.random() < self.loss)):
             slow = self.random.random() < self.loss
-            delay = self.random.uniform(0, 0.4 if slow else 0.02)
+            delay = self.delay + self.random.uniform(0, 0.4 if slow else 0.02)
             if self.self_paced and not slow:
                 delay = max(delay, self._due.get(link, 0) - self.now + 1e-9)
                 self._due[link] = self.now + delay
@@ -218,6 +230,14 @@ class World:
         others = {COORDINATOR, *range(len(self.nodes))} - set(side)
         self.cut(side, others, seconds)
         self.cut(others, side, seconds)
+
+    def move_links(self, up, until=LIMIT, every=1.0):
+        """Draw each link anew, again and again."""
+        for sender, receiver in itertools.permutations(range(len(self.nodes)), 2):
+            if self.random.random() >= up:
+                self.cut([sender], [receiver], every)
+        if self.now + every < until:
+            self.at(self.now + every, self.move_links, up, until, every)
 
     def break_links(self):
         draw, everyone = self.random, [COORDINATOR, *range(len(self.nodes))]

@@ -10,7 +10,7 @@ from pulm import RunError, load_experiment, simulate
 from pulm.agent import Agent
 from pulm.errors import RunIsOver
 from pulm.replay import Mismatch, replay
-from pulm.runs.analysis import absences, curve
+from pulm.runs.analysis import absences, curve, delivery
 from pulm.runs.summary import summarize
 from pulm.tasks import build_task
 from pulm_net import wire
@@ -379,3 +379,33 @@ def test_what_a_node_sends_does_not_depend_on_who_hears_it(listeners, tmp_path, 
     kinds = {frame[5] for _, frame in said["first"]}
     assert kinds == {8, wire.HEARTBEAT, wire.GOSSIP}
     assert said["again"] == said["first"]
+
+
+@pytest.mark.parametrize("trouble", ["links move", "two nodes die"])
+def test_a_node_that_mostly_waits_for_silent_senders_names_the_clock(trouble, tmp_path):
+    task = small_task(LONG | NEIGHBOURS | {"nodes": 6})
+    world = world_of(task, tmp_path)
+    if trouble == "links move":
+        world.at(2, world.move_links, 0.35, 30)
+    else:
+        for time, node in (2, 0), (5, 1):
+            world.at(time, lambda node=node: world.kill(world.nodes[node], 2))
+    warnings = summarize(world.run().run_folder, task)["warnings"] or []
+    assert bool(warnings) == (trouble == "links move")
+    assert all('set runtime.sync = "clock"' in line for line in warnings)
+
+
+@both
+def test_a_sender_that_hears_nobody_is_delivered_set_aside_and_named(sync, tmp_path, caplog):
+    caplog.set_level("WARNING", "pulm")
+    task = small_task(LONG | sync | {"steps": 600, "runtime.pace": 0.03})
+    world = world_of(task, tmp_path)
+    world.computing |= dict.fromkeys([0, 1, 2], 0.04)
+    world.at(2, world.cut, [0, 1, 2, COORDINATOR], [3], 10)
+    world.at(2, world.cut, [3], [COORDINATOR], 10)
+    world.run(until=11.9)
+    link = delivery(world.run_folder)[3, 0]
+    assert link.heard / link.expected > 0.95
+    assert (world.run_folder.segments(0)[-1].mixed()[-50:, 2] < 0).all()
+    assert caplog.text.count("node 3 hears nobody. Its messages arrive, but are not mixed") == 3
+    assert replay(world.run().run_folder, task)

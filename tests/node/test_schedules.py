@@ -106,9 +106,10 @@ def judge(world, task):
     judge_agents(agents, task)
 
 
-def judge_agents(agents, task):
+def judge_agents(agents, task, all_steps=True):
     """A model holds the steps that it claims. After a merge, it may also hold those that the
-    other side took in the periods that were jumped over, and no more."""
+    other side took in the periods that were jumped over, and no more. Under the clock, a run
+    ends on time, and so may lack some of `all_steps`."""
     experiment = task.experiment
     inputs = np.array([task.start(node) for node in range(experiment.nodes)])
     for agent in agents:
@@ -127,7 +128,7 @@ def judge_agents(agents, task):
             taken = counted if papers else moved
             error = {None: 1e-6, 16: 1e-3, 8: 0.08}[algorithm.bits]
             most = (agent.step + agent.skipped * algorithm.local_steps) / (1 - algorithm.momentum)
-            assert agent.step == experiment.steps
+            assert agent.step == experiment.steps or not all_steps
             assert taken >= agent.step * (1 - error), "it claims steps that nobody took"
             assert taken <= most * (1 + error), "it holds more steps than anybody took"
             # The paper's mixing shortens a step while nodes are away, by at most their share.

@@ -42,7 +42,7 @@ SHORTEST_ROUND = 0.8
 class ClockPacer(Pacer):
     """The pacer of `runtime.sync = "clock"`."""
 
-    self_paced = True
+    self_paced, waits_for_nodes = True, False
     inbox: ClockInbox
 
     def __init__(self, parts: Parts, timing: Timing, early_end: EarlyEnd | None) -> None:
@@ -133,7 +133,10 @@ class ClockPacer(Pacer):
         number = max(1, self.epoch.number, *(it.position[0] for it in self.inbox.peers.values()))
         cause = Outcome.RESUMED if self.round else Outcome.ROLLBACK
         outcome = self._move_to(Epoch(number, cause=cause), round, outcome)
-        self._begins_at = self._ended_at = self.clock()
+        self._ended_at = self.clock()
+        self._begins_at = self._ended_at - self.timetable.compute_seconds * self.timetable.opens(
+            round
+        )
         self._learning_since = self.timetable.exchange_of(round)
         self._end_if_due()
         return outcome
@@ -141,9 +144,7 @@ class ClockPacer(Pacer):
     def _end_if_due(self) -> None:
         exchange = self.timetable.exchange_of(self.round)
         early = self._early_end and self._early_end.is_due(exchange)
-        if (exchange >= self.timetable.exchanges or early) and (
-            self.round == self.timetable.first_round(exchange)
-        ):
+        if (exchange >= self.timetable.exchanges or early) and self.timetable.opens(self.round):
             self.epoch = self.epoch._replace(cause=Outcome.DONE)
 
     def tick(self) -> None:

@@ -139,7 +139,7 @@ class NeighbourPacer(Pacer):
                 if all_kept_step and usual:
                     self._trusting_until = self.released_at + self.trust_for
                 break
-            silent_since = self.clock() - 2 * self.timing.heartbeat
+            silent_since = self.clock() - self.timing.timeout / 2
             was_silent = was_silent or any(peer.heard_at < silent_since for peer in behind)
             yield self._wait_for_frame(began)
         if was_silent and not vote.call:  # A script cannot go by the clock.

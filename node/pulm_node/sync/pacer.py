@@ -38,6 +38,8 @@ class Pacer(ABC):
 
     self_paced = False
     """Whether the nodes decide among themselves. They may then be in different rounds."""
+    waits_for_nodes = True
+    """Whether a round waits for a node that is still computing."""
     ignored: Collection[int] = ()
     """The isolated senders whose messages the round that has just ended must not mix."""
 

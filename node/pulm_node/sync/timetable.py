@@ -73,6 +73,10 @@ class Timetable:
             self.first_round(len(self._first_rounds))
         return bisect_right(self._first_rounds, round) - 1
 
+    def opens(self, round: int) -> bool:
+        """Whether this round is the first of its exchange."""
+        return round == self.first_round(self.exchange_of(round))
+
     def settings(self) -> dict[str, object]:
         """Return what all nodes must share to keep one timetable, by the settings' names."""
         return {
