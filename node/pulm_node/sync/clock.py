@@ -160,4 +160,4 @@ class ClockPacer(Pacer):
 
     def leave(self) -> None:
         super().leave()
-        self._lateness.review()
+        self._lateness.review(at_the_end=True)

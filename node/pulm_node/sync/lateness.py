@@ -1,5 +1,6 @@
 """Noticing that the timetable is too tight, and naming values that would do. Nothing is changed."""
 
+from collections import defaultdict, deque
 from statistics import median
 
 from pulm.errors import name_nodes
@@ -7,7 +8,7 @@ from pulm_node.sync.clock_inbox import ClockInbox
 from pulm_node.sync.pacer import Parts
 from pulm_node.sync.timetable import rounded_up
 
-REVIEW_SECONDS, LEAST_SAMPLES = 3.0, 4
+REVIEW_SECONDS, LEAST_SAMPLES, REVIEWS = 3.0, 4, 4
 ROOM = 1.3
 LONGEST_DELAY = 10.0
 """A sender that is more seconds behind is not delayed. It does not hear this side."""
@@ -23,6 +24,7 @@ class Lateness:
         self._steps: list[float] = []
         self._mixing: list[float] = []
         self._backlogged: list[bool] = []
+        self._median_lags: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=REVIEWS))
 
     def note_round(self, busy: float) -> None:
         """Note the seconds that the node computed before it was ready for the current round."""
@@ -34,10 +36,11 @@ class Lateness:
             self._reviewed_at = now
             self.review()
 
-    def review(self) -> None:
+    def review(self, at_the_end: bool = False) -> None:
         timetable, node = self._timetable, self._outbox.node
         pace, allowed = timetable.pace, timetable.compute_seconds
-        if (steps := _sample(self._steps)) and median(steps) > allowed + pace / 2:
+        harmless = max(pace / 2, (timetable.exchange_seconds - allowed) / 10)
+        if (steps := _sample(self._steps)) and median(steps) > allowed + harmless:
             nearly_all = sorted(steps)[len(steps) * 9 // 10]
             self._warn(
                 "steps",
@@ -49,15 +52,21 @@ class Lateness:
             self._raise_pace(f"takes {median(mixing):.2g} s to mix a round", 3 * median(mixing))
         if (backlogged := _sample(self._backlogged)) and 2 * sum(backlogged) > len(backlogged):
             self._raise_pace("cannot send a message in each round", timetable.fitting_pace)
-        lags = {
-            sender: median(sample)
-            for sender, seen in sorted(self._inbox.lags_seen.items())
-            if (sample := _sample(seen))
-        }
-        if late := [sender for sender, lag in lags.items() if 1 <= lag <= LONGEST_DELAY / pace]:
-            delay = (max(lags[sender] for sender in late) + 1) * pace
-            what = f"keeps getting the messages of {name_nodes(late)} after their rounds"
-            self._raise_pace(what, ROOM * delay)
+        self._review_messages(at_the_end)
+
+    def _review_messages(self, at_the_end: bool) -> None:
+        """A sender's clock may lag until it hears ours, so it must be late in several reviews."""
+        pace, lasting = self._timetable.pace, {}
+        for sender, seen in sorted(self._inbox.lags_seen.items()):
+            lags = self._median_lags[sender]
+            if sample := _sample(seen):
+                lags.append(median(sample))
+            enough = len(lags) == REVIEWS or (at_the_end and lags)
+            if enough and min(lags) >= 1 and max(lags) * pace <= LONGEST_DELAY:
+                lasting[sender] = lags[-1]
+        if lasting:
+            what = f"keeps getting the messages of {name_nodes([*lasting])} after their rounds"
+            self._raise_pace(what, ROOM * (max(lasting.values()) + 1) * pace)
 
     def _raise_pace(self, what: str, needed: float) -> None:
         pace = self._timetable.pace
