@@ -24,6 +24,7 @@ from pulm_node.endpoints import Endpoints, find_endpoints
 from pulm_node.schema_exchange import SchemaExchange
 from pulm_node.service import run_node
 from pulm_node.site import agreeing, pooled
+from pulm_node.sync.timetable import Timetable
 
 log = logging.getLogger("pulm")
 LOCAL_NODES = 4
@@ -57,7 +58,8 @@ def _first_experiment(given: Mapping[str, Any]) -> Experiment:
 
 def _chosen(agreement: Agreement, given: Mapping[str, Any]) -> Experiment:
     agreement.on_columns(recipe.guesses_regression(given))
-    experiment = load_experiment(None, recipe.recipe(given, agreement))
+    settings = recipe.recipe(given, agreement, lambda it: Timetable(agreement.experiment, it).pace)
+    experiment = load_experiment(None, settings)
     for note in (*agreement.notes, recipe.what_it_predicts(experiment)):
         log.info("%s", note)
     return experiment

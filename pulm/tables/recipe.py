@@ -1,6 +1,7 @@
 """The settings that `pulm train` chooses. They aim at good results, and are not the paper's."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pulm.data.samples import listed
@@ -23,6 +24,8 @@ NEWTON = {
     "algorithm.tolerance": 1e-5,
     "runtime.checkpoint_every": 1,
 }
+# Newton's method needs exact averages, so under the clock an exchange must outlast links' outages.
+NEWTON_EXCHANGE_SECONDS = 8.0
 # Momentum on the averaged update, since a node's own Adam would favour some sites' classes.
 DESCENT = {
     "steps": 600,
@@ -54,8 +57,13 @@ def guesses_regression(given: Mapping[str, Any]) -> bool:
     return given.get("task.model") not in RIDGE and telling.isdisjoint(given)
 
 
-def recipe(given: Mapping[str, Any], agreement: Agreement) -> dict[str, Any]:
-    """Return every setting that differs from its default. What the user has `given` wins."""
+def recipe(
+    given: Mapping[str, Any], agreement: Agreement, pace_for: Callable[[int], float]
+) -> dict[str, Any]:
+    """Return every setting that differs from its default. What the user has `given` wins.
+
+    `pace_for` gives the length of a round under the clock, for a message of so many bytes.
+    """
     task = agreement.experiment.task
     model = given.get("task.model") or ("linear" if task.regression else "logistic")
     outputs = len(task.classes or ()) if task.positive is None else 1
@@ -63,6 +71,9 @@ def recipe(given: Mapping[str, Any], agreement: Agreement) -> dict[str, Any]:
     chosen: dict[str, Any] = dict(NEWTON if model in RIDGE and size <= MOST_FOR_NEWTON else DESCENT)
     if given.get("algorithm.name", chosen.get("algorithm.name")) != chosen.get("algorithm.name"):
         chosen = {}  # These settings are tuned for our rule, and the user chose another.
+    if "algorithm.tolerance" in chosen and given.get("runtime.sync") == "clock":
+        pace = pace_for(8 * (size + 2) * (size + 3) // 2)  # about the Hessian's upper half
+        chosen["algorithm.rounds"] = max(4, math.ceil(NEWTON_EXCHANGE_SECONDS / max(pace, 1e-3)))
     if "algorithm.step_size" in chosen and task.regression:
         # With standardized features, the loss's curvature is at most the number of features.
         chosen["algorithm.step_size"] = min(0.02, 1 / agreement.features)

@@ -6,6 +6,10 @@ import time
 from contextlib import ExitStack, contextmanager
 from itertools import permutations
 
+import numpy as np
+
+from pulm import load_experiment
+from pulm.tasks import build_task
 from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import NftBackend
 from tests.netem.lan import Lan
@@ -57,7 +61,7 @@ def radio(nodes, faults, backend=EveryPacket):
             yield lan
 
 
-def run_on(lan, folder, settings, command=lambda node: ["node"], limit=200):
+def run_on(lan, folder, settings, limit=200):
     """Run a node on every host, and return their exit statuses. They write to `log`."""
     folder.mkdir(exist_ok=True)
     settings = {"nodes": len(lan.address), "runtime.interface": "eth1"} | settings
@@ -67,7 +71,17 @@ def run_on(lan, folder, settings, command=lambda node: ["node"], limit=200):
         log, processes = stack.enter_context((folder / "log").open("w")), []
         for node in lan.address:
             place = f"--index={node}", f"--out={folder / 'run'}", *peers
-            words = [*lan.inside(node), *PULM, *command(node), *place, *flags(settings)]
+            words = [*lan.inside(node), *PULM, "node", *place, *flags(settings)]
             processes.append(stack.enter_context(subprocess.Popen(words, stdout=log, stderr=log)))
             stack.callback(processes[-1].kill)
         return [process.wait(limit) for process in processes]
+
+
+def one_machines_loss(settings):
+    """The loss after as many steps of plain gradient descent on all nodes' data."""
+    task = build_task(experiment := load_experiment(None, settings))
+    x = task.start(0)
+    for step in range(experiment.steps):
+        gradients = [task.gradient(node, x, step)[1] for node in range(experiment.nodes)]
+        x = x - experiment.algorithm.step_size * np.mean(gradients, axis=0)
+    return task.evaluate(x).loss

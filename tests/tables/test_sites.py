@@ -10,6 +10,7 @@ from pulm_net.keys import write_keys
 from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import backends
 from tests.netem.lan import Lan
+from tests.netem.radio import radio, radio_faults
 from tests.node.by_hand import ByHand
 from tests.support import also, flags, wait_for
 from tests.tables.sites import assert_is_the_pooled_model, write_sites
@@ -52,6 +53,14 @@ def test_three_hosts_that_lose_packets_end_with_the_pooled_model(sites, transpor
         place = ["--multicast", "--set=runtime.interface=eth1"]
         place = ["--peers", ",".join(lan.address.values())] if transport == "zmq" else place
         train(sites, *place, "--keys", keys, prefix=lan.inside)
+    assert_all_have_the_pooled_model(sites)
+
+
+@pytest.mark.root
+def test_by_the_clock_hosts_whose_links_move_end_with_the_pooled_model(sites):
+    with radio(3, radio_faults(3, up=0.7)) as lan:
+        settings = flags({"runtime.interface": "eth1", "runtime.sync": "clock"})
+        train(sites, "--multicast", *settings, "--set=algorithm.rounds=200", prefix=lan.inside)
     assert_all_have_the_pooled_model(sites)
 
 
