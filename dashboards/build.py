@@ -224,7 +224,8 @@ def speed() -> Panels:
 
 
 def keeping_step() -> Panels:
-    chosen = f"max by (node) (pulm_by_barrier{{{CHOSEN}}} and on (node) pulm_state > 1)"
+    pacer = "(pulm_by_barrier + 2 * pulm_by_clock{})".format
+    chosen = f"max by (node) ({pacer(f'{{{CHOSEN}}}')} and on (node) pulm_state > 1)"
     few = f"count(pulm_by_barrier{{{CHOSEN}}}) <= {READABLE_ROWS}"
     few += f" and (count({chosen}) < count(pulm_state > 1) or max(pulm_seats) <= {READABLE_ROWS})"
     yield (
@@ -232,12 +233,15 @@ def keeping_step() -> Panels:
             "How each node keeps step",
             f"Of over {READABLE_ROWS} nodes, choose some to see their rows.",
             {
-                "worst node": or_placeholder(
-                    "min(pulm_by_barrier and on (node) pulm_state > 1)", -1
-                ),
+                "worst node": or_placeholder(f"min({pacer('')} and on (node) pulm_state > 1)", -1),
                 "node {{node}}": f"{chosen} and on () ({few})",
             },
-            {-1: ("no nodes", "gray"), 0: ("neighbours", "purple"), 1: ("barrier", "green")},
+            {
+                -1: ("no nodes", "gray"),
+                0: ("neighbours", "purple"),
+                1: ("barrier", "green"),
+                2: ("clock", "blue"),
+            },
         )
         .span(12)
         .height(9)

@@ -108,11 +108,8 @@ class NodeCollector(TextCollector):
             ("state", "1 starting, 2 catching up, 3 taking part, 4 finished.", self._state()),
             ("seats", "The experiment's nodes.", self.nodes),
             ("min_nodes", "How many of them must be there.", self._min_nodes()),
-            (
-                "by_barrier",
-                "1 while the barrier paces it, 0 while its neighbours do.",
-                self._gated(),
-            ),
+            ("by_barrier", "1 while the barrier paces it, and otherwise 0.", self._gated()),
+            ("by_clock", "1 if the clock paces it.", self.node.timing.runtime.sync == "clock"),
             ("step", "Steps done, local ones too.", learner.newest_step),
             ("round", "Rounds done.", learner.round),
             ("loss", "The node's own loss on its last batch.", learner.loss),

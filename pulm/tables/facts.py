@@ -158,9 +158,11 @@ class Site:
         train, _ = hold_out(size, source.test_size, task.test_fraction, experiment.seed, node)
         found = Moments(samples=len(train))
         if task.standardize and task.mean is None:
-            found.features = moments([(source.samples.features, train)]).T.tolist()
+            found.features = [*map(tuple, moments([(source.samples.features, train)]).T.tolist())]
         if task.regression:
-            found.label = moments([(labels.astype(float)[:, None], train)]).T.tolist()
+            found.label = [
+                *map(tuple, moments([(labels.astype(float)[:, None], train)]).T.tolist())
+            ]
         return found
 
 

@@ -118,6 +118,16 @@ def test_multicast_carries_the_messages_over_links_that_lose_30_percent(tmp_path
 
 
 @pytest.mark.docker
+def test_by_the_clock_no_round_waits_while_the_links_move(tmp_path):
+    done = pulm("chaos", "moving", "--out", tmp_path / "run")
+    assert done.returncode == 0, done.stdout + done.stderr
+    run, (move,) = RunFolder(tmp_path / "run"), read_timeline(tmp_path / "run")
+    links = delivery(run, move.start_round + 2, move.end_round).values()
+    assert all(0 < it.heard < 0.8 * it.expected for it in links), "a link stood still"
+    assert run.summary()["incomplete"] == []
+
+
+@pytest.mark.docker
 def test_a_crash_is_survived_with_local_steps_and_rounding(tmp_path):
     chosen = {"local_steps": 4, "momentum": 0.3, "bits": 8, "overlap": "true", "rounds": 25}
     settings = {f"algorithm.{key}": value for key, value in chosen.items()}

@@ -25,7 +25,7 @@ VALUES = {
     STEPS: [None, 3],
     BITS: [None, 8],
     OVERLAP: [None, True],
-    "runtime.sync": [None, "neighbours", "auto"],
+    "runtime.sync": [None, "neighbours", "auto", "clock"],
     "runtime.transport": [None, "multicast", "udp"],
     "keys": [None, True],
     "runtime.min_nodes": [None, 2],
@@ -54,6 +54,8 @@ PAIRS = [dict(pair) for pair in combinations(CHOICES, 2) if pair[0][0] != pair[1
 
 def why_not(chosen):
     rule = chosen.get(RULE, "pulm-dgd")
+    if chosen.get("runtime.sync") == "clock" and chosen.get("task.script"):
+        return "is for built-in tasks"
     if rule not in REFUSED:
         return "|".join(["out-degree", *(REASONS[key] for key in REASONS if chosen.get(key))])
     return next((REASONS[key] for key in REFUSED[rule] if chosen.get(key)), None)
@@ -82,6 +84,13 @@ def words(chosen):
     )
 
 
+def was_late(run, by_clock):
+    """Whether a node came late or, under the clock, a message."""
+    lags = (segment.mixed() for node in range(3) for segment in run.segments(node))
+    late = run.summary()["delivered_share"] < 1 or any((it > 0).any() for it in lags)
+    return run.summary()["absences"] or (by_clock and late)
+
+
 def test_a_pair_that_cannot_work_is_refused_before_anything_starts(tmp_path):
     for pair in filter(why_not, PAIRS):
         with pytest.raises(InputError, match=why_not(pair)):
@@ -96,6 +105,9 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
     keys, settings = ["--keys", tmp_path / "keys"] if chosen.get("keys") else [], given(chosen)
     if script := chosen.get("task.script"):
         settings |= {"network.kind": "full", "network.loss": 0, "algorithm.rounds": 1}
+    if by_clock := chosen.get("runtime.sync") == "clock":  # with room for a busy machine
+        settings |= {"runtime.pace": 0.2, "algorithm.rounds": 2}
+    may_be_late = by_clock or chosen.get("runtime.min_nodes")
     with Running(tmp_path / "run", settings, *keys) as running:
         summary = running.finish()
     if script:
@@ -103,7 +115,7 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
         assert [it for it, _ in others] == [weight] * 2
         assert float(weight) == pytest.approx(5 / 3, abs=0.03)
         assert float(mean) == pytest.approx(5 / 3, abs=1e-8)
-    elif chosen.get("runtime.min_nodes") and summary["absences"]:  # The third came late.
+    elif may_be_late and was_late(running.run, by_clock):
         assert replay(running.run) == 18
     else:
         assert_same_bits_as_simulated(tmp_path / "run", settings)

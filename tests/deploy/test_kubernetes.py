@@ -55,6 +55,22 @@ def test_a_bad_experiment_is_named_and_a_finite_run_ends_once_and_replays(live, 
             assert not any("projected" in volume for volume in pod["spec"]["volumes"])
 
 
+def test_by_the_clock_pods_train_over_udp_with_no_coordinator(tmp_path):
+    runtime = {"sync": "clock", "transport": "udp", "pace": 0.05, "listen_seconds": 15}
+    settings = {"steps": 30, "runtime": runtime, "network": {"kind": "full", "loss": 0}}
+    with namespace("restricted") as name:
+        release = Release(name, "clock")
+        release.install(
+            "--set=nodes=3,prometheus.enabled=false", f"--set-json=settings={json.dumps(settings)}"
+        )
+        for node in range(3):
+            release.says(node, "Finished.")
+            assert "By the clock" in release.log(node)
+            there = f"clock-node-{node}:/runs/latest/node-{node}"
+            release.kubectl("cp", there, tmp_path / f"run/node-{node}")
+    assert "match, bit for bit" in pulm("replay", tmp_path / "run").stdout
+
+
 def test_it_trains_encrypted_on_both_hosts_and_prometheus_sees_all(live):
     live.holds(f"count(pulm_state == 3) == {NODES} and count(up == 1) == {NODES + 2}")
     live.holds("pulm:consensus_error:estimate < 1e-3 and on () min(pulm_step) > 10")

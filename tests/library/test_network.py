@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pulm import InputError, load_experiment, simulate
-from pulm.network import channels, check_links_fit, link_bytes
+from pulm.network import Paths, channels, check_links_fit, link_bytes
 from tests.support import flags, pulm
 
 
@@ -49,6 +49,34 @@ def test_a_round_is_the_same_whenever_it_is_asked_for_and_whatever_the_loss():
     assert [backwards.expected(round) for round in reversed(range(600))] == rounds[::-1]
     assert all(lossy.linked(round) == forwards.linked(round) for round in range(600))
     assert [network(seed=1)[3].expected(round) for round in range(9)] != rounds[:9]
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 1), st.floats(0, 0.2), st.integers(0, 10**9))
+def test_mobile_nodes_move_at_their_speed_and_hear_those_in_range(seed, reach, speed, round):
+    here, there = Paths(seed, 8, speed).at(np.array([round, round + 1]))
+    assert ((here >= 0) & (here <= 1)).all()
+    moved = np.linalg.norm(there - here, axis=1)
+    inside = ((here > speed) & (here < 1 - speed)).all(axis=1)  # It cannot bounce in this round.
+    assert (moved <= speed + 1e-6).all()
+    assert moved[inside] == pytest.approx(speed, abs=1e-6)
+    for node, channel in enumerate(network(8, seed, range=reach, speed=speed)):
+        near = np.flatnonzero(np.linalg.norm(here - here[node], axis=1) < reach)
+        assert channel.linked(round) == [other for other in near if other != node]
+        assert set(channel.expected(round)) <= set(near)
+
+
+def test_on_a_mobile_network_pulm_finds_the_exact_average_and_plain_gossip_does_not(tmp_path):
+    settings = {"task.model": "average", "network.kind": "mobile", "steps": 3000}
+    settings |= {"task.dimension": 4, "nodes": 6}
+    exact, biased = (
+        simulate(
+            load_experiment(None, settings | {"algorithm.name": name}), tmp_path / name
+        ).summary
+        for name in ("pulm", "gossip")
+    )
+    assert exact["average_error"] < 1e-8 < 1e-2 < biased["average_error"]
+    assert 0.5 < exact["links_down_share"] < 0.8
+    assert exact["dropped_share"] == pytest.approx(0.1, abs=0.01)
 
 
 def test_a_trace_repeats_and_loses_nothing(tmp_path):

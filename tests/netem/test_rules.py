@@ -209,6 +209,17 @@ def test_a_flapping_link_is_down_and_up_in_turns(lan):
 
 
 @both
+def test_moving_links_are_drawn_anew_in_each_period(lan):
+    fault = Fault("move", "", ((0, 1), (1, 0)), amount=0.5, period=1, seed=1)
+    found = []
+    for age in range(6):
+        lan.apply(fault, age=age + 0.5)
+        found.append(tuple(link for link in fault.links if send(lan, *link, 5).lost))
+    assert found == [fault.links_down(age) for age in range(6)]
+    assert len(set(found)) > 2
+
+
+@both
 def test_a_one_way_cut_leaves_tcp_the_other_way_working(lan):
     assert measure(lan, "cut", 50).lost == 1
     for publisher, subscriber in (1, 0), (0, 1):

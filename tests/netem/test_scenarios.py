@@ -55,6 +55,16 @@ def test_links_are_named_by_whole_indices(load, where, links):
     assert set(load(f'kind = "cut"; {where}').plan[0].fault.links) == links
 
 
+def test_moving_links_are_down_as_often_as_was_asked_and_follow_the_seed(load):
+    first, other = (
+        load('kind = "move"; amount = "65%"; links = "all"', seed=seed).plan[0] for seed in (1, 2)
+    )
+    down = [first.fault.links_down(age) for age in range(50)]
+    assert sum(map(len, down)) / 50 / 132 == pytest.approx(0.65, abs=0.02)
+    assert down[0] == first.fault.links_down(0.99) != down[1] != other.fault.links_down(1)
+    assert 0.35 < first.max_delivered < 0.6
+
+
 def test_the_nodes_that_a_partition_leaves_out_make_one_more_group(load):
     fault = load('kind = "partition"; groups = [[0], [1, 2]]').plan[0].fault
     assert fault.target == "0 | 1,2 | 3,4,5,6,7,8,9,10,11"

@@ -252,21 +252,27 @@ def test_when_all_are_killed_they_go_on_and_do_not_claim_the_steps_that_were_los
     assert [agent.x[0] for agent in finished(world)] == pytest.approx([summary["steps"]] * 4)
 
 
-@pytest.mark.parametrize("mutant", [False, True], ids=["as it is", "with no marks"])
-def test_a_deaf_node_is_delivered_but_pulls_neither_model_nor_clock(mutant, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("mutant", "drift"),
+    [(False, 1.01), (False, 0.99), (True, 1.01)],
+    ids=["ahead", "behind", "with no marks"],
+)
+def test_a_deaf_node_is_delivered_but_pulls_neither_model_nor_clock(
+    mutant, drift, tmp_path, monkeypatch
+):
     if mutant:
         monkeypatch.setattr(ClockInbox, "_follows", lambda *_: True)
     task = small_task(LONG | {"steps": 600})
     world = world_of(task, tmp_path)
-    world.clocks[3] = 1.01, 0
+    world.clocks[3] = drift, 0
     world.at(2, world.cut, [0, 1, 2], [3], 1000)
     summary = summary_of(world, task)
     # Node i pulls x[1] towards i / 10.
     assert world.nodes[0].program.agent.x[1] == pytest.approx(0.27 if mutant else 0.1, abs=0.03)
-    assert (world.nodes[0].ended > world.nodes[3].ended + 0.2) != mutant
+    assert (abs(world.nodes[0].ended - world.nodes[3].ended) > 0.2) != mutant
     if not mutant:
         link = delivery(world.run_folder)[3, 0]
-        assert link.heard / link.expected > 0.97
+        assert link.heard / link.expected > 0.95, "only its first unmarked seconds may be late"
         assert "lacks the data of node 3," in summary["incomplete"][0]
 
 

@@ -81,8 +81,13 @@ class ClockInbox(Inbox):
         return any(map(self._follows, (*self._ahead, *map(self.peers.__getitem__, self.current))))
 
     def isolated_senders(self) -> list[int]:
-        """Return the senders whose messages for this round must not be mixed."""
-        return [sender for sender in self.current if not self._follows(self.peers[sender])]
+        """Return the senders that are heard, however far their clocks are, but not followed."""
+        since = self.clock() - self.timetable.compute_seconds - 3 * self.timetable.pace
+        return [
+            sender
+            for sender, peer in self.peers.items()
+            if not self._follows(peer) and (peer.heard_at > since or sender in self.current)
+        ]
 
     @property
     def opens_exchange(self) -> bool:

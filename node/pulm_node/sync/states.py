@@ -17,17 +17,18 @@ Every frame carries its sender's state, so each node knows the states of those t
 Why this is safe:
 
 1. A message names its position (epoch and round) and its exchange, and is mixed only by a node
-   that is at the same ones. So the paper's invariant z = w · X, that an estimate is the inputs
-   weighted by its w, holds whatever is lost.
+   that is at the same ones, or under the clock at a later round of that exchange. So the paper's
+   invariant z = w · X, that an estimate is the inputs weighted by its w, holds whatever is lost.
 2. A node sends at most one message for a position. Rounds are only ever repeated in a new epoch,
-   and a restarted node begins past the end of its record.
+   and a restarted node begins past the end of its record, or repeats a message bit for bit.
 3. Stale parameters never spread, since only a node that is up to date sends any.
 4. No step is claimed that nobody took. If no node is up to date, all roll back to a checkpoint.
    Rounds that a node jumps over are not counted as steps.
 5. Timeouts decide only whom to wait for. A wrong guess loses messages, which the algorithm
    forgives. If a node's data is lost for too long, the run ends as incomplete.
 
-Why it does not deadlock: no node waits for one that has fallen silent, and among the rest,
+Why it does not deadlock: under the clock no node waits for another. Otherwise no node waits for one
+that has fallen silent, and among the rest,
 
 - a round waits only for nodes that are further behind, so the one furthest behind goes on;
 - a vote waits only for senders at a lower depth, so the shallowest goes deeper, and depth is

@@ -94,5 +94,6 @@ class Timetable:
             )
         if self.compute_seconds:
             words += f", and a node has {self.compute_seconds:g} s for its steps"
-        whole = f". All rounds take {self.exchanges * self.exchange_seconds:,.0f} s"
-        return f"By the clock, {words}{whole * (self.exchanges < FOREVER and self._constant)}."
+        if self.exchanges < FOREVER and self._constant and not self._algorithm.tolerance:
+            words += f". All rounds take {self.exchanges * self.exchange_seconds:,.0f} s"
+        return f"By the clock, {words}."
