@@ -109,7 +109,7 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
         settings |= {"runtime.pace": 0.2, "algorithm.rounds": 2}
     may_be_late = by_clock or chosen.get("runtime.min_nodes")
     with Running(tmp_path / "run", settings, *keys) as running:
-        summary = running.finish()
+        running.finish()
     if script:
         (weight, mean), *others = re.findall(r"weight (\S+) mean (\S+)", running.errors)
         assert [it for it, _ in others] == [weight] * 2

@@ -48,7 +48,10 @@ class ClockPacer(Pacer):
     def __init__(self, parts: Parts, timing: Timing, early_end: EarlyEnd | None) -> None:
         super().__init__(parts, timing)
         self.outbox.flags, self.timetable = wire.SELF_PACED, self.inbox.timetable
-        self._early_end, self._lateness = early_end, Lateness(parts, self.inbox)
+        self._early_end, self._lateness = (
+            early_end,
+            Lateness(self.outbox.node, self.inbox, parts.warn),
+        )
         self._was_cut_off = parts.journal.learner.round < self.round
         """Whether an earlier process went on past the checkpoint that this one has loaded."""
         self._entered_at = self._begins_at = self.clock()  # the latter by the node's own timetable
@@ -78,8 +81,7 @@ class ClockPacer(Pacer):
 
     def begin_round(self, now: float, has_message: bool) -> Waiting[bool]:
         clock, inbox, timetable = self.clock, self.inbox, self.timetable
-        computing = timetable.compute_seconds * inbox.opens_exchange
-        self._lateness.note_round(busy := now - self._ended_at)
+        computing, busy = timetable.compute_seconds * inbox.opens_exchange, now - self._ended_at
         longest_delay = timetable.catch_up * timetable.exchange_seconds
         if busy > computing + longest_delay:  # It was frozen.
             self._learning_since = inbox.exchange
@@ -91,7 +93,10 @@ class ClockPacer(Pacer):
         self._begins_at = min(now, max(self._begins_at, now - longest_delay))
         isolated = now - max(inbox.heard_at, self._entered_at) > timetable.isolation_seconds
         self._set_flag(wire.ISOLATED, isolated and bool(inbox.peers))
-        return has_message and not inbox.leaders() and self.outbox.busy_until <= now + BACKLOG
+        backlogged = self.outbox.busy_until > now + BACKLOG
+        if has_message:
+            self._lateness.note_round(busy, backlogged)
+        return has_message and not (backlogged or inbox.leaders())
 
     def end_round(self, vote: Vote, exchange: bytes, expected: Sequence[int]) -> Waiting[Outcome]:
         inbox, pace = self.inbox, self.timetable.pace

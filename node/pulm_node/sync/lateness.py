@@ -1,11 +1,11 @@
 """Noticing that the timetable is too tight, and naming values that would do. Nothing is changed."""
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from statistics import median
 
 from pulm.errors import name_nodes
 from pulm_node.sync.clock_inbox import ClockInbox
-from pulm_node.sync.pacer import Parts
 from pulm_node.sync.timetable import rounded_up
 
 REVIEW_SECONDS, LEAST_SAMPLES, REVIEWS = 3.0, 4, 4
@@ -15,29 +15,27 @@ LONGEST_DELAY = 10.0
 
 
 class Lateness:
-    """Reviews one node's steps, rounds and messages every few seconds. Most must be late."""
+    """Reviews one node's steps, rounds and messages every few seconds."""
 
-    def __init__(self, parts: Parts, inbox: ClockInbox) -> None:
-        self._inbox, self._timetable = inbox, inbox.timetable
-        self._outbox, self._warn = parts.outbox, parts.warn
-        self._learner, self._reviewed_at = parts.journal.learner, inbox.clock()
+    def __init__(self, node: int, inbox: ClockInbox, warn: Callable[[str, str], None]) -> None:
+        self._node, self._inbox, self._warn = node, inbox, warn
+        self._timetable, self._reviewed_at = inbox.timetable, inbox.clock()
         self._steps: list[float] = []
         self._mixing: list[float] = []
         self._backlogged: list[bool] = []
         self._median_lags: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=REVIEWS))
 
-    def note_round(self, busy: float) -> None:
-        """Note the seconds that the node computed before it was ready for the current round."""
-        now = self._inbox.clock()
-        if not self._learner.recovering:
-            (self._steps if self._inbox.opens_exchange else self._mixing).append(busy)
-            self._backlogged.append(self._outbox.busy_until > now + self._timetable.pace / 2)
-        if now - self._reviewed_at >= REVIEW_SECONDS:
+    def note_round(self, busy: float, backlogged: bool) -> None:
+        """Note the seconds that the node computed before this round, and whether an earlier message
+        was still leaving when it began."""
+        (self._steps if self._inbox.opens_exchange else self._mixing).append(busy)
+        self._backlogged.append(backlogged)
+        if (now := self._inbox.clock()) - self._reviewed_at >= REVIEW_SECONDS:
             self._reviewed_at = now
             self.review()
 
     def review(self, at_the_end: bool = False) -> None:
-        timetable, node = self._timetable, self._outbox.node
+        timetable, node = self._timetable, self._node
         pace, allowed = timetable.pace, timetable.compute_seconds
         harmless = max(pace / 2, (timetable.exchange_seconds - allowed) / 10)
         if (steps := _sample(self._steps)) and median(steps) > allowed + harmless:
@@ -50,7 +48,7 @@ class Lateness:
             )
         if (mixing := _sample(self._mixing)) and median(mixing) > pace / 2:
             self._raise_pace(f"takes {median(mixing):.2g} s to mix a round", 3 * median(mixing))
-        if (backlogged := _sample(self._backlogged)) and 2 * sum(backlogged) > len(backlogged):
+        if (backlogged := _sample(self._backlogged)) and 3 * sum(backlogged) > len(backlogged):
             self._raise_pace("cannot send a message in each round", timetable.fitting_pace)
         self._review_messages(at_the_end)
 
@@ -72,7 +70,7 @@ class Lateness:
         pace = self._timetable.pace
         self._warn(
             "pace",
-            f"node {self._outbox.node} {what}, and a round lasts {pace:g} s. "
+            f"node {self._node} {what}, and a round lasts {pace:g} s. "
             f"Set runtime.pace = {rounded_up(max(needed, ROOM * pace)):g} on every node.",
         )
 
