@@ -48,13 +48,12 @@ class ClockPacer(Pacer):
     def __init__(self, parts: Parts, timing: Timing, early_end: EarlyEnd | None) -> None:
         super().__init__(parts, timing)
         self.outbox.flags, self.timetable = wire.SELF_PACED, self.inbox.timetable
-        self._early_end, self._lateness = (
-            early_end,
-            Lateness(self.outbox.node, self.inbox, parts.warn),
-        )
-        self._was_cut_off = parts.journal.learner.round < self.round
+        self._early_end = early_end
+        self._lateness = Lateness(self.outbox.node, self.inbox, parts.warn)
+        self._has_lost_steps = parts.journal.learner.round < self.round
         """Whether an earlier process went on past the checkpoint that this one has loaded."""
-        self._entered_at = self._begins_at = self.clock()  # the latter by the node's own timetable
+        self._entered_at = self._begins_at = self.clock()
+        """The latter is when the next round should begin. For a late node, that is in the past."""
         self._learning_since = 0
         """The exchange in which the node last began, moved or thawed."""
         self.inbox.move_to((0, self.round - 1))
@@ -62,7 +61,7 @@ class ClockPacer(Pacer):
     def warm_up(self) -> Waiting[bool]:
         """Listen. A node that has lost steps listens twice as long, so that others lead."""
         log.info("%s", self.timetable)
-        until = self.clock() + self.timetable.listen_seconds * (1 + self._was_cut_off)
+        until = self.clock() + self.timetable.listen_seconds * (1 + self._has_lost_steps)
         while not self.inbox.leaders() and self.clock() < until:
             yield Wait(Source.FRAME, until)
         if not self.inbox.leaders():
@@ -75,9 +74,9 @@ class ClockPacer(Pacer):
         self.membership.on(Event.ADMITTED)
         self._entered_at, timetable, leaders = self.clock(), self.timetable, self.inbox.leaders()
         next_exchange = timetable.first_round(timetable.exchange_of(self.round) + 1)
-        if leaders and (self._was_cut_off or leaders[0].early[0][0].round >= next_exchange):
+        if leaders and (self._has_lost_steps or leaders[0].early[0][0].round >= next_exchange):
             return self._go_to(leaders[0].newest[1], Outcome.MISSED)
-        return self._go_to(next_exchange if self._was_cut_off else self.round, Outcome.RESUMED)
+        return self._go_to(next_exchange if self._has_lost_steps else self.round, Outcome.RESUMED)
 
     def begin_round(self, now: float, has_message: bool) -> Waiting[bool]:
         clock, inbox, timetable = self.clock, self.inbox, self.timetable
@@ -138,10 +137,9 @@ class ClockPacer(Pacer):
         number = max(1, self.epoch.number, *(it.position[0] for it in self.inbox.peers.values()))
         cause = Outcome.RESUMED if self.round else Outcome.ROLLBACK
         outcome = self._move_to(Epoch(number, cause=cause), round, outcome)
-        self._ended_at = self.clock()
-        self._begins_at = self._ended_at - self.timetable.compute_seconds * self.timetable.opens(
-            round
-        )
+        self._begins_at = self._ended_at = self.clock()
+        if self.timetable.opens(round):  # The node has taken its steps already.
+            self._begins_at -= self.timetable.compute_seconds
         self._learning_since = self.timetable.exchange_of(round)
         self._end_if_due()
         return outcome

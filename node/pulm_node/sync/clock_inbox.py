@@ -37,8 +37,8 @@ class ClockInbox(Inbox):
         """When the last message came from a sender that is not isolated."""
         self.in_step: dict[int, int] = defaultdict(int)
         """For each sender, our last exchange in which it was not far from us."""
-        self.lags_seen: dict[int, list[int]] = defaultdict(list)
-        """For each sender, the lag of its newest message in each round. The reader clears it."""
+        self.arrivals: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        """By sender, each round in which it was heard, with the lag. The reader clears them."""
         self._lags_now: dict[int, int] = {}
         self._ahead: set[Peer] = set()
         self._answered = 0, NEVER  # how many frames of other experiments, and when
@@ -110,10 +110,10 @@ class ClockInbox(Inbox):
         return heard, arrays
 
     def move_to(self, position: Position) -> None:
+        for sender, lag in self._lags_now.items():
+            self.arrivals[sender].append((self.position[1], lag))
+        self._lags_now.clear()
         super().move_to((0, position[1]))
         self.exchange = self.timetable.exchange_of(max(0, position[1]))
         self._first_round = self.timetable.first_round(self.exchange)
         self._ahead = {peer for peer in self._ahead if peer.early}
-        for sender, lag in self._lags_now.items():
-            self.lags_seen[sender].append(lag)
-        self._lags_now.clear()

@@ -10,8 +10,6 @@ from pulm_node.sync.timetable import rounded_up
 
 REVIEW_SECONDS, LEAST_SAMPLES, REVIEWS = 3.0, 4, 4
 ROOM = 1.3
-LONGEST_DELAY = 10.0
-"""A sender that is more seconds behind is not delayed. It does not hear this side."""
 
 
 class Lateness:
@@ -22,8 +20,8 @@ class Lateness:
         self._timetable, self._reviewed_at = inbox.timetable, inbox.clock()
         self._steps: list[float] = []
         self._mixing: list[float] = []
-        self._backlogged: list[bool] = []
-        self._median_lags: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=REVIEWS))
+        self._backlogged: list[float] = []
+        self._needed_paces: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=REVIEWS))
 
     def note_round(self, busy: float, backlogged: bool) -> None:
         """Note the seconds that the node computed before this round, and whether an earlier message
@@ -54,17 +52,25 @@ class Lateness:
 
     def _review_messages(self, at_the_end: bool) -> None:
         """A sender's clock may lag until it hears ours, so it must be late in several reviews."""
-        pace, lasting = self._timetable.pace, {}
-        for sender, seen in sorted(self._inbox.lags_seen.items()):
-            lags = self._median_lags[sender]
-            if sample := _sample(seen):
-                lags.append(median(sample))
-            enough = len(lags) == REVIEWS or (at_the_end and lags)
-            if enough and min(lags) >= 1 and max(lags) * pace <= LONGEST_DELAY:
-                lasting[sender] = lags[-1]
-        if lasting:
-            what = f"keeps getting the messages of {name_nodes([*lasting])} after their rounds"
-            self._raise_pace(what, ROOM * (max(lasting.values()) + 1) * pace)
+        needed = {}
+        for sender, seen in sorted(self._inbox.arrivals.items()):
+            paces = self._needed_paces[sender]
+            if len(seen) >= LEAST_SAMPLES:
+                paces.append(self._pace_for(seen))
+                seen.clear()
+            if (len(paces) == REVIEWS or (at_the_end and paces)) and all(paces):
+                needed[sender] = paces[-1]
+        if needed:
+            what = f"keeps getting the messages of {name_nodes([*needed])} after their rounds"
+            self._raise_pace(what, ROOM * max(needed.values()))
+
+    def _pace_for(self, arrivals: list[tuple[int, int]]) -> float:
+        """Return the pace at which one sender's messages would be on time, or 0 if none helps."""
+        (first, _), (last, _), pace = arrivals[0], arrivals[-1], self._timetable.pace
+        lag, spacing = median(lag for _, lag in arrivals), (last - first) / (len(arrivals) - 1)
+        if lag > self._timetable.window:  # They queue on a full link, or its clock is far behind.
+            return spacing * pace if spacing > ROOM else 0.0
+        return (lag + 1) * pace if lag >= 1 else 0.0
 
     def _raise_pace(self, what: str, needed: float) -> None:
         pace = self._timetable.pace
@@ -75,10 +81,10 @@ class Lateness:
         )
 
 
-def _sample(values: list[float] | list[int] | list[bool]) -> list[float]:
+def _sample(values: list[float]) -> list[float]:
     """Take the values out of the list, once there are enough to judge by."""
     if len(values) < LEAST_SAMPLES:
         return []
-    taken = [float(value) for value in values]
+    taken = values.copy()
     values.clear()
     return taken
