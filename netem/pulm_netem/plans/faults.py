@@ -53,7 +53,7 @@ class Fault:
         if self.kind == "flap":
             return f"flap every {self.period:g}s"
         if self.kind == "move":
-            return f"move, {self.amount * 100:g}% down, every {self.period:g}s"
+            return f"move ({self.amount * 100:g}% down, every {self.period:g}s)"
         bursts = f" in bursts of {self.burst:g}" if self.burst else ""
         return f"{self.kind} {self.amount * 100:g}%{bursts}" if self.amount else self.kind
 
