@@ -5,6 +5,7 @@ A node's log may be on another machine or in a file, so the summary repeats thes
 
 import logging
 import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -34,10 +35,15 @@ class WarningWriter:
 
 
 def read_warnings(run: RunFolder, nodes: range) -> list[str]:
-    """Return the lines of these nodes, in their order."""
+    """Return the lines of these nodes, with the largest value that they advise first."""
     lines = []
     for node in nodes:
         with suppress(OSError):
             text = (run.node(node) / NAME).read_text("utf-8", "replace")
             lines += ["".join(filter(str.isprintable, line)) for line in text.splitlines()]
-    return lines
+    return sorted(lines, key=_advised_value, reverse=True)
+
+
+def _advised_value(line: str) -> float:
+    found = re.search(r" = (\d+(?:\.\d+)?) ", line)
+    return float(found[1]) if found else 0.0

@@ -325,6 +325,7 @@ def test_what_keeps_coming_late_is_named_with_a_value_that_does(trouble, setting
     world, first = run({}, "first")
     advice = followed(first["warnings"])
     assert [*advice] == [setting]
+    assert advice == followed(first["warnings"][:1]), "the largest value is not the first"
     assert first["steps"] == 60
     if trouble == {"stepping": {2: 1.0}}:
         assert world.nodes[0].ended < 2.5 + 60 * 0.3 + 0.2, "the others were held up"
