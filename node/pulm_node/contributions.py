@@ -27,7 +27,7 @@ from pulm.agent import OWN, Agent
 from pulm.arrays import Vector
 from pulm.rules.base import State
 from pulm.runs.completeness import LEAST_SHARE, Shares
-from pulm_net.wire import TRAILER_TYPE
+from pulm_net.wire import LAST_ROUND, TRAILER_TYPE
 
 COUNTS = OWN + "contributions"
 """The name of the counts in a checkpoint."""
@@ -90,7 +90,7 @@ class Contributions:
         # Another node may have fewer steps to take, and then needs our trailers sooner.
         self._first_counted = min(self._first_counted, self._exchanges_done())
         for trailer in trailers:
-            if len(trailer) == len(self._known):
+            if len(trailer) == len(self._known) and trailer.max() <= LAST_ROUND:
                 np.maximum(self._known, trailer, out=self._known)
 
     def end_exchange(self, first_round: int, contributed: bool) -> None:

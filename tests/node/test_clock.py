@@ -4,12 +4,16 @@ import re
 import signal
 import tomllib
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pulm import load_experiment, simulate
+from pulm.agent import Agent
 from pulm.replay import replay
+from pulm.tasks import build_task
+from pulm_node.contributions import Contributions
 from pulm_node.sync.timetable import Timetable, rounded_up
 from tests.cli.running import Running
 from tests.support import ROOT, also, flags, pulm
@@ -112,3 +116,11 @@ def test_a_script_is_refused_with_the_remedy(tmp_path):
     done = pulm("launch", "-n", 2, "--set=runtime.sync=clock", script, cwd=tmp_path)
     assert done.returncode == 2
     assert 'For an own loop, set runtime.sync = "neighbours"' in done.stderr
+
+
+def test_a_trailer_with_an_impossible_count_changes_nothing():
+    task = build_task(load_experiment(None, SMALL))
+    contributions = Contributions(Agent(task, 0), [1, 2])
+    contributions.merge([np.array([1, 2, 3], "u8"), np.array([2**64 - 1, 9, 9], "u8")])
+    contributions.end_exchange(0, contributed=True)
+    assert np.frombuffer(contributions.trailer(), "u8").tolist() == [2, 2, 3]
