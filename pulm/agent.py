@@ -44,6 +44,9 @@ class Agent:
     `recovery_rounds` is how many more rounds it will wait to hear someone.
     """
 
+    begun: bool
+    """Whether the rule has been given this period's gradient."""
+
     def __init__(self, task: Task, node: int, rule: Rule | None = None) -> None:
         experiment = task.experiment
         self.task, self.node, self.algorithm = task, node, experiment.algorithm
@@ -76,7 +79,7 @@ class Agent:
         self._open(0, 0)
 
     def _open(self, period: int, first_round: int) -> None:
-        self.period, self._begun = period, False
+        self.period, self.begun = period, False
         self.next_period_round = first_round + (
             self._period_rounds or self.algorithm.rounds_in(period)
         )
@@ -115,20 +118,20 @@ class Agent:
         if tolerance is None or self.recovering or (certificate := self.certificate()) is None:
             return False
         # The certificate is that of the last period, so a run may end only between two.
-        begun = self.next_period_round - self.round < self.algorithm.rounds_in(self.period)
-        return certificate <= tolerance and not begun
+        midway = self.next_period_round - self.round < self.algorithm.rounds_in(self.period)
+        return certificate <= tolerance and not midway
 
     def send(self) -> Vector | None:
         """Return this round's message, or None if the agent is recovering or has finished."""
         if self.recovering or self.finished:
             return None
-        if not self._begun:
+        if not self.begun:
             self._before, self._g = self.x if self.algorithm.momentum else NO_GRADIENT, NO_GRADIENT
             if self.trains:
                 update = self.local.take(self.x, self.step)
                 self._g, self._figures = update.g, (update.loss, update.gradient_norm)
             self.rule.begin(self.period, self._g)
-            self._begun = True
+            self.begun = True
         return self.rule.speak()
 
     @property
@@ -208,7 +211,7 @@ class Agent:
         self._count(skipped + self.period - period)
         if sent and self.period != period:
             self.rule.begin(self.period, self._g)
-        self._begun = sent
+        self.begun = sent
 
     def _move_to(self, round: int) -> None:
         self.round, self._told = round, 0

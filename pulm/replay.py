@@ -83,6 +83,8 @@ class _Track:
             if segment.restored not in self.snapshots:
                 raise Mismatch(self.agent.node, segment.restored, "its record lacks this step")
             self.agent.restore(self.snapshots[segment.restored])
+        if segment.begun:  # Even if nobody heard that message, the rule may remember its gradient.
+            self.agent.send()
         self._read(segment)
         if segment.recovering:
             self.agent.skip_to(segment.first, segment.recovery_rounds)

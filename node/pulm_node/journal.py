@@ -70,6 +70,8 @@ class FolderJournal:
         self._history_every = experiment.runtime.history_every
         self._nothing_due = 0, 0, 0.0  # between these two steps, and until this time
         self._restored: int | None = 0
+        self._origin: tuple[int, int | None, bool] = 0, 0, False
+        """How the current membership interval began: its round, `restored` and `begun`."""
         self.finished = False
 
     @property
@@ -87,10 +89,16 @@ class FolderJournal:
 
     def skip_to(self, epoch: int, round: int, keeps_state: bool) -> None:
         """Begin a new membership interval there. Unless it `keeps_state`, the node recovers."""
+        self._begin_interval(epoch, round)
+
+    def _begin_interval(self, epoch: int, round: int, begun: bool = False) -> None:
         self._cut_record(round)
         (self.folder / PARAMETERS).unlink(missing_ok=True)
-        self.record.begin(round, self._restored, self.learner.recovering, epoch)
-        self._restored = None
+        # An interval that has had no round is replaced, so the new one says how that one began.
+        if self._restored is not None or round != self._origin[0]:
+            self._origin, self._restored = (round, self._restored, begun), None
+        _, restored, begun = self._origin
+        self.record.begin(round, restored, self.learner.recovering, epoch, begun)
 
     def _cut_record(self, round: int) -> None:
         self.record.close()
@@ -179,14 +187,15 @@ class AgentJournal(FolderJournal):
 
     def skip_to(self, epoch: int, round: int, keeps_state: bool) -> None:
         agent = self.agent
+        if keeps_state and agent.recovering:
+            self._restore(before=None)
+        begun = agent.begun
         if keeps_state:
-            if agent.recovering:
-                self._restore(before=None)
             agent.jump_to(round)
         else:
             agent.skip_to(round)
         if not agent.finished or self.experiment.runtime.sync != "barrier":
-            super().skip_to(epoch, round, keeps_state)
+            self._begin_interval(epoch, round, begun)
 
     def note_step(self) -> None:
         agent = self.agent

@@ -74,12 +74,24 @@ class RecordWriter:
         self._pending = bytearray()
         self._file: int | None = None
 
-    def begin(self, round: int, restored: int | None, recovering: bool, epoch: int = 0) -> None:
-        """Start a segment. `restored` is the step of the checkpoint that the node began it from."""
-        self._clock = time.monotonic_ns() // 1000
-        self._open(round, restored, recovering, epoch)
+    def begin(
+        self,
+        round: int,
+        restored: int | None,
+        recovering: bool,
+        epoch: int = 0,
+        begun: bool = False,
+    ) -> None:
+        """Start a segment. `restored` is the step of the checkpoint that the node began it from.
 
-    def _open(self, round: int, restored: int | None, recovering: bool, epoch: int) -> None:
+        `begun` says that the node had begun the period that it left. A rule may remember that.
+        """
+        self._clock = time.monotonic_ns() // 1000
+        self._open(round, restored, recovering, epoch, begun)
+
+    def _open(
+        self, round: int, restored: int | None, recovering: bool, epoch: int, begun: bool = False
+    ) -> None:
         self.flush()
         self.close()
         self.path = self.folder / f"heard-{round}.bin"
@@ -93,7 +105,10 @@ class RecordWriter:
             "threads": self.threads,
             "senders": list(self.senders),
         }
-        line = json.dumps(header | ({"lags": True} if self._has_lags else {})) + "\n"
+        header |= {
+            key: True for key, holds in [("lags", self._has_lags), ("begun", begun)] if holds
+        }
+        line = json.dumps(header) + "\n"
         self._round, self._epoch = round, epoch
         self._full = round + max(1, (self._file_bytes - len(line)) / self._size - 1)
         if self.durable:
@@ -165,6 +180,8 @@ class Segment(Interval):
     offset: int
     version: int
     has_lags: bool
+    begun: bool
+    """Whether the node had begun the period that it left for this segment."""
 
     @property
     def _entry_size(self) -> int:
@@ -319,7 +336,7 @@ def _read_segment(path: Path) -> Segment | None:
         header = json.loads(line)
         check_version(path, header, VERSION)
         first, senders = int(header["round"]), [int(sender) for sender in header["senders"]]
-        has_lags = bool(header.get("lags"))
+        has_lags, begun = bool(header.get("lags")), bool(header.get("begun"))
         end = first + (path.stat().st_size - len(line)) // _entry_bytes(len(senders), has_lags)
         restored = None if header["restored"] is None else int(header["restored"])
         began, threads = float(header["time"]), int(header["threads"])
@@ -330,4 +347,4 @@ def _read_segment(path: Path) -> Segment | None:
     except (OSError, ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise InputError(f"{path} is damaged. Restore it from a copy.") from None
     interval = first, end, restored, recovering, began, epoch
-    return Segment(*interval, path, threads, senders, len(line), header["version"], has_lags)
+    return Segment(*interval, path, threads, senders, len(line), header["version"], has_lags, begun)

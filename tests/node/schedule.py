@@ -119,7 +119,7 @@ class Node(Process):
         return outcome
 
     def after_steps(self, run, exchange):
-        if not (self.program.agent.recovering or self.program.agent._begun):
+        if not (self.program.agent.recovering or self.program.agent.begun):
             yield Wait(Source.NOTHING, self.clock() + self.world.stepping[self.node])
         return (yield from run(exchange))
 

@@ -133,6 +133,14 @@ def test_every_schedule_gives_a_right_result_that_replays(settings, tmp_path):
     assert whole >= count // 2, "too few schedules leave every node with a result"
 
 
+@pytest.mark.parametrize("sync", ["clock", "neighbours", "barrier"])
+def test_a_rule_that_remembers_a_gradient_replays_though_nobody_heard_it(sync, tmp_path):
+    task = small_task(longer(OWN) | {"runtime.sync": sync})
+    for seed in thorough([0, 1, 2, 3, 55], range(60)):  # In 55, an empty segment is replaced.
+        world = World(task.experiment, partial(BuiltIn, task), tmp_path / str(seed), seed, 4)
+        assert replay(world.run().run_folder, task), seed
+
+
 def begin_in_the_same_exchange(go_to):
     def mutant(pacer, round, outcome):
         return go_to(pacer, pacer.round if outcome.name == "RESUMED" else round, outcome)

@@ -146,7 +146,7 @@ def count_jumps_as_steps(agent, round):
 
 def step_further_after_a_merge(send):
     def further(agent):
-        if agent.skipped and not (agent._begun or agent.finished):
+        if agent.skipped and not (agent.begun or agent.finished):
             agent.rule.x = agent.x + np.array([2, 0, 2])
         return send(agent)
 
