@@ -1,5 +1,6 @@
 """Rounds by the clock on hosts whose real links move."""
 
+import numpy as np
 import pytest
 
 from pulm.experiment.file import dotted
@@ -39,7 +40,9 @@ def test_the_scenarios_links_move_under_netem_and_late_messages_are_mixed(tmp_pa
     with radio(nodes, [move, delay], NetemDatagramBackend) as lan:
         assert run_on(lan, tmp_path, settings) == [0] * nodes, (tmp_path / "log").read_text()
     run = RunFolder(tmp_path / "run")
-    assert 0.15 < run.summary()["delivered_share"] < 0.5
-    assert any((it.mixed() > 0).any() for node in range(nodes) for it in run.segments(node))
+    # With elastic membership, the summary's share leaves out a sender that has long been silent.
+    segments = [it for node in range(nodes) for it in run.segments(node)]
+    assert 0.15 < np.concatenate([it.messages()[1] for it in segments]).mean() < 0.5
+    assert any((it.mixed() > 0).any() for it in segments)
     assert run.summary()["loss"] == pytest.approx(one_machines_loss(settings), rel=0.02)
     assert replay(run)
