@@ -1,5 +1,6 @@
 """Marks that need more than a fresh clone, and the fixtures that many tests share."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -34,6 +35,17 @@ def lacking(item):
 
 def required():
     return os.environ.get("PULM_TEST_REQUIRE", "").split(",")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector from walking through all of torch again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_collection_modifyitems(items):

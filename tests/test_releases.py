@@ -70,6 +70,7 @@ def test_the_second_releases_settings_and_own_rule_give_its_numbers(tmp_path, fi
     assert fingerprint(load_experiment(SECOND / "experiment.toml")).hex() == "f19782569e71f792"
 
 
+@pytest.mark.thorough
 def test_a_folded_run_with_no_coordinator_replays_and_resumes(tmp_path):
     stored = RunFolder(shutil.copytree(SECOND / "run", tmp_path / "run"))
     found, written = summarize(stored, None), stored.summary()

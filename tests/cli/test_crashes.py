@@ -112,6 +112,7 @@ def test_a_killed_coordinator_costs_no_bit(tmp_path):
     assert_same_bits_as_simulated(tmp_path / "run", settings)
 
 
+@pytest.mark.thorough
 def test_past_their_limit_nodes_save_and_stop_without_a_coordinator(tmp_path):
     settings = {"nodes": 2, "steps": "forever", "runtime.coordinator_timeout": 2}
     with Running(tmp_path, settings) as running:

@@ -49,6 +49,7 @@ def test_a_missed_tolerance_is_status_1_and_from_python_a_result_that_is_not_ok(
     assert simulate(load_experiment(None, settings | {"steps": 999}), tmp_path / "enough").ok
 
 
+@pytest.mark.thorough
 def test_with_one_machine_off_the_others_train_and_name_it_also_when_started_again(tmp_path):
     settings = {"nodes": 3, "steps": 5, "network.kind": "full", "runtime.start_timeout": 4}
     with ByHand(tmp_path, settings) as cluster:

@@ -177,6 +177,7 @@ def test_a_stopped_run_from_containers_needs_no_summary_and_no_data(chaos, tmp_p
 
 
 @pytest.mark.parametrize("step_size", [1e60, 1e200, 1.7e308])
+@pytest.mark.thorough
 def test_a_run_that_diverged_gets_a_report(tmp_path, step_size):
     with contextlib.suppress(RunError):
         simulated(tmp_path, SMALL | {"algorithm.step_size": step_size})
@@ -201,6 +202,7 @@ def sending(run, each):
     return run
 
 
+@pytest.mark.thorough
 def test_loss_and_accuracy_are_drawn_against_bytes(run, tmp_path):
     folders = [sending(shutil.copytree(run, tmp_path / "thrifty"), 10), sending(run, 1000)]
     runs = [read_run(folder) for folder in folders]

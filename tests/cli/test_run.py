@@ -12,7 +12,7 @@ from pulm.runs.folder import RunFolder
 from pulm.tasks import build_task
 from pulm_cli import run
 from tests.cli.running import Running, all_gone, assert_same_bits_as_simulated
-from tests.support import ROOT, flags, pulm
+from tests.support import ROOT, also, flags, pulm
 
 ENDLESS = {"nodes": 3, "steps": "forever", "runtime.pace": 0.01}
 
@@ -49,10 +49,10 @@ def test_with_no_arguments_it_gives_the_simulators_bits_and_gradient_descents_lo
     [
         {"nodes": 1},
         {"algorithm.name": "pulm-single-loop", "steps": 70, "task.batch_size": 10},
-        {"algorithm.mixing": "least-squares", "algorithm.schedule": "logarithmic"},
+        also({"algorithm.mixing": "least-squares", "algorithm.schedule": "logarithmic"}),
         {"algorithm.name": "pulm", "algorithm.tolerance": 1e-9, "steps": "forever"},
-        {"algorithm.name": "gossip", "task.dimension": 100_000, "network.kind": "random"},
-        {"algorithm.name": "dgd", "network.kind": "ring"},
+        also({"algorithm.name": "gossip", "task.dimension": 100_000, "network.kind": "random"}),
+        also({"algorithm.name": "dgd", "network.kind": "ring"}),
         {"algorithm.name": "pulm", "algorithm.bits": 16, "algorithm.mixing": "least-squares"},
     ],
     ids=str,

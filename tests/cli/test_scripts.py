@@ -149,6 +149,7 @@ def test_packages_are_installed_once_on_our_torch_and_anew_when_edited(requireme
         assert not list(Path(python).parents[1].rglob("torch*"))
 
 
+@pytest.mark.thorough
 def test_another_torch_is_refused_and_only_the_first_node_tries(requirements):
     requirements.write_text("torch<2\n")
     with pytest.raises(InputError, match="torch stays at"):

@@ -18,7 +18,7 @@ from pulm.rules.gossip import Dgd, Gossip
 from pulm.rules.least_squares import LeastSquaresDgd
 from pulm.rules.newton import Newton
 from pulm.rules.pulm_dgd import PulmDgd
-from tests.support import ROOT
+from tests.support import ROOT, also
 
 RULES = [resolve_name(place) for places in BUILT_IN.values() for place in places]
 ON_NODES = [it for it in RULES if not it.needs_out_degree]
@@ -33,7 +33,9 @@ def advanced(rule, inputs, steps):
     return bench.advance(bench.nodes(inputs), range(steps))
 
 
-@every_rule
+@pytest.mark.parametrize(
+    "rule", [also(it) if it in (LeastSquaresDgd, Newton) else it for it in ON_NODES]
+)
 def test_our_rules_keep_the_contract(rule):
     check_rule(rule, within=INEXACT.get(rule, 1e-9))
 

@@ -1,4 +1,3 @@
-import gc
 import logging
 import os
 
@@ -12,6 +11,3 @@ from tests.node.copies import copies, forker  # noqa: F401
 def on_schedule(caplog, monkeypatch):
     caplog.set_level(logging.CRITICAL, "pulm")
     monkeypatch.setattr(os, "fsync", lambda _: None)  # No power fails here, and it is slow.
-    gc.freeze()  # Or else every collection walks through all of torch.
-    yield
-    gc.unfreeze()

@@ -26,8 +26,8 @@ from tests.node.test_schedules import (
     DGD,
     PAPER,
     PULM,
-    RULES,
     SMALL,
+    TRIED_RULES,
     counting_whole_steps,
     judge_agents,
     small_task,
@@ -122,7 +122,7 @@ def note_what_is_sent(monkeypatch):
     monkeypatch.setattr(Node, "broadcast", noting)
 
 
-@pytest.mark.parametrize("settings", RULES, ids=str)
+@pytest.mark.parametrize("settings", TRIED_RULES, ids=str)
 def test_every_schedule_gives_a_right_result_that_replays(settings, tmp_path):
     count = thorough(2, 350 if settings in (PAPER, DGD, PULM) else 100)
     jumps, late, adoptions, whole = judge_schedules(longer(settings), range(count), tmp_path)
@@ -133,7 +133,7 @@ def test_every_schedule_gives_a_right_result_that_replays(settings, tmp_path):
     assert whole >= count // 2, "too few schedules leave every node with a result"
 
 
-@pytest.mark.parametrize("sync", ["clock", "neighbours", "barrier"])
+@pytest.mark.parametrize("sync", ["clock", "neighbours", also("barrier")])
 def test_a_rule_that_remembers_a_gradient_replays_though_nobody_heard_it(sync, tmp_path):
     task = small_task(longer(OWN) | {"runtime.sync": sync})
     for seed in thorough([0, 1, 2, 3, 55], range(60)):  # In 55, an empty segment is replaced.
@@ -171,7 +171,7 @@ def test_the_oracle_catches_a_mutant(target, name, mutant, said, tmp_path, monke
 NEWTON = {"algorithm.name": "pulm-newton", "steps": 5}
 
 
-@pytest.mark.parametrize("settings", [*thorough(RULES[:3], RULES), NEWTON, OWN], ids=str)
+@pytest.mark.parametrize("settings", [*TRIED_RULES, NEWTON, OWN], ids=str)
 def test_with_no_fault_it_gives_the_simulators_bits(settings, tmp_path):
     settings = {key: it for key, it in settings.items() if key != "algorithm.tolerance"}
     experiment = load_experiment(None, SMALL | settings | CLOCK | {"runtime.compute_seconds": 0.2})
@@ -225,7 +225,9 @@ def test_the_sides_of_a_long_partition_both_learn_and_merge(tmp_path):
     assert summary["skipped_steps"] == pytest.approx(0.25 * 9 / 0.05, abs=5)
 
 
-@pytest.mark.parametrize("how", ["new", "new and out of reach", "killed", "frozen", "frozen alone"])
+@pytest.mark.parametrize(
+    "how", [also("new"), "new and out of reach", "killed", also("frozen"), also("frozen alone")]
+)
 def test_a_node_that_comes_or_comes_back_adopts_and_drags_nobody_back(how, tmp_path):
     task = small_task(LONG)
     world = world_of(task, tmp_path, starts={0: 4 * ("new" in how), 1: 0, 2: 0, 3: 0})
@@ -262,7 +264,7 @@ def test_when_all_are_killed_they_go_on_and_do_not_claim_the_steps_that_were_los
 
 @pytest.mark.parametrize(
     ("mutant", "drift"),
-    [(False, 1.01), (False, 0.99), (True, 1.01)],
+    [(False, 1.01), also(False, 0.99), also(True, 1.01)],
     ids=["ahead", "behind", "with no marks"],
 )
 def test_a_deaf_node_is_delivered_but_pulls_neither_model_nor_clock(
@@ -292,7 +294,7 @@ def test_a_node_that_hears_only_an_isolated_one_mixes_it(tmp_path):
     assert world.nodes[0].program.agent.x[1] == pytest.approx(0.1, abs=0.01)
 
 
-@pytest.mark.parametrize("how", ["killed", "mute"])
+@pytest.mark.parametrize("how", [also("killed"), "mute"])
 @pytest.mark.parametrize("up", [also(1), 0.35])
 def test_a_node_whose_data_is_missing_is_named(how, up, tmp_path):
     task = small_task(LONG | {"nodes": 6, "steps": 600, "runtime.pace": 0.1})

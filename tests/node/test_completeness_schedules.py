@@ -13,8 +13,8 @@ from pulm.runs.summary import summarize
 from pulm_node.training import train
 from pulm_node.waits import Source, Wait
 from tests.node.schedule import BuiltIn, World
-from tests.node.test_schedules import DGD, PAPER, PULM, RULES, small_task
-from tests.support import thorough
+from tests.node.test_schedules import DGD, PAPER, PULM, TRIED_RULES, small_task
+from tests.support import also, thorough
 
 pytestmark = pytest.mark.usefixtures("on_schedule")
 every_sync = pytest.mark.parametrize("sync", ["barrier", "neighbours", "auto"])
@@ -59,7 +59,7 @@ def switch_off(world, node):
 @pytest.mark.parametrize(
     "settings",
     [
-        *thorough(RULES[:3], RULES),
+        *TRIED_RULES,
         DGD | {"network.kind": "ring", "nodes": 12, "network.disconnect": 0.8},
         DGD | {"network.kind": "ring", "nodes": 12, "steps": 3},
         DGD | {"network.kind": "random", "network.density": 0.05},
@@ -204,7 +204,7 @@ def test_an_average_keeps_the_input_of_a_node_that_dies_late(step, complete, tmp
 
 @pytest.mark.parametrize("sync", ["neighbours", "auto"])
 @pytest.mark.parametrize("kind", ["full", "ring", "latent"])
-@pytest.mark.parametrize("gap", [0, 4, 9])
+@pytest.mark.parametrize("gap", [also(0), 4, also(9)])
 def test_one_machine_that_is_off_does_not_stop_the_others(gap, kind, sync, tmp_path):
     for seed in range(thorough(1, 5)):
         off, settings = seed % 4, PAPER | {"runtime.sync": sync, "network.kind": kind}

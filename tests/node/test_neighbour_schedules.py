@@ -20,17 +20,17 @@ from tests.node.test_schedules import (
     DGD,
     PAPER,
     PULM,
-    RULES,
     SMALL,
+    TRIED_RULES,
     counting_whole_steps,
     judge_agents,
     small_task,
 )
-from tests.support import thorough
+from tests.support import also, thorough
 
 pytestmark = pytest.mark.usefixtures("on_schedule")
 NEIGHBOURS, AUTO = {"runtime.sync": "neighbours"}, {"runtime.sync": "auto"}
-both = pytest.mark.parametrize("sync", [NEIGHBOURS, AUTO], ids=["neighbours", "auto"])
+both = pytest.mark.parametrize("sync", [NEIGHBOURS, also(AUTO)], ids=["neighbours", "auto"])
 RING = {"network.kind": "ring", "nodes": 7}
 FULL = {"network.kind": "full"}
 LONG = DGD | FULL | {"steps": 300, "runtime.pace": 0.02, "algorithm.step_size": 0.02}
@@ -93,7 +93,7 @@ def judge_a_merge(settings, folder):
 
 
 @both
-@pytest.mark.parametrize("settings", RULES, ids=str)
+@pytest.mark.parametrize("settings", TRIED_RULES, ids=str)
 def test_every_schedule_gives_a_right_result_that_replays(settings, sync, tmp_path):
     judge_a_merge(settings | sync, tmp_path)
     count = thorough(2, 200 if settings in (PAPER, DGD, PULM) else 40)
@@ -170,7 +170,7 @@ def test_the_oracle_catches_a_mutant(settings, target, name, mutant, said, tmp_p
 
 
 @both
-@pytest.mark.parametrize("settings", [*thorough(RULES[:3], RULES), RING], ids=str)
+@pytest.mark.parametrize("settings", [*TRIED_RULES, RING], ids=str)
 @pytest.mark.parametrize("trouble", ["one is slow", "all are killed"])
 def test_a_slow_node_and_the_death_of_all_change_no_bit(settings, sync, trouble, tmp_path):
     experiment = load_experiment(None, SMALL | settings | sync)
@@ -262,6 +262,7 @@ def test_a_deaf_fast_node_does_not_end_the_run_early(tmp_path):
     assert [agent.x[0] for agent in finished(world)] == pytest.approx([300] * 4)
 
 
+@pytest.mark.thorough
 def test_a_one_way_partition_makes_few_jumps(tmp_path):
     task = small_task(LONG | NEIGHBOURS | {"steps": 1000})
     world = world_of(task, tmp_path)

@@ -66,6 +66,7 @@ def test_a_trace_in_which_a_node_hears_no_other_is_refused(tmp_path):
     assert "node 0 hears no other" in done.stderr
 
 
+@pytest.mark.thorough
 def test_nodes_with_no_coordinator_start_in_any_order_and_end_at_the_tolerance(by_hand):
     settings = SMALL | {"algorithm.name": "pulm", "algorithm.tolerance": 1e-9, "steps": 5000}
     del settings["algorithm.rounds"]
@@ -100,6 +101,7 @@ def test_nodes_name_the_setting_in_which_they_differ(by_hand, transport):
     assert "runs another experiment" not in cluster.log(0) + cluster.log(1)
 
 
+@pytest.mark.thorough
 def test_under_auto_the_coordinators_death_for_good_changes_no_bit(tmp_path):
     settings = SMALL | {"steps": 60, "runtime.sync": "auto", "runtime.restarts": 0}
     with Running(tmp_path / "run", settings | {"runtime.pace": 0.01}) as running:

@@ -55,6 +55,7 @@ def test_sensors_find_the_mean_of_their_readings(tmp_path):
     assert found == pytest.approx([true] * 3, abs=2e-4), done.stderr
 
 
+@pytest.mark.thorough
 def test_averages_follow_one_another_and_survive_a_frozen_node(tmp_path):
     program = """
 import os, signal, subprocess, sys, time, numpy as np

@@ -49,6 +49,8 @@ RULES = [
     LOCAL | {"algorithm.overlap": True, "algorithm.momentum": 0.1, "algorithm.bits": 8},
     PULM | {"algorithm.bits": 8},
 ]
+# `make test` tries the paper's rule, averaging, and local steps with overlap and 8 bits.
+TRIED_RULES = thorough([PAPER, PULM, RULES[-2]], RULES)
 
 
 class Counting(Task):
@@ -163,9 +165,9 @@ def judge_schedules(settings, seeds, folder):
     return disturbed, went_back
 
 
-@pytest.mark.parametrize("settings", RULES, ids=str)
+@pytest.mark.parametrize("settings", TRIED_RULES, ids=str)
 def test_every_schedule_of_crashes_gives_a_right_result_that_replays(settings, tmp_path):
-    count = thorough(10, 200) if settings in (PAPER, DGD, PULM) else thorough(3, 30)
+    count = thorough(5, 200) if settings in (PAPER, DGD, PULM) else thorough(3, 30)
     disturbed, went_back = judge_schedules(settings, range(count), tmp_path)
     assert count < 20 or (disturbed > count / 4 and went_back)
 
@@ -209,7 +211,7 @@ def test_when_only_a_recovering_node_is_left_all_roll_back(mutant, tmp_path, mon
         judge(world.run(), task)
 
 
-@pytest.mark.parametrize("settings", RULES, ids=str)
+@pytest.mark.parametrize("settings", TRIED_RULES, ids=str)
 @pytest.mark.parametrize("faults", ["none", "all nodes killed", "the coordinator too"])
 def test_reordering_and_the_death_of_all_change_no_bit(settings, faults, tmp_path):
     experiment = load_experiment(None, SMALL | settings)

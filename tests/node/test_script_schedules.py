@@ -22,7 +22,7 @@ from tests.support import thorough
 
 pytestmark = pytest.mark.usefixtures("on_schedule")
 NODES = 3
-SYNCS = ["barrier", "neighbours", *thorough([], ["auto", "barrier", "barrier"])]
+SYNCS = ["barrier", *thorough([], ["neighbours", "auto", "barrier", "barrier"])]
 SETTINGS = RUNTIME | {"nodes": NODES, "algorithm.rounds": 2, "runtime.pace": 0.02}
 CLEAR = (
     "different calls|has ended|many more batches|run ended before|cannot catch up|heard no other"

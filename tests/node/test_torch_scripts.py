@@ -46,22 +46,26 @@ def test_a_fused_optimizer_under_the_scaler_matches_plain_torch(copies):
     assert others == pytest.approx([plain] * 3, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_skipped_step_does_not_meet_an_average(copies):
     logs = copies("skipped_step.py", 3, "skip", "log").finish()
     assert figures(r"step 58 w (\S+)", logs) == [1.0] * 3
 
 
+@pytest.mark.thorough
 def test_a_step_may_be_served_between_the_forward_and_the_backward_pass(copies):
     logs = copies("average_before_backward.py", 2).finish()
     assert figures(END, logs) == pytest.approx([2, 2], abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_after_a_skipped_step_all_end_with_the_same_weights(copies):
     logs = copies("ends.py", 3, "skip").finish()
     assert figures(STEP, logs) == [59] * 3
     assert figures(END, logs) == pytest.approx([1 - 0.8**59] * 3, abs=3e-7)
 
 
+@pytest.mark.thorough
 def test_unequal_batches_meet_at_an_average(copies):
     logs, w, expected = copies("uneven_batches.py", 2).finish(), 5, []
     for _ in range(8):
@@ -112,6 +116,7 @@ def test_scripts_that_all_exit_at_their_end_finish_without_a_word(copies, last):
     assert len(list(cluster.folder.glob("run/node-*/parameters.npy"))) == 3
 
 
+@pytest.mark.thorough
 def test_a_script_ends_where_exit_handlers_may_start_no_thread(copies):
     as_in_python_3_12 = """
 import atexit, threading
@@ -135,12 +140,14 @@ def test_models_that_differ_stop_with_the_tensor_s_name(copies):
         assert "weight has the shape (4, 3) on one node, and (3, 3) on node 0" in log
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_that_one_node_loads_is_that_of_all(copies):
     logs = copies("resume_on_node_0.py", 2, settings=FULL | {"algorithm.rounds": 2}).finish()
     assert figures(r"differs by (\S+)", logs) == pytest.approx([0, 0], abs=1e-6)
     assert "lr is 0.1 here and 0.001 on node 0" in logs[1]
 
 
+@pytest.mark.thorough
 def test_calls_send_what_the_manual_says(copies):
     logs = copies("frozen_bytes.py", 3, settings=FULL | {"algorithm.rounds": 4}).finish()
     head, tensors = 1001, 2
@@ -164,6 +171,7 @@ def test_average_takes_tensors_dicts_and_lists_and_may_stand_in_both_branches(co
     assert all(log.endswith("done\n") for log in copies("averages.py", 2).finish())
 
 
+@pytest.mark.thorough
 def test_averages_of_one_shape_on_different_lines_never_mix(copies):
     for log in copies("two_averages.py", 2).finish(1, 1):
         assert log.startswith("error: the nodes make different calls")
@@ -198,6 +206,7 @@ def test_a_script_that_is_back_after_the_end_does_not_train_alone(copies):
     assert "error: " in cluster.finish(0, 0, 1)[2]
 
 
+@pytest.mark.thorough
 def test_the_released_sensors_print_what_they_did(copies):
     logs = copies(RELEASED / "sensors.py", 3, settings=LOSSY).finish()
     assert "".join(logs) == (RELEASED / "sensors.txt").read_text(encoding="utf-8")

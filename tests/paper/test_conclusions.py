@@ -54,6 +54,7 @@ def test_only_pulm_dgd_trains_under_loss(computed):
     assert verdicts("training-under-loss", computed, SMALL) == [AGREES, AGREES]
 
 
+@pytest.mark.thorough
 def test_a_constant_r_stalls_near_a_hundredth_while_the_loss_looks_settled(computed):
     options = Options(seeds=1, settings={"steps": 900})
     plan = make_plan(*find_studies("training-under-loss"), options)
@@ -63,6 +64,7 @@ def test_a_constant_r_stalls_near_a_hundredth_while_the_loss_looks_settled(compu
     assert np.ptp(losses) < 1e-3
 
 
+@pytest.mark.thorough
 def test_more_rounds_lower_the_consensus_error_and_leave_the_loss(computed):
     loss, _, consensus = verdicts("inner-rounds", computed, SMALL)
     assert (loss, consensus) == (AGREES, AGREES)
@@ -80,6 +82,7 @@ def test_random_graphs_beat_the_latent_ones_except_the_ring(computed):
     assert "faster in 9 of 12 pairs" in finding.ours
 
 
+@pytest.mark.thorough
 def test_the_topology_decides_the_consensus_error_and_not_the_loss(computed):
     assert verdicts("logistic-by-topology", computed, SMALL) == [AGREES, AGREES]
 
