@@ -179,8 +179,10 @@ def absences(run: RunFolder) -> list[Absence]:
             # A node that jumps ahead to a later round has kept training, and was not absent.
             jumped = self_paced and round and not interval.recovering and interval.restored is None
             if (interval.first > round and not jumped) or (interval.recovering and interval.first):
-                # A node that also missed the round at which it rejoined has one long absence.
-                again = found and (found[-1].node, found[-1].back) == (node, round)
+                # A process that misses rounds again within an exchange's time was not yet back.
+                brief = experiment.algorithm.rounds_in(0) if interval.restored is None else 1
+                back = found[-1].back if found and found[-1].node == node else None
+                again = back is not None and round - back < brief
                 found.append(Absence(node, found.pop().left if again else round, interval.first))
             round = interval.end
         # When a run is stopped, some nodes have finished more rounds than others.
