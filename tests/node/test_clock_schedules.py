@@ -20,6 +20,7 @@ from pulm.tasks import build_task
 from pulm_net import wire
 from pulm_node.sync.clock import ClockPacer
 from pulm_node.sync.clock_inbox import ClockInbox
+from pulm_node.waits import DRAIN
 from tests.node.schedule import BuiltIn, Node, World
 from tests.node.test_neighbour_schedules import count_jumps_as_steps, finished, world_of
 from tests.node.test_schedules import (
@@ -197,6 +198,29 @@ def test_on_moving_links_the_rate_holds_and_the_run_is_complete(seed, tmp_path):
     assert 0.25 < summary["delivered_share"] < 0.45
     assert (summary["steps"], summary["incomplete"], summary["warnings"]) == (600, [], None)
     assert world.now < 1 + 1.6 + 600 * 0.1 + 0.1
+
+
+def test_a_node_that_is_held_up_until_its_round_is_over_mixes_all_that_has_arrived(
+    tmp_path, monkeypatch
+):
+    """Node 0's frames lie in its socket, which it gets to read only when it does not wait."""
+    unread, on_message, resume = [], Node.on_message, Node.resume
+
+    def arrive(node, frame):
+        on_message(node, frame) if node.node else unread.append(frame)
+
+    def read_and_resume(node, resumed):
+        while unread and not node.node and node.wait is DRAIN:
+            on_message(node, unread.pop(0))
+        resume(node, resumed)
+
+    monkeypatch.setattr(Node, "on_message", arrive)
+    monkeypatch.setattr(Node, "resume", read_and_resume)
+    task = small_task(CLOCK | FULL | DGD)
+    world = world_of(task, tmp_path, starts={0: 0, 1: 1, 2: 1, 3: 1})
+    world.run()
+    links = delivery(world.run_folder)
+    assert [links[sender, 0] for sender in (1, 2, 3)] == [(40, 40)] * 3
 
 
 def test_a_late_message_of_the_same_exchange_is_mixed(tmp_path):

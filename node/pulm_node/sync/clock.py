@@ -101,9 +101,11 @@ class ClockPacer(Pacer):
         inbox, pace = self.inbox, self.timetable.pace
         self._begins_at += pace
         until = max(self._begins_at, self.released_at + SHORTEST_ROUND * pace)
-        while not (leaders := inbox.leaders()) and self.clock() < until:
+        while not inbox.leaders() and self.clock() < until:
             yield Wait(Source.FRAME, until)
         self._ended_at = min(until, self.clock())
+        yield DRAIN  # A node that was held up has not read all that has arrived.
+        leaders = inbox.leaders()
         if far := [it for it in leaders if self._exchanges_behind(it) > self.timetable.catch_up]:
             keeps_own = vote.up_to_date and self._is_worth_merging(far)
             return self._go_to(far[0].newest[1], Outcome.JUMPED if keeps_own else Outcome.MISSED)
