@@ -179,8 +179,9 @@ def absences(run: RunFolder) -> list[Absence]:
             # A node that jumps ahead to a later round has kept training, and was not absent.
             jumped = self_paced and round and not interval.recovering and interval.restored is None
             if (interval.first > round and not jumped) or (interval.recovering and interval.first):
-                # A process that misses rounds again within an exchange's time was not yet back.
-                brief = experiment.algorithm.rounds_in(0) if interval.restored is None else 1
+                # A node that misses the round at which it rejoined has one long absence. So has a
+                # process that ran that round, but came too late for the others to wait for it.
+                brief = 2 if interval.restored is None else 1
                 back = found[-1].back if found and found[-1].node == node else None
                 again = back is not None and round - back < brief
                 found.append(Absence(node, found.pop().left if again else round, interval.first))

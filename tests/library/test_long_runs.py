@@ -117,7 +117,7 @@ def test_many_restarts_leave_few_files_and_every_absence(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("stay", "expected"), [(1, [(0, 8, 30)]), (4, [(0, 8, 20), (0, 24, 30)])])
-def test_a_node_that_slips_again_before_an_exchange_is_over_was_not_back(stay, expected, tmp_path):
+def test_a_node_that_slips_again_after_a_single_round_was_not_yet_back(stay, expected, tmp_path):
     run = RunFolder.create(tmp_path, load_experiment(None, {"nodes": 1, "algorithm.rounds": 4}))
     run.node(0).mkdir()
     record = RecordWriter(run.node(0), [], 1, durable=False)
