@@ -116,19 +116,6 @@ def test_many_restarts_leave_few_files_and_every_absence(tmp_path, monkeypatch):
     assert analysis.delivery(run) == {(1, 0): (300, 200)}
 
 
-@pytest.mark.parametrize(("stay", "expected"), [(1, [(0, 8, 30)]), (4, [(0, 8, 20), (0, 24, 30)])])
-def test_a_node_that_slips_again_after_a_single_round_was_not_yet_back(stay, expected, tmp_path):
-    run = RunFolder.create(tmp_path, load_experiment(None, {"nodes": 1, "algorithm.rounds": 4}))
-    run.node(0).mkdir()
-    record = RecordWriter(run.node(0), [], 1, durable=False)
-    for first, rounds, restored in (0, 8, 0), (20, stay, 2), (30, 10, None):
-        record.begin(first, restored=restored, recovering=first > 0)
-        for _ in range(rounds):
-            record.add([], [], 0)
-    record.close()
-    assert analysis.absences(run) == expected
-
-
 def test_what_the_release_recorded_is_never_folded(tmp_path):
     record = RecordWriter(tmp_path, [], 1, durable=False)
     for round in range(40):

@@ -105,3 +105,16 @@ def test_a_node_that_is_too_late_for_the_round_that_it_came_back_to_was_away_onc
             record.add([], [], 0)
     record.close()
     assert absences(run) == [(0, 5, 11), (0, 14, 16)]
+
+
+@pytest.mark.parametrize(("stay", "expected"), [(1, [(0, 8, 30)]), (4, [(0, 8, 20), (0, 24, 30)])])
+def test_a_node_that_slips_again_after_a_single_round_was_not_yet_back(stay, expected, tmp_path):
+    run = RunFolder.create(tmp_path, load_experiment(None, {"nodes": 1, "algorithm.rounds": 4}))
+    run.node(0).mkdir()
+    record = RecordWriter(run.node(0), [], 1, durable=False)
+    for first, rounds, restored in (0, 8, 0), (20, stay, 2), (30, 10, None):
+        record.begin(first, restored=restored, recovering=first > 0)
+        for _ in range(rounds):
+            record.add([], [], 0)
+    record.close()
+    assert absences(run) == expected
