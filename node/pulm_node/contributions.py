@@ -14,7 +14,9 @@ A node has *reached* us in an exchange if its count has grown by one that no ear
 - Losses of the simulated network are part of the experiment, and do not count. So a trailer is
   taken also from a message that the channel model drops, as long as its real link works.
 - A node that was away spreads the growth that it finds over the exchanges that it missed.
-- A node's own count comes back to it through its senders, which shows that it reaches them.
+- A node's own count comes back to it through its senders, which shows that it reaches them. An
+  exchange with no news of anyone shows nothing either way. A node counts those exchanges as it
+  fared in the ones with news, and as reached if there were none.
 
 `pulm/runs/completeness.py` judges the shares that result.
 """
@@ -30,7 +32,8 @@ from pulm.runs.completeness import LEAST_SHARE, Shares
 from pulm_net.wire import LAST_ROUND, TRAILER_TYPE
 
 COUNTS = OWN + "contributions"
-"""The name of the counts in a checkpoint."""
+UNCONFIRMED = OWN + "unconfirmed"
+"""The names of the counts in a checkpoint."""
 
 
 class Contributions:
@@ -42,6 +45,10 @@ class Contributions:
     _credit: Vector
     _reached: Vector
     _judged: Vector
+    _unheard: float
+    """Judged exchanges in which this node sent, and news came that lacked its contribution."""
+    _without_news: float
+    """Judged exchanges in which this node sent, and no news came."""
     _due: Vector
     """By node, the round from which it is judged even if no news of it has come."""
     _known_before: Vector
@@ -101,25 +108,39 @@ class Contributions:
             return
         passed = max(1, done - max(self._done_before, self._first_counted))
         judged = min(passed, done - self._first_judged)
-        self._credit += self._known - self._known_before
+        growth = self._known - self._known_before
+        self._credit += growth
         used = np.minimum(self._credit, passed)
         self._credit = np.minimum(self._credit - used, self._most_credit)
         self._known_before, self._done_before = self._known.copy(), done
-        if judged > 0:
-            # If no other node reaches us, nothing says that we do not reach them.
-            used[node] = used[node] if used.any() else contributed
-            self._reached += used * judged / passed
-            self._judged += judged * ((used > 0) | (self._due <= first_round) | (self._known > 0))
+        if judged <= 0:
+            return
+        is_judged = (used > 0) | (self._due <= first_round) | (self._known > 0)
+        if contributed and not used[node]:
+            if not growth.any():
+                self._without_news += judged / passed
+                is_judged[node] = True
+            elif is_judged[node]:
+                self._unheard += judged / passed
+        self._reached += used * judged / passed
+        self._judged += judged * is_judged
 
     def forget_later_steps(self) -> None:
         """Keep no more counts than there have been exchanges. The node has gone back in steps."""
+        most = max(0, self._exchanges_done() - self._first_judged)
         for counts in (self._reached, self._judged):
-            np.minimum(counts, max(0, self._exchanges_done() - self._first_judged), out=counts)
+            np.minimum(counts, most, out=counts)
+        unconfirmed = most - float(self._reached[self.agent.node])
+        self._unheard = min(self._unheard, unconfirmed)
+        self._without_news = min(self._without_news, unconfirmed - self._unheard)
 
     def shares(self) -> Shares:
         """Return, for each node, the share of the judged exchanges in which it reached us."""
-        agent, nodes = self.agent, len(self._reached)
-        shares = self._reached / np.where(self._judged, self._judged, np.nan)
+        agent, nodes, reached = self.agent, len(self._reached), self._reached.copy()
+        heard = reached[agent.node]
+        heard_rate = heard / (heard + self._unheard) if self._unheard else 1
+        reached[agent.node] += heard_rate * self._without_news
+        shares = reached / np.where(self._judged, self._judged, np.nan)
         # An input that has gone into an average stays there, whatever becomes of its node.
         if agent.rule.w is not None and (not agent.trains or agent.satisfied):
             weights = np.clip(nodes * agent.rule.w.astype(float), 0, 1)
@@ -129,12 +150,14 @@ class Contributions:
     def state(self) -> State:
         """Return the counts for a checkpoint, once there are any."""
         rows = np.array([self.counts(), self._credit, self._reached, self._judged], float)
-        return {COUNTS: rows} if rows.any() else {}
+        unconfirmed = np.array([self._unheard, self._without_news], float)
+        return {COUNTS: rows, UNCONFIRMED: unconfirmed} if rows.any() else {}
 
     def restore(self, state: State) -> None:
         """Go back to the counts in a checkpoint, from which the agent has been restored."""
         rows = state.get(COUNTS, np.zeros((4, len(self._travel)))).copy()
         known, self._credit, self._reached, self._judged = rows
+        self._unheard, self._without_news = state.get(UNCONFIRMED, np.zeros(2)).tolist()
         self._known, self._known_before = known.astype(TRAILER_TYPE), known.astype(TRAILER_TYPE)
         self._own, self._done_before = int(known[self.agent.node]), self._exchanges_done()
         self._due = self.agent.round + self._travel

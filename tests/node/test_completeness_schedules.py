@@ -4,6 +4,7 @@ These are schedules on made-up time. tests/cli/test_incomplete.py has the same o
 """
 
 import logging
+from collections import Counter
 from functools import partial
 
 import pytest
@@ -33,10 +34,13 @@ def summary_of(world):
     return summarize(world.run().run_folder, world.task)
 
 
+def own_shares(world, node):
+    return world.nodes[node].program.journal.contributions.shares()
+
+
 def own_verdict(world, node):
     """What `pulm node` would say on a machine that has only its own folder."""
-    agent, journal = world.nodes[node].program.agent, world.nodes[node].program.journal
-    measured = {node: journal.contributions.shares()}
+    agent, measured = world.nodes[node].program.agent, {node: own_shares(world, node)}
     return " ".join(shortfalls(world.experiment, agent.certificate(), measured))
 
 
@@ -101,6 +105,44 @@ def test_a_node_that_nobody_hears_is_named_also_by_itself(settings, sync, tmp_pa
     assert all("lacks the data of node 2," in own_verdict(world, node) for node in range(4))
 
 
+@pytest.mark.parametrize("sync", ["barrier", "neighbours", also("auto"), "clock"])
+@pytest.mark.parametrize("silent_from", [also(55), 68])
+@pytest.mark.parametrize("heard", [False, True])
+def test_exchanges_with_no_news_do_not_change_whether_a_node_thinks_it_is_heard(
+    heard, silent_from, sync, tmp_path
+):
+    """The last quarter begins at step 60, so the silence covers its start or its middle."""
+    world = world_of(LONG | FULL | {"runtime.sync": sync, "runtime.pace": 0.1}, tmp_path)
+    if not heard:
+        at_step(world, 5, lambda: world.cut([2], [0, 1, 3], FOR_GOOD))
+    links = Counter((sender, 2) for sender in (0, 1, 3))
+    at_step(world, silent_from, lambda: world.cuts.update(links))
+    at_step(world, silent_from + 9, lambda: world.cuts.subtract(links))
+    shares = own_shares(world.run(), 2)
+    assert shares[0] <= 0.8, "there was no silence"
+    if heard:  # Without the barrier, some messages of a node that hears nobody are not mixed.
+        assert shares[2] == 1 if sync in ("barrier", "clock") else shares[2] > 0.8
+    else:
+        assert shares[2] == 0
+
+
+def test_what_a_node_knows_of_being_heard_outlasts_a_stop_of_all_nodes(tmp_path):
+    world = world_of(LONG | FULL | {"runtime.checkpoint_every": 1}, tmp_path)
+    at_step(world, 5, lambda: world.cut([2], [0, 1, 3], FOR_GOOD))
+    at_step(world, 72, lambda: world.cut([0, 1, 3], [2], FOR_GOOD))
+    at_step(world, 75, lambda: [world.kill(node, 2) for node in world.nodes])
+    assert own_shares(world.run(), 2)[2] == 0
+
+
+def test_a_mute_node_that_jumps_and_takes_its_last_steps_alone_has_no_share(tmp_path):
+    world = world_of(LONG | FULL | {"runtime.sync": "neighbours"}, tmp_path)
+    at_step(world, 5, lambda: world.cut([2], [0, 1, 3], FOR_GOOD))
+    at_step(world, 65, lambda: setattr(world.nodes[2], "frozen_until", world.now + 0.4))
+    shares = own_shares(world.run(), 2)
+    assert shares[0] < 0.9, "it did not jump"
+    assert shares[2] == 0
+
+
 @every_sync
 def test_data_that_comes_through_a_relay_is_not_missing(sync, tmp_path):
     world = world_of(LONG | FULL | {"runtime.sync": sync}, tmp_path)
@@ -122,7 +164,7 @@ def test_a_node_that_is_far_away_is_missed_too(tmp_path):
     victim = next(node for node in range(1, 8) if node not in world.channels[0].senders)
     at_step(world, 5, lambda: switch_off(world, victim))
     assert summary_of(world)["shares"][victim] == 0
-    assert world.nodes[0].program.journal.contributions.shares()[victim] == 0
+    assert own_shares(world, 0)[victim] == 0
 
 
 @every_sync
@@ -148,7 +190,7 @@ def test_a_node_that_is_back_for_the_last_steps_does_not_judge_by_those_alone(tm
     world = world_of(LONG | FULL | {"runtime.pace": 0.3}, tmp_path)
     at_step(world, 73, lambda: (switch_off(world, 2), world.kill(world.nodes[3], 0.3)))
     assert summary_of(world)["incomplete"] == []
-    shares = world.nodes[3].program.journal.contributions.shares()
+    shares = own_shares(world, 3)
     assert shares == pytest.approx([1, 1, 0.7, 1], abs=0.11)
 
 
@@ -175,7 +217,7 @@ def test_steps_that_a_merge_has_taken_back_do_not_count_against_the_other_side(t
     at_step(world, 152, split)
     assert summary_of(world)["incomplete"] == []
     assert world.nodes[3].program.agent.skipped > 30
-    assert min(world.nodes[3].program.journal.contributions.shares()) > 0.85
+    assert min(own_shares(world, 3)) > 0.85
 
 
 def test_the_counts_outlast_a_stop_of_all_nodes(tmp_path):
