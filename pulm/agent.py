@@ -14,6 +14,7 @@ from pulm.arrays import HEADER_BYTES, Vector
 from pulm.errors import RunError
 from pulm.experiment.settings import FOREVER
 from pulm.local import LocalSteps, with_momentum
+from pulm.periods import Periods
 from pulm.rules import make_rule
 from pulm.rules.base import Rule, State
 from pulm.tasks.base import Task
@@ -74,8 +75,8 @@ class Agent:
         self._stride = self.rule.message_size // 32 + 1
         numbers, itemsize, _ = self.shape = self.rule.shape
         self.frame_bytes = HEADER_BYTES + (numbers or 0) * itemsize
-        constant = self.algorithm.schedule == "constant" or not self.trains
-        self._period_rounds = self.algorithm.rounds_in(0) if constant else None
+        self._periods = Periods(self.algorithm)
+        self._period_rounds = self.algorithm.rounds_in(0) if self._periods.are_equal else None
         self._open(0, 0)
 
     def _open(self, period: int, first_round: int) -> None:
@@ -215,10 +216,8 @@ class Agent:
 
     def _move_to(self, round: int) -> None:
         self.round, self._told = round, 0
-        if length := self._period_rounds:
-            self._open(round // length, round // length * length)
-        while self.next_period_round <= round:
-            self._open(self.period + 1, self.next_period_round)
+        period = self._periods.period_of(round)
+        self._open(period, self._periods.first_round(period))
 
     def _period_of(self, step: int) -> int:
         return -(-step // self.period_steps)

@@ -1,5 +1,6 @@
 """Rounds by the clock: the timetable, and real processes on loopback."""
 
+import math
 import re
 import signal
 import tomllib
@@ -11,15 +12,20 @@ from hypothesis import strategies as st
 
 from pulm import load_experiment, simulate
 from pulm.agent import Agent
+from pulm.experiment.file import barrier_fingerprint
 from pulm.replay import replay
 from pulm.tasks import build_task
+from pulm_net import wire
+from pulm_net.frames import Identity
 from pulm_node.contributions import Contributions
+from pulm_node.sync.clock_inbox import ClockInbox
 from pulm_node.sync.timetable import Timetable, rounded_up
 from tests.cli.running import Running
 from tests.support import ROOT, also, flags, pulm
 
 SMALL = {"nodes": 3, "network.kind": "full", "network.loss": 0, "algorithm.rounds": 2}
 SMALL |= {"runtime.sync": "clock", "runtime.pace": 0.1}
+GROWING = SMALL | {"algorithm.schedule": "logarithmic", "steps": "forever"}
 
 
 def timetable(frame_bytes=1000, **settings):
@@ -52,6 +58,26 @@ def test_every_round_lies_in_the_exchange_that_the_rule_gives(schedule, rounds, 
     first = sum(map(experiment.algorithm.rounds_in, range(exchange)))
     assert first == table.first_round(exchange) <= round < table.first_round(exchange + 1)
     assert table.opens(round) == (round == first)
+
+
+@pytest.mark.parametrize("exchange", [2**40, 2**48 - 1])
+def test_a_message_that_names_a_far_exchange_is_counted_and_lost(exchange):
+    """Walking through all the exchanges before it would never end."""
+    experiment = load_experiment(None, GROWING)
+    identity = Identity.of(barrier_fingerprint(experiment), "")
+    stamp = wire.Stamp(1, 5, exchange.to_bytes(8, "little"), flags=wire.SELF_PACED)
+    inbox = ClockInbox(identity, [1], lambda: 0.0, Timetable(experiment, 0), lambda _: None)
+    inbox.put(wire.encode(identity, 1, stamp, np.ones(3)), 0.0)
+    assert (inbox.rejected["other_exchange"], inbox.leaders()) == (1, [])
+
+
+def test_an_agent_skips_to_a_far_round_at_once():
+    agent = Agent(build_task(experiment := load_experiment(None, GROWING)), 0)
+    agent.skip_to(2**46)
+    rounds = experiment.algorithm.rounds_in(agent.period)
+    assert 0 < agent.next_period_round - 2**46 <= rounds
+    # The mean of ⌈R (1 + ln(1 + k))⌉ over the first K periods is near R ln K + 1/2.
+    assert 2**46 / agent.period == pytest.approx(2 * math.log(agent.period) + 0.5, abs=0.05)
 
 
 def assert_is_near_the_simulated(summary, settings, folder):

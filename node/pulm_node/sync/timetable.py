@@ -7,10 +7,10 @@ A round lasts `runtime.pace`, and `runtime.compute_seconds` lie before each exch
 """
 
 import math
-from bisect import bisect_right
 
 from pulm.experiment import Experiment
 from pulm.experiment.settings import FOREVER
+from pulm.periods import Periods
 from pulm_net.datagrams.writer import bytes_on_network
 from pulm_net.wire import TRAILER_TYPE
 
@@ -40,10 +40,9 @@ class Timetable:
         self.fitting_pace = rounded_up(max(handling, LINK_MARGIN * transfer) + runtime.round_trip)
         """The pace that suits the size of a message and the stated rate of the link."""
         self.pace, self.compute_seconds = runtime.pace or self.fitting_pace, runtime.compute_seconds
-        self._rounds = self._algorithm.rounds_in(0)
-        self._constant = self._algorithm.rounds_in(1) == self._rounds
-        self._first_rounds = [0]
-        self.exchange_seconds = self.compute_seconds + self._rounds * self.pace
+        rounds, self._periods = self._algorithm.rounds_in(0), Periods(self._algorithm)
+        self.first_round, self.exchange_of = self._periods.first_round, self._periods.period_of
+        self.exchange_seconds = self.compute_seconds + rounds * self.pace
         steps, local_steps = experiment.last_step, self._algorithm.local_steps
         self.exchanges = FOREVER if steps == FOREVER else -(-steps // local_steps)
         """The number of the exchange at which all nodes end."""
@@ -51,27 +50,13 @@ class Timetable:
         """How long a new node listens. It covers the longest silence of a healthy sender."""
         self.catch_up = max(2, self.exchanges_in(CATCH_UP_SECONDS))
         """A node that is at most so many exchanges behind takes their steps, and does not jump."""
-        self.window = (self.catch_up + 2) * self._rounds
+        self.window = (self.catch_up + 2) * rounds
         """For how many rounds ahead a node keeps messages."""
         self.isolation_seconds = max(ISOLATION_SECONDS, 4 * self.exchange_seconds)
         """A node that has heard nobody for so long is isolated."""
 
     def exchanges_in(self, seconds: float) -> int:
         return math.ceil(seconds / self.exchange_seconds)
-
-    def first_round(self, exchange: int) -> int:
-        if self._constant:
-            return exchange * self._rounds
-        while len(firsts := self._first_rounds) <= exchange:
-            firsts.append(firsts[-1] + self._algorithm.rounds_in(len(firsts) - 1))
-        return firsts[exchange]
-
-    def exchange_of(self, round: int) -> int:
-        if self._constant:
-            return round // self._rounds
-        while self._first_rounds[-1] <= round:
-            self.first_round(len(self._first_rounds))
-        return bisect_right(self._first_rounds, round) - 1
 
     def opens(self, round: int) -> bool:
         """Whether this round is the first of its exchange."""
@@ -94,6 +79,6 @@ class Timetable:
             )
         if self.compute_seconds:
             words += f", and a node has {self.compute_seconds:g} s for its steps"
-        if self.exchanges < FOREVER and self._constant and not self._algorithm.tolerance:
+        if self.exchanges < FOREVER and self._periods.are_equal and not self._algorithm.tolerance:
             words += f". All rounds take {self.exchanges * self.exchange_seconds:,.0f} s"
         return f"By the clock, {words}."
