@@ -13,6 +13,7 @@ from pydantic import TypeAdapter
 
 from pulm.errors import RunError
 from pulm.experiment import Experiment
+from pulm.periods import Periods
 from pulm_net.addresses import METRICS_PORT, Address
 from pulm_net.metrics import RUNNING
 from pulm_netem.plans.faults import COORDINATOR
@@ -62,7 +63,7 @@ class Player:
         self.going: list[_Going] = []
         self.episodes: list[Episode] = []
         self.step = self.round = 0
-        self._next_step_round = experiment.algorithm.rounds_in(0)
+        self._periods = Periods(experiment.algorithm)
         self._healthy: float | None = None
         self._moved = self._reported = time.monotonic()
 
@@ -125,10 +126,8 @@ class Player:
             if values := next(self._taking_part(), None):
                 self.step = max(self.step, int(max(values["pulm_step"])))
             return
-        algorithm = self.experiment.algorithm
-        while self._next_step_round <= self.round and self.step < self.experiment.last_step:
-            self.step = min(self.step + algorithm.local_steps, self.experiment.last_step)
-            self._next_step_round += algorithm.rounds_in(self.step // algorithm.local_steps)
+        steps = self._periods.period_of(self.round) * self.experiment.algorithm.local_steps
+        self.step = max(self.step, min(steps, self.experiment.last_step))
 
     def _taking_part(self) -> Iterator[dict[str, list[float]]]:
         """Yield the metrics of each node that takes part in the run, or has finished."""
