@@ -16,7 +16,7 @@ class Stretch(NamedTuple):
 
 
 class Periods:
-    """Converts between rounds and periods. It goes by stretches, so a far round costs little."""
+    """Converts between rounds and periods, without visiting every earlier period."""
 
     def __init__(self, algorithm: AlgorithmSettings) -> None:
         self._rounds_in = algorithm.rounds_in

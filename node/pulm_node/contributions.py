@@ -15,8 +15,8 @@ A node has *reached* us in an exchange if its count has grown by one that no ear
   taken also from a message that the channel model drops, as long as its real link works.
 - A node that was away spreads the growth that it finds over the exchanges that it missed.
 - A node's own count comes back to it through its senders, which shows that it reaches them. An
-  exchange with no news of anyone shows nothing either way. A node counts those exchanges as it
-  fared in the ones with news, and as reached if there were none.
+  exchange in which no count grows is no evidence of that. For such exchanges, the node assumes the
+  rate at which it was heard in the exchanges with news, or 1 if no exchange had news.
 
 `pulm/runs/completeness.py` judges the shares that result.
 """
@@ -32,8 +32,9 @@ from pulm.runs.completeness import LEAST_SHARE, Shares
 from pulm_net.wire import LAST_ROUND, TRAILER_TYPE
 
 COUNTS = OWN + "contributions"
+"""The name of the counts in a checkpoint."""
 UNCONFIRMED = OWN + "unconfirmed"
-"""The names of the counts in a checkpoint."""
+"""The name in a checkpoint of the exchanges from which a node's own count did not come back."""
 
 
 class Contributions:
