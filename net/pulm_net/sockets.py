@@ -12,6 +12,7 @@ import zmq
 
 from pulm_net.addresses import Address, Lookup, is_loopback
 from pulm_net.keys import Keys, Socket, warn_of_no_keys
+from pulm_net.tcp import bytes_received
 
 log = logging.getLogger("pulm")
 # Plain integers: arithmetic on pyzmq's enums costs more than a send.
@@ -79,11 +80,13 @@ class Dialer:
         self.lookups = {name: Lookup(address.host) for name, address in peers.items()}
         self._dialed: dict[str, str] = {}  # endpoint: name
         self._dropped: dict[str, float] = {}  # endpoint: when
+        self._descriptors: dict[str, int] = {}  # endpoint: its connection
         self._refusing: set[str] = set()
         self._events = dialing.context.socket(zmq.PAIR)
         self._events.rcvhwm = 0  # A full queue of events would block libzmq.
         inproc = f"inproc://events-{id(self)}"
-        dialing.monitor(inproc, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | _REFUSED)
+        changes = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        dialing.monitor(inproc, changes | _REFUSED)
         self._events.connect(inproc)
         self.reconnect(peers)
 
@@ -120,9 +123,12 @@ class Dialer:
         now = time.monotonic()
         while self._events.poll(0):
             head, tail = self._events.recv_multipart()
-            event, endpoint = struct.unpack_from("=H", head)[0], tail.decode()
-            if event == zmq.EVENT_DISCONNECTED:
+            (event, value), endpoint = struct.unpack("=HI", head), tail.decode()
+            if event == zmq.EVENT_CONNECTED:
+                self._descriptors[endpoint] = value
+            elif event == zmq.EVENT_DISCONNECTED:
                 self._dropped[endpoint] = now
+                self._descriptors.pop(endpoint, None)
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._dropped.pop(endpoint, None)
             elif endpoint in self._dialed and endpoint not in self._refusing:
@@ -136,7 +142,16 @@ class Dialer:
             self._hang_up(endpoint)
         return len(set(abandoned) - self._refusing)
 
+    def received(self) -> dict[str, int]:
+        """Return the bytes that have come over each peer's connection, where the system says."""
+        return {
+            self._dialed[endpoint]: count
+            for endpoint, descriptor in self._descriptors.items()
+            if endpoint in self._dialed and (count := bytes_received(descriptor)) is not None
+        }
+
     def _hang_up(self, endpoint: str) -> None:
+        self._descriptors.pop(endpoint, None)
         self._dropped.pop(endpoint, None)
         if self._dialed.pop(endpoint, None):
             with contextlib.suppress(zmq.ZMQError):

@@ -17,6 +17,9 @@ class Transport(Protocol):
     def receive(self, seconds: float) -> bytes | memoryview | None:
         """Return the next frame, or None if none comes. It may give up before the `seconds`."""
 
+    def received(self) -> dict[int, int]:
+        """Return a count by sender that grows with each byte that comes, where that is known."""
+
     def reconnect(self, silent: Iterable[int]) -> int:
         """Look for these senders again. Returns how many frames were refused as too large."""
 

@@ -61,6 +61,9 @@ class ZeroMQ:
         except zmq.Again:
             return None
 
+    def received(self) -> dict[int, int]:
+        return {int(name.removeprefix("node-")): it for name, it in self.dialer.received().items()}
+
     def reconnect(self, silent: Iterable[int]) -> int:
         return self.dialer.reconnect(f"node-{sender}" for sender in silent)
 

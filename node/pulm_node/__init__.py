@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pulm_node.api.cluster import Average, Cluster
+    from pulm_node.api.calls import Agreement, Average
+    from pulm_node.api.cluster import Cluster
     from pulm_node.api.joining import join
 
-__all__ = ["Average", "Cluster", "join"]
+__all__ = ["Agreement", "Average", "Cluster", "join"]
 
 
 def __getattr__(name: str) -> object:

@@ -18,7 +18,7 @@ from pulm_net.frames import UNSETTLED
 from pulm_net.keys import COORDINATOR, Socket, warn_of_no_keys
 from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket, send
 from pulm_net.transport import Transport
-from pulm_net.zeromq import LONGEST_WAIT, ZeroMQ
+from pulm_net.zeromq import LONGEST_WAIT, NO_COPY_BYTES, ZeroMQ
 from pulm_node.endpoints import Endpoints
 from pulm_node.gossip import PACKET_BYTES
 from pulm_node.inbox import EARLY_BYTES, Inbox
@@ -31,6 +31,8 @@ T = TypeVar("T")
 N = TypeVar("N", bound=GossipNode)
 TEND_EVERY = 0.1
 CALM_RECONNECT = 1.0  # between two looks at the connections, while all peers are heard
+SCRIPTS_QUEUE = 512  # for the heartbeats and gossip that gather behind one slow message
+COUNT_EVERY = 0.04
 MOST_ANSWERS = 100  # at one time, so that a flood cannot hold the node
 
 
@@ -45,7 +47,7 @@ class Connection(Generic[N]):
         self.context: zmq.Context[Socket] = zmq.Context()
         self._barrier: Dialer | None = None
         self.node = build(self)
-        self._tend_at = self._reconnected_at = 0.0
+        self._tend_at = self._reconnected_at = self._counted_at = 0.0
         self._tended_in = self.node.inbox.position
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep_alive, daemon=True)
@@ -59,10 +61,10 @@ class Connection(Generic[N]):
         limit = max(usual, setup.largest_frame) + PACKET_BYTES + 8 * setup.experiment.nodes + 1024
         if runtime.transport == "zmq":
             timing = Timing.of(runtime, usual * len(senders), self.on_loopback)
-            early = EARLY_BYTES // (usual * max(1, len(senders)))
-            # Scripts vote in every round, so none of them gets ahead.
-            ahead = 0 if setup.experiment.task.script else inbox.window
-            burst = min(2 * ahead + 8, early) if ahead else 0
+            early = EARLY_BYTES // max(1, usual * len(senders))
+            burst = min(2 * inbox.window + 8, early) if inbox.window else 0
+            if setup.experiment.task.script:  # The sizes of its messages are not known yet.
+                usual, burst = NO_COPY_BYTES, SCRIPTS_QUEUE * (runtime.sync != "clock")
             peers = {sender: endpoints.peers[sender] for sender in senders}
             sizes = usual, limit, timing.stuck_after, burst
             return ZeroMQ(self.context, listener, peers, keys, *sizes)
@@ -102,17 +104,15 @@ class Connection(Generic[N]):
 
         return report
 
-    def drive(self, waiting: Waiting[T], seconds: float = math.inf) -> T:
-        """Run a generator that waits to its end. Raises TimeoutError after so many seconds."""
+    def drive(self, waiting: Waiting[T]) -> T:
+        """Run a generator that waits to its end."""
         node, clock = self.node, time.monotonic
-        receive, put, limit = node.transport.receive, node.inbox.put, clock() + seconds
+        receive, put = node.transport.receive, node.inbox.put
         try:
             with closing(waiting):
                 while True:
                     wait = next(waiting)
                     if (now := clock()) >= self._tend_at:
-                        if now > limit:
-                            raise TimeoutError
                         rounds_flow = node.inbox.position > self._tended_in
                         self._tend(rounds_flow)
                         # What it took in may have ended the wait.
@@ -152,8 +152,11 @@ class Connection(Generic[N]):
         transport = self.node.transport
         for _ in range(transport.capacity):  # A flood must not hold the node.
             if (frame := transport.receive(0)) is None:
-                return
+                break
             self.node.inbox.put(frame, time.monotonic())
+        if (now := time.monotonic()) >= self._counted_at + COUNT_EVERY:
+            self._counted_at = now
+            self.node.arrivals.note(transport.received(), now)
 
     def _tend(self, rounds_flow: bool = False) -> None:
         """Take in what has come, send what is due, and reconnect to silent peers.

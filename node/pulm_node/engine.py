@@ -91,6 +91,11 @@ class Engine:
         sending = self.outbox.transport.seconds_for(HEADER_BYTES + message_bytes)
         self.pacer.timing = Timing.of(timing.runtime, expected, timing.loopback, sending)
 
+    def link_seconds(self, message_bytes: int) -> float:
+        """Return how long a message takes on the link, by its stated or its measured rate."""
+        sending = self.outbox.transport.seconds_for(HEADER_BYTES + message_bytes)
+        return max(sending, message_bytes / self.inbox.link_rate)
+
     def run(self, exchange: Exchange) -> Waiting[Outcome]:
         """Run the exchange's rounds, until its last has counted or one has another outcome."""
         inbox, outbox, pacer, waits = self.inbox, self.outbox, self.pacer, self.waits

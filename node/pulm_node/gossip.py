@@ -11,6 +11,8 @@ says that the table is complete enough. There are no rounds, and nothing is ackn
 - An entry carries its age, so old ones drop out everywhere with no common clock.
 - A restarted node that hears an entry of its former self publishes its own again, under a higher
   version.
+- A value of a model's size is in no table. It goes to a *listener*, and is sent again only if the
+  table of its user shows that a node still lacks it: see `api/transfer.py`.
 
 A packet is its sender's `depth` (4 bytes) and a list of records. A record is a version (8), an age
 in milliseconds (4), the sizes of the next two fields (2 and 4), a bit for each node that has this
@@ -68,18 +70,24 @@ class Table(Generic[V]):
         max_age: float = math.inf,
         slowest: float = 1.0,
         wanted: Callable[[float], bool] = lambda now: True,
+        calm: float = 0.0,
     ) -> None:
         """`topic` is eight bytes, and `decode` reads a value or raises Rejected.
 
         `supersedes` is the way to merge: whether an entry that was heard replaces the one held.
         The table is sent at least every `slowest` seconds, for as long as it is `wanted`.
+        An entry that repeats its node's value within `calm` seconds does not count as news.
         """
         self.topic, self.node, self.nodes, self.wanted = topic, node, nodes, wanted
         self._decode, self._supersedes = decode, supersedes
-        self._max_age, self._slowest = max_age, slowest
+        self._max_age, self._slowest, self._calm = max_age, slowest, calm
         self._entries: dict[int, Entry] = {}
         self._records: dict[Entry, _Record[V]] = {}
         self._own: Entry | None = None
+        self.updated_at: dict[int, float] = {}
+        """When each node's entry was last replaced here."""
+        self.outdated_at = -math.inf
+        """When a sender last showed that it lacks an entry that is held here."""
         self.own_as_heard: bytes | None = None
         """A value under our own index that others hold, and that this process does not."""
         self.depth = 0
@@ -128,7 +136,9 @@ class Table(Generic[V]):
             if self._own and self._supersedes(entry, self._own):
                 self._set_own(Entry(entry.version + 1, self._own.value), now)
         elif (held := self._entries.get(node)) is None or self._supersedes(entry, held):
-            self._store(node, entry, now - age)
+            self._store(node, entry, now, age)
+        else:
+            self.outdated_at = now
 
     def packets(self, now: float) -> list[bytes]:
         """Return what to broadcast now. Each packet is of use by itself."""
@@ -158,16 +168,18 @@ class Table(Generic[V]):
         self._own = entry
         self._store(self.node, entry, now)
 
-    def _store(self, node: int, entry: Entry, born: float) -> None:
+    def _store(self, node: int, entry: Entry, now: float, age: float = 0.0) -> None:
         if entry not in self._records:
-            self._records[entry] = _Record(0, born, self._decode(entry.value))
+            self._records[entry] = _Record(0, now - age, self._decode(entry.value))
         self._records[entry].nodes |= 1 << node
         if (replaced := self._entries.get(node, entry)) != entry:
             self._records[replaced].nodes &= ~(1 << node)
             if not self._records[replaced].nodes:
                 del self._records[replaced]
-        self._entries[node] = entry
-        self.due, self._interval = min(self.due, self._earliest), FIRST_REPEAT
+        recent = now - self.updated_at.get(node, -math.inf) < self._calm
+        self._entries[node], self.updated_at[node] = entry, now
+        if not (recent and replaced.value == entry.value):
+            self.due, self._interval = min(self.due, self._earliest), FIRST_REPEAT
 
     def _expire(self, now: float) -> None:
         for entry, record in [*self._records.items()]:
@@ -184,10 +196,12 @@ class Gossip:
         self, broadcast: Callable[[bytes, bytes], float], clock: Callable[[], float]
     ) -> None:
         """`broadcast` sends a topic's packet, and returns the seconds that the link needs."""
-        self._broadcast, self.clock = broadcast, clock
+        self.broadcast, self.clock = broadcast, clock
         self._tables: dict[bytes, Table[Any]] = {}
         self._early: dict[int, tuple[bytes, bytes, float]] = {}
         """Each sender's latest packet for a table that is not open, with its topic and time."""
+        self.listeners: dict[bytes, Callable[[int, bytes], None]] = {}
+        """By topic, what takes a sender's packet that is too large for a table."""
 
     def open(self, table: Table[Any]) -> None:
         self._tables[table.topic] = table
@@ -205,12 +219,14 @@ class Gossip:
     def receive(self, sender: int, topic: bytes, packet: bytes, now: float) -> None:
         if table := self._tables.get(topic):
             table.receive(sender, packet, now)
+        elif listener := self.listeners.get(topic):
+            listener(sender, packet)
         else:
             self._early[sender] = topic, packet, now
 
     def send(self, table: Table[Any]) -> None:
         now = self.clock()
-        table.sent(now, sum(self._broadcast(table.topic, it) for it in table.packets(now)))
+        table.sent(now, sum(self.broadcast(table.topic, it) for it in table.packets(now)))
 
     def send_due(self) -> float:
         """Send the tables that are due, and return when the next one is."""

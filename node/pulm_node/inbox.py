@@ -35,6 +35,7 @@ NEVER = -math.inf
 NOT_JOINED: Position = 0, -1
 EARLY_BYTES = 2**28  # for messages beyond each sender's next
 MOST_NAMED = 100
+LONGEST_PAUSE = 2.0  # within a frame that is arriving, as while TCP waits to resend
 HEARTBEAT_WAIT = 2.0  # for a heartbeat that says how another experiment differs
 Message = tuple[wire.Stamp, Vector | None, Vector | None]
 """What a sender sent for one round: the stamp, the array if it had one, and the trailer."""
@@ -46,6 +47,8 @@ class Peer:
     def __init__(self, index: int) -> None:
         self.index = index
         self.heard_at = NEVER
+        self.arriving_at = NEVER
+        """When a part of an unfinished frame last came."""
         self.in_step_at = NEVER
         """When it last showed that it keeps up with our rounds."""
         self.position: Position = 0, 0
@@ -86,6 +89,8 @@ class Inbox:
         self.peers = {sender: Peer(sender) for sender in senders}
         self.rejected = Counter(dict.fromkeys([*REASONS, *MISTAKES], 0))
         self.bytes = 0
+        self.link_rate = math.inf
+        """The bytes a second at which frames come, once one was slow enough to measure."""
         self.mistakes: dict[tuple[str, int | None], str] = {}
         """What the log has said of nodes that do not belong here, by reason and node."""
         self.silence_counts_as_heard = False
@@ -315,6 +320,11 @@ class Inbox:
                 while peer.early and peer.early[0][0][:2] <= position:
                     if (kept := peer.early.popleft())[0][:2] == position:
                         self.current[peer.index] = kept
+
+    def is_arriving(self, sender: int) -> bool:
+        """Whether a frame of this sender is on its way in."""
+        peer = self.peers[sender]
+        return peer.heard_at == peer.arriving_at > self.clock() - LONGEST_PAUSE
 
     def silent(self, since: float) -> list[int]:
         """Return the senders from which nothing has come since that time."""

@@ -20,6 +20,7 @@ from pulm_coordinator.client import BarrierClient
 from pulm_coordinator.protocol import State
 from pulm_net.frames import UNSETTLED, Identity, Rejected
 from pulm_net.transport import Transport
+from pulm_node.arrivals import Arrivals
 from pulm_node.engine import Engine
 from pulm_node.gossip import Gossip, Table
 from pulm_node.inbox import NEVER, Inbox
@@ -95,6 +96,7 @@ class GossipNode:
         else:
             window = None if runtime.sync == "barrier" else experiment.nodes
             self.inbox = Inbox(identity, senders, self.clock, window, self.settings.explain)
+        self.arrivals = Arrivals(self.inbox)
         self.transport = links.open_transport(setup, self.inbox)
         self.outbox = Outbox(index, identity, self.transport, self.clock, topics)
         self.gossip = self.inbox.gossip = Gossip(self.outbox.send_gossip, self.clock)
@@ -107,6 +109,7 @@ class GossipNode:
         self.waiting_for: Callable[[], str] = lambda: "the other nodes"
         """Names what the node waits for. Whoever makes it wait sets this."""
         self.barrier: BarrierClient | None = None
+        self.on_tick: Callable[[], None] = lambda: None
 
     @property
     def timing(self) -> Timing:
@@ -123,6 +126,7 @@ class GossipNode:
     def tick(self) -> None:
         """Send the gossip and the heartbeats that are due, and log a wait that lasts long."""
         self.ticked_at = self.clock()
+        self.on_tick()
         self.gossip.send_due()
         self.waits.log_if_long(self._waiting_since(), self.waiting_for, self._hearing)
 
@@ -156,13 +160,13 @@ class Node(GossipNode):
         shared = hashlib.sha256(fingerprint(experiment) + more.encode()).digest()
         super().__init__(setup, links, Identity.of(shared[:8], setup.run), timetable)
         warn = WarningWriter(journal.folder, self.clock).warn
-        settings = self.settings.encoded
+        settings, script = self.settings.encoded, bool(experiment.task.script)
         parts = Parts(
-            experiment.nodes, self.inbox, self.outbox, self.gossip, journal, settings, warn
+            experiment.nodes, self.inbox, self.outbox, self.gossip, journal, settings, warn, script
         )
         self.pacer: Pacer
         if timetable:
-            early = experiment.algorithm.tolerance is not None
+            early = experiment.algorithm.tolerance is not None and not script
             early_end = EarlyEnd(experiment, setup.node, self.gossip, timetable) if early else None
             self.pacer = ClockPacer(parts, self._timing, early_end)
         elif sync == "neighbours":

@@ -51,7 +51,7 @@ class Waits:
     """
 
     def __init__(self, node: int, clock: Callable[[], float]) -> None:
-        self.node, self.clock, self.lock = node, clock, threading.Lock()
+        self.node, self.clock, self.lock = node, clock, threading.RLock()
         self.since: float | None = None
         """When the current wait began, or None while the node computes."""
         self._logged: tuple[float, str] | None = None  # the start of a wait, and what it is for

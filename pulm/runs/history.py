@@ -28,11 +28,12 @@ ACCURACY_SHARE = 0.02
 
 
 class Coverage(TypedDict, total=False):
-    """What the last entry of a built-in task says of the data and steps in the node's result."""
+    """What a node's last entry says of the data, steps and rounds in its result."""
 
     shares: list[float | None]  # whose data reached the node
     contributions: list[int]  # under the clock: by node, the exchanges that it is known to be in
     skipped_steps: int  # under the clock: those of the timetable that the result lacks
+    averaging: list[int]  # of a script's averages: the rounds, and the messages expected and heard
 
 
 class Entry(Coverage):

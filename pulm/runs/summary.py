@@ -102,7 +102,17 @@ def _summary(
         "contributions": np.max(counts, axis=0).tolist() if counts else None,
         "warnings": read_warnings(run, range(experiment.nodes)) or None,
     }
-    return summary | _of_a_script(run, steps, ending) if experiment.task.script else summary
+    if not experiment.task.script:
+        return summary
+    # A script's averages have rounds of their own, which are in no record.
+    ends = _last_entries(run, steps)
+    rounds, due, heard = zip(
+        [0, 0, 0], *(it["averaging"] for it in ends.values() if "averaging" in it), strict=True
+    )
+    heard_in_all, expected = sum(heard) + sum(link.heard for link in links), expected + sum(due)
+    summary["rounds"] = analysis.rounds_done(run) + max(rounds)
+    summary["delivered_share"] = heard_in_all / expected if expected else None
+    return summary | _of_a_script(run, steps, ending)
 
 
 def _last_entries(run: RunFolder, step: int) -> dict[int, Entry]:

@@ -95,6 +95,7 @@ class Node(Process):
         super().__init__(world)
         self.node, self.done, self.error, self.wait, self.resumed = node, False, None, None, 0
         self.drift, self.offset = world.clocks.get(node, (1, 0))
+        self.bytes_sent, self.busy_until = 0, 0.0
         self.incarnation, folder = next(world.numbers), world.run_folder.node(node)
         folder.mkdir(exist_ok=True)
         self.program = world.program(node, folder, world.channels[node].senders)
@@ -136,9 +137,25 @@ class Node(Process):
         return 0
 
     def broadcast(self, frame):
+        if rate := self.world.rate:
+            self.busy_until = max(self.busy_until, self.world.now) + len(frame) / rate
+            self.bytes_sent += len(frame)
+            self.world.at(self.busy_until, self.transmit, frame)
+        else:
+            self.transmit(frame)
+
+    def transmit(self, frame):
         for other in self.world.nodes:
             if other and self.node in other.inner.inbox.peers:
                 self.world.deliver(self, other, other.on_message, frame)
+
+    def received(self):
+        world = self.world
+        return {
+            it.node: round(it.bytes_sent - max(0, it.busy_until - world.now) * world.rate)
+            for it in filter(None, world.nodes)
+            if it.node in self.inner.inbox.peers and not world.cuts[it.node, self.node]
+        }
 
     def kill(self):
         self.alive = False
@@ -162,6 +179,8 @@ class Node(Process):
             self.resume(self.resumed)
 
     def tick(self):
+        if self.world.rate:
+            self.inner.arrivals.note(self.received(), self.clock())
         self.inner.tick()
         self.after(0.1, self.tick)
 
@@ -195,6 +214,7 @@ class World:
         self.stepping = {}  # by node, the seconds that its steps take before an exchange
         self.clocks = {}  # by node, its clock's rate and offset
         self.delay = 0.0  # of every frame, besides its own
+        self.rate = 0  # if not 0, the bytes a second at which a node's frames leave, in a queue
         self.cuts, self._due = Counter(), {}  # both by sender and receiver
         self.coordinator, self.nodes = Coordinator(self), [None] * experiment.nodes
         self.killed = set()

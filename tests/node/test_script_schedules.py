@@ -1,200 +1,139 @@
-"""Scripts whose nodes make different calls, under seeded schedules of crashes and loss."""
+"""Scripts under seeded schedules of crashes, freezes, cuts, slow links and late starts."""
 
-import itertools
-import json
+import logging
 import random
+import re
 import shutil
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
 
-from pulm import PulmError, load_experiment
-from pulm_node.api.adapter import Slot
-from pulm_node.api.callers import Caller
-from pulm_node.api.calls import Call, Kind
-from pulm_node.api.member import HAND_BACK, HAND_OVER
-from pulm_node.api.script import Script
-from pulm_node.journal import FolderJournal
-from tests.node.schedule import RUNTIME, World
-from tests.support import thorough
+from pulm_node.api.calls import Call
+from pulm_node.api.meeting import Meeting
+from pulm_node.api.steps import Steps
+from tests.node.schedule import LIMIT
+from tests.node.scripted import REAL_LINKS, Counter, Plan
+from tests.support import also, thorough
 
 pytestmark = pytest.mark.usefixtures("on_schedule")
-NODES = 3
-SYNCS = ["barrier", *thorough([], ["neighbours", "auto", "barrier", "barrier"])]
-SETTINGS = RUNTIME | {"nodes": NODES, "algorithm.rounds": 2, "runtime.pace": 0.02}
-CLEAR = (
-    "different calls|has ended|many more batches|run ended before|cannot catch up|heard no other"
-)
+SYNCS = ["barrier", "neighbours", "clock", *thorough([], ["auto"])]
 
 
-class Counter:
-    """x[0] counts the steps that went into it, and x[1] is its optimizer's mark for good."""
-
-    gradient_norm = 1.0
-
-    def __init__(self, mark, local_steps):
-        self.x, self.local_steps = np.array([0, mark], float), local_steps
-
-    def hand_in(self):
-        pass
-
-    take_back = hand_in
-
-    def describe(self, mask):
-        return "two numbers", 16
-
-    def trained(self):
-        return 1
-
-    def open_step(self, mask, own):
-        return self.x, np.array([-self.local_steps, 0.0])
-
-    def close_step(self, mask, own, x):
-        self.x = x
-
-    def weights(self):
-        return self.x
-
-    def set_weights(self, x):
-        self.x = x
-
-    def manifest(self):
-        return {"x": self.x.tolist()}
-
-    def lacking(self, theirs, source, returning):
-        return int(theirs != self.manifest()), 16
-
-    def pack(self, mask):
-        return json.dumps(self.x.tolist()).encode()
-
-    def unpack(self, packed, mask):
-        self.x = np.array(json.loads(packed))
+@pytest.fixture
+def warnings(caplog):
+    caplog.set_level(logging.WARNING, "pulm")
+    return caplog
 
 
-class Plan:
-    """One script, and how each node strays from it."""
-
-    def __init__(self, seed):
-        draw = random.Random(seed)
-        optimizers, self.strays = draw.choice([0, 1, 1, 2]), draw.random() < 0.3
-        self.mixing = draw.choice(["uniform", "least-squares", "least-squares"])
-        epoch = [("step", slot) for _ in range(3) for slot in range(optimizers)]
-        epoch += [("average", line) for line in range(2, 2 + draw.randrange(not optimizers, 3))]
-        calls = [("average", 1)] * draw.randrange(2) + [("wrap", s) for s in range(optimizers)]
-        calls += epoch * 6 + [("agree", 0)] * (optimizers and draw.random() < 0.5)
-        self.calls = []
-        for _ in range(NODES):
-            skips = draw.choice([0, 0.1, 0.4])
-            own = [(*call, turn) for turn, call in enumerate(calls)]
-            own = [call for call in own if call[0] != "step" or draw.random() >= skips]
-            if self.strays and draw.random() < 0.6:
-                at = draw.randrange(optimizers + 1, len(own))
-                own[at : at + draw.randrange(2)] = [("average", 9, -1)] * draw.randrange(2)
-            self.calls.append(own)
-        self.local_steps, self.overlap = draw.choice([1, 1, 2, 4]), draw.random() < 0.3
-        self.by_turn = self.unsure = False
-        self.means, self.saved = [], {}
-
-    def value(self, node, line, turn):
-        """Unless a restart may pair different passes through a loop, each has its own values."""
-        return np.random.default_rng([node, line, turn + 1 if self.by_turn else 0]).normal(size=2)
+def wrong_means(plan):
+    """Return the results that are not the mean of their members' values in that very pass."""
+    wrong = []
+    for it in plan.results:
+        inputs = np.array([plan.value(node, it.line, it.turn) for node in it.mean.members])
+        bound = it.mean.certificate * np.linalg.norm(inputs, axis=1).max() + 1e-9
+        if np.linalg.norm(it.mean.value - inputs.mean(axis=0)) > bound:
+            wrong.append(it)
+    return wrong
 
 
-class Program:
-    def __init__(self, plan, experiment, node, folder, senders):
-        self.plan, self.node, self.script = plan, node, Script(experiment, node, 10**6)
-        self.journal = FolderJournal(folder, experiment, self.script, senders, 1)
-        self.agreed = None
-
-    def life(self, node):
-        for wait in self.calls(node.engine):
-            self.plan.unsure |= self.script.progress.unsure
-            yield wait
-
-    def calls(self, engine):
-        script, plan = self.script, self.plan
-        script.engine = engine
-        try:
-            yield from script.start()
-            for kind, which, turn in plan.calls[self.node]:
-                call = Call(Kind(kind), caller=Caller("train.py", 1, "main", which))
-                if kind == "wrap":
-                    yield from script.wrap(Slot(Counter(100 * which, plan.local_steps), 0), call)
-                elif kind == "step":
-                    if script.count_step(script.slots[which]):
-                        for wait in script.take_step(script.slots[which]):
-                            pause = 0.001 * (wait is HAND_OVER) + 0.03 * (wait is HAND_BACK)
-                            yield (
-                                replace(wait, deadline=engine.pacer.clock() + pause)
-                                if pause
-                                else wait
-                            )
-                elif kind == "agree":
-                    yield from script.agree(call)
-                    self.agreed = script.x.copy()
-                else:
-                    x = plan.value(self.node, which, turn)
-                    call = call._replace(layout="shape (2,)", rounds=30)
-                    plan.means.append((which, turn, (yield from script.average(x, call, 1e-3))))
-            yield from script.end(Kind.END)
-        except PulmError:
-            engine.leave()
-            raise
-        engine.leave()
-
-
-def judge(seed, folder, sync):
-    """Returns what happened, for a census."""
-    plan, faults = Plan(seed), seed % 4
-    chosen = {f"algorithm.{it}": getattr(plan, it) for it in ("mixing", "local_steps", "overlap")}
-    experiment = load_experiment(None, SETTINGS | chosen | {"runtime.sync": sync})
-    world = World(experiment, partial(Program, plan, experiment), folder, seed, faults)
-    if freezes_only := seed % 3 == 0:
+def draw_world(seed, folder, sync):
+    plan = Plan.draw(seed, (0, 1, 1) if sync == "clock" else (0, 1, 1, 2))
+    draw, faults = random.Random(-seed), seed % 4
+    settings = {
+        "runtime.sync": sync,
+        "algorithm.mixing": draw.choice(["uniform", "least-squares", "least-squares"]),
+        "algorithm.local_steps": draw.choice([1, 1, 3] if plan.loop == "while" else [1, 1, 2, 4]),
+        "algorithm.overlap": draw.random() < 0.3,
+    } | (REAL_LINKS if draw.random() < 0.6 else {})
+    late = draw.random() < 0.15
+    slow = draw.random() < 0.15 and plan.optimizers == 1 and sync != "clock"
+    settings |= {"runtime.min_nodes": 2, "network.kind": "full"} if late else {}
+    if sync == "clock":
+        settings |= {
+            "runtime.pace": 0.05,
+            "runtime.compute_seconds": plan.seconds * 1.2 * settings["algorithm.local_steps"],
+        }
+    starts = {0: 0, 1: 0, 2: draw.uniform(2, 5)} if late else None
+    world = plan.world(folder, seed, faults, settings, starts)
+    if slow:  # A message takes longer than the timeout.
+        plan.size, world.rate = 8000, 50_000
+    if seed % 3 == 0:
         world.kill = lambda victim, pause: setattr(victim, "frozen_until", world.now + 2 * pause)
-    for _ in range(faults and world.self_paced and seed % 5):
-        world.at(world.random.uniform(0.5, 4), world.break_links)
-    plan.by_turn = freezes_only and not plan.strays
+    world.troubled_until = 0
+
+    def break_links():
+        world.break_links()
+        world.troubled_until = world.now + 6
+
+    for _ in range(faults and seed % 5 and 1):
+        world.at(draw.uniform(0.5, 4), break_links)
+    return plan, world, bool(faults or late)
+
+
+def check_error(plan, world, node):
+    """An error is right only if the script is wrong, or no quorum was left for this node."""
+    error, others = str(node.error), [it for it in world.nodes if it is not node]
+    if "different calls" in error or "without making that call" in error:
+        assert plan.strays, error
+    elif "many more batches" in error:
+        skipped = [len(it) * plan.optimizers for it in plan.skips.values()]
+        assert not plan.agrees, error
+        assert max(skipped) - min(skipped) > 10, error
+    else:
+        assert re.search("and lacks|reaches no node|heard no other|run ended", error), error
+        over = all(it.ended <= node.ended + 2 or it.error for it in others)
+        # In the default network three nodes are a ring, which any node's absence breaks.
+        broken = world.experiment.network.kind != "full" and (
+            world.killed or any(it.ended <= node.ended or it.frozen_until for it in others)
+        )
+        assert over or broken or node.ended < world.troubled_until + 1, f"it had a quorum: {error}"
+
+
+def judge(seed, folder, sync, warnings):
+    """Returns what happened, for a census."""
+    plan, world, troubled = draw_world(seed, folder, sync)
+    warnings.clear()
     world.run()
-    for line, turn, mean in plan.means:
-        # A node that misses its first call is as one that was restarted, and may pair other passes.
-        passes = {it for kind, at, it in plan.calls[0] if (kind, at) == ("average", line)}
-        loose = plan.by_turn and plan.unsure
-        pairings = itertools.product(passes, repeat=NODES) if loose else [[turn] * NODES]
-        inputs = np.array([[plan.value(i, line, it) for i, it in enumerate(p)] for p in pairings])
-        bounds = mean.certificate * np.linalg.norm(inputs, axis=2).max(axis=1) + 1e-9
-        errors = np.linalg.norm(mean.value - inputs.mean(axis=1), axis=1)
-        assert (errors <= bounds).any(), "a certificate is false"
-    for node in world.nodes:
-        for number, slot in enumerate(node.program.script.slots):
-            taken, mark = slot.adapter.x
+    warned = "give each its own name=" in warnings.text
+    # Nothing tells the passes of an unnamed line apart, if one node's loop leaves a pass out.
+    warned |= any(len(lines) != len(plan.lines) for lines in plan.strays.values())
+    assert not wrong_means(plan) or (warned and not plan.named), "two averages mixed in silence"
+    for it in plan.results:
+        assert it.mean.ok == (it.mean.nodes >= 2 and it.mean.certificate <= 1e-3)
+        assert (it.mean.ok and it.mean.nodes == 3) or troubled or plan.strays, it
+    algorithm, programs = world.experiment.algorithm, [node.program for node in world.nodes]
+    for program in programs:
+        for number, slot in enumerate(it for it in program.script.slots if it.shared):
+            taken, mark = slot.adapter.x[:2]
             assert mark == pytest.approx(100 * number), "two optimizers' weights were mixed"
-            if plan.mixing == "least-squares":
-                # This counter leaves out the period that `agree` cuts short.
-                # Sides that merge go on with the count of one, and with the mean of their weights.
-                claimed = round(slot.steps - taken, 6)
-                assert (world.self_paced and faults) or 0 <= claimed < 2 * plan.local_steps - 1, (
-                    "it claims steps that nobody took"
-                )
-    errors = [node.error for node in world.nodes if node.error]
-    for error in errors:
-        with pytest.raises(PulmError, match=CLEAR):
-            raise error
-    if not (faults or plan.strays):
-        assert all("many more batches" in str(error) for error in errors), errors
-        assert all(mean.certificate <= 1e-3 or mean.rounds == 30 for *_, mean in plan.means)
-        agreed = [node.program.agreed for node in world.nodes]
-        assert agreed[0] is None or (not errors and len({x.tobytes() for x in agreed}) == 1)
-    lagged = any(node.program.script.progress.lag for node in world.nodes)
-    return {"error": bool(errors), "caught up": lagged and not errors, "killed": bool(world.killed)}
+            if algorithm.mixing == "least-squares":
+                # The counter leaves out the period that `agree` cuts short.
+                claimed = round(slot.steps - taken, 2)
+                assert claimed < algorithm.local_steps, "it claims steps that nobody took"
+                assert claimed >= 0 or (world.self_paced and troubled), "it has lost steps"
+    for node in world.nodes:
+        if node.error:
+            check_error(plan, world, node)
+    agreed = {it.node: it for it in programs if it.agreement and it.agreement.ok}
+    for it in agreed.values():
+        assert len(it.agreement.members) >= 2
+        for other in (agreed[j] for j in it.agreement.members if j in agreed):
+            same = other.agreement.members == it.agreement.members
+            assert not same or other.agreed.tobytes() == it.agreed.tobytes(), "they disagree"
+    if plan.agrees and plan.optimizers and not (troubled or plan.strays):
+        assert [it.agreement.members for it in agreed.values()] == [(0, 1, 2)] * 3
+    failed, away = (
+        any(it.error for it in world.nodes),
+        any(it.script.board.own.absences for it in programs),
+    )
+    return {"error": failed, "caught up": away and not failed, "slow": bool(world.rate)}
 
 
-def judge_all(seeds, folder, sync="barrier"):
+def judge_all(seeds, folder, warnings, sync="barrier"):
     census = []
     for seed in seeds:
         try:
-            census.append(judge(seed, folder / "run", sync))
+            census.append(judge(seed, folder / "run", sync, warnings))
         except BaseException as error:
             error.add_note(f"on the schedule with seed {seed}")
             raise
@@ -202,65 +141,153 @@ def judge_all(seeds, folder, sync="barrier"):
     return {key: np.mean([each[key] for each in census]) for key in census[0]}
 
 
-@pytest.mark.parametrize(("part", "sync"), [*enumerate(SYNCS)])
-def test_every_outcome_is_the_right_value_or_a_clear_error(part, sync, tmp_path):
-    count = thorough(30, 100)
-    shares = judge_all(range(part * count, (part + 1) * count), tmp_path, sync)
-    assert 0 < shares["error"] < 0.45, shares
+@pytest.mark.parametrize("sync", SYNCS)
+@pytest.mark.parametrize("part", range(thorough(1, 2)))
+def test_every_outcome_is_right_and_an_error_only_where_none_is(part, sync, tmp_path, warnings):
+    count = thorough(16, 80)
+    shares = judge_all(range(part * count, (part + 1) * count), tmp_path, warnings, sync)
     assert shares["caught up"] > 0, shares
-    assert shares["killed"] > 0.1, shares
-
-
-def test_a_restarted_script_goes_on_in_the_channel_model_where_the_others_are(tmp_path):
-    plan, experiment = Plan(0), load_experiment(None, SETTINGS)
-    plan.local_steps, plan.calls = 1, [[("wrap", 0, 0), *[("step", 0, 0)] * 60]] * NODES
-    world = World(experiment, partial(Program, plan, experiment), tmp_path, 0, 0)
-    world.at(2, lambda: world.kill(world.nodes[2], 1.5))
-    assert len({node.program.script.channel_round for node in world.run().nodes}) == 1
-    assert world.nodes[2].program.script.progress.lag
-
-
-def test_a_source_that_is_restarted_during_a_fetch_does_not_send_its_first_weights():
-    script = Script(load_experiment(None, SETTINGS), 0, 10**6)
-    script.slots.append(Slot(Counter(0, 1), 0))
-
-    def sent(fetch):
-        operation = script._fetching(fetch, needed=False)
-        operation.begin(0, 0, up_to_date=False)
-        operation.hear([])
-        return operation.send()
-
-    # Its former self offered the weights of step 7. This process has offered those of step 0.
-    script._offered[0] = 0
-    assert sent(Call(Kind.FETCH, number=7, mask=1, node=0)) is None
-    assert sent(Call(Kind.FETCH, number=0, mask=1, node=0)).tobytes() == b"[0.0, 0.0]"
+    assert shares["slow"] > 0 or sync == "clock" or count < 80, shares
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "name", "mutant", "said"),
     [
-        (Caller, "may_be", lambda *_, **__: True, "certificate is false"),
-        (Counter, "unpack", lambda *_: None, "nobody took"),
+        (Call, "is_like", lambda *_: True, "mixed in silence"),
+        (Counter, "unpack", lambda *_: None, "nobody took|they disagree"),
+        (Meeting, "_may_come", lambda *_: False, "ok=False|nodes=2"),
+        (Steps, "counts", lambda steps: tuple(0 for it in steps.slots if it.shared), "lost steps"),
     ],
-    ids=["any two averages meet", "a returning node keeps its weights"],
+    ids=["any calls meet", "no weights travel", "nobody is waited for", "steps are not told"],
 )
-def test_the_oracle_catches_a_mutant(target, name, mutant, said, tmp_path, monkeypatch):
+def test_the_oracle_catches_a_mutant(target, name, mutant, said, tmp_path, monkeypatch, warnings):
     monkeypatch.setattr(target, name, mutant)
     with pytest.raises(AssertionError, match=said):
-        judge_all([seed for seed in range(120) if seed % 4], tmp_path)
+        judge_all(range(160), tmp_path, warnings)
+
+
+def freeze(world, node, at, seconds):
+    world.at(at, lambda: setattr(world.nodes[node], "frozen_until", at + seconds))
+
+
+def finished(world):
+    assert [node.error for node in world.run().nodes] == [None] * len(world.nodes)
+    return [node.program for node in world.nodes]
+
+
+@pytest.mark.parametrize("sync", SYNCS)
+@pytest.mark.parametrize("loop", ["while", "straight", "range"])
+@pytest.mark.parametrize("named", [True, also(False)])
+def test_a_node_that_is_back_delays_nobody_and_changes_nothing(sync, loop, named, tmp_path):
+    plan = Plan(epochs=12, batches=10, loop=loop, named=named, seconds=0.1)
+    settings = REAL_LINKS | {"runtime.sync": sync, "runtime.compute_seconds": 0.12}
+    world = plan.world(tmp_path, settings=settings)
+    freeze(world, 2, at=3, seconds=7)
+    programs = finished(world)
+    assert not wrong_means(plan)
+    for node in (0, 1):
+        own = [it for it in plan.results if it.node == node]
+        assert [(it.turn, it.mean.ok) for it in own] == [(turn, True) for turn in range(12)]
+        times = np.array(plan.steps_at[node])
+        assert np.diff(times[times > 10]).max() < 0.6, "it has waited for node 2"
+    assert programs[0].agreement.members == (0, 1, 2)
+    assert len({program.agreed.tobytes() for program in programs}) == 1
+    late = [it for it in plan.results if it.node == 2 and it.began > 10]
+    assert all(it.seconds < 0.6 for it in late if not it.mean.ok)
+    assert loop != "while" or late[-1].mean.members == (0, 1, 2)
+
+
+@pytest.mark.parametrize("sync", SYNCS)
+@pytest.mark.parametrize("links", [REAL_LINKS, {"network.kind": "full"}], ids=["gossip", "pulm"])
+def test_a_death_costs_one_timeout_and_then_nothing(sync, links, tmp_path):
+    plan = Plan(optimizers=0, epochs=20, seconds=0.3)
+    world = plan.world(tmp_path, settings=links | {"runtime.sync": sync})
+    world.at(4, lambda: world.nodes[2].kill())
+    world.run(until=60)
+    own = [it for it in plan.results if it.node == 0]
+    assert [it.mean.ok for it in own] == [True] * 20
+    assert own[-1].mean.members == (0, 1)
+    assert not wrong_means(plan)
+    assert sum(it.seconds > 1 for it in own if it.began > 3) == 1
+
+
+@pytest.mark.parametrize("sync", ["neighbours", "clock"])
+def test_the_others_keep_getting_means_while_one_node_is_deaf(sync, tmp_path):
+    plan = Plan(optimizers=0, epochs=100, seconds=0.1)
+    settings = REAL_LINKS | {"nodes": 4, "runtime.sync": sync, "runtime.min_nodes": 2}
+    world = plan.world(tmp_path, settings=settings)
+    world.at(4, world.cut, range(3), [3], LIMIT)
+    world.run(until=60)
+    healthy = [it for it in plan.results if it.node < 3]
+    assert len(healthy) == 300
+    assert all(it.mean.ok and it.mean.nodes >= 3 for it in healthy)
+    assert not any(it.mean.ok for it in plan.results if it.node == 3 and it.began > 4.5)
+    assert not wrong_means(plan)
+
+
+@pytest.mark.parametrize("seed", range(thorough(1, 4)))
+def test_under_the_clock_steps_and_means_keep_coming_on_moving_links(seed, tmp_path):
+    plan = Plan(epochs=8, batches=20, named=True, timeout=3.0)
+    settings = REAL_LINKS | {"nodes": 6, "runtime.sync": "clock", "runtime.death_timeout": 5.0}
+    world = plan.world(tmp_path, seed, settings=settings | {"runtime.pace": 0.05})
+    world.at(3, world.move_links, 0.35)
+    programs = finished(world)
+    assert not wrong_means(plan)
+    assert max(it.seconds for it in plan.results) < 3.2
+    assert np.mean([it.mean.ok for it in plan.results]) > 0.7
+    assert min(program.script.slots[0].steps for program in programs) == 160
+    assert np.median(np.diff(plan.steps_at[0])) == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.parametrize("links", [REAL_LINKS, {"network.kind": "full"}], ids=["gossip", "pulm"])
+def test_an_average_returns_by_its_timeout_and_is_not_ok_without_a_quorum(links, tmp_path):
+    plan = Plan(optimizers=0, epochs=10, seconds=0.5, timeout=0.4)
+    world = plan.world(tmp_path, settings=links | {"runtime.sync": "clock"})
+    world.at(3, world.partition, [0], LIMIT)
+    finished(world)
+    cut_off = [it for it in plan.results if it.node == 0 and it.began > 3]
+    assert len(cut_off) > 3
+    assert not any(it.mean.ok for it in cut_off)
+    assert max(it.seconds for it in plan.results) < 0.5
+    assert not wrong_means(plan)
+
+
+def test_a_step_in_which_nobody_was_heard_is_reported_and_is_whole(tmp_path, warnings):
+    plan = Plan(epochs=10, batches=5, lines=(), agrees=False, seconds=0.1)
+    world = plan.world(tmp_path, settings=REAL_LINKS)
+    world.at(3, world.cut, [1, 2], [0], LIMIT)
+    slot = world.run(until=60).nodes[0].program.script.slots[0]
+    assert slot.adapter.x[0] == pytest.approx(slot.steps)
+    assert slot.steps == 50
+    assert "node 0 heard no other node in step" in warnings.text
+
+
+@pytest.mark.parametrize("sync", ["barrier", "neighbours"])
+def test_a_message_that_takes_longer_than_the_timeout_is_waited_for(sync, tmp_path, warnings):
+    plan = Plan(epochs=2, size=16_000)
+    world = plan.world(tmp_path, settings=REAL_LINKS | {"runtime.sync": sync})
+    world.rate = 40_000  # Over three timeouts for a message.
+    assert [it.agreed[0] for it in finished(world)] == pytest.approx([6] * 3)
+    assert not warnings.text
+
+
+def test_a_restarted_script_goes_on_in_the_channel_model_where_the_others_are(tmp_path):
+    world = Plan(batches=10, lines=(), agrees=False, seconds=0.05).world(tmp_path)
+    world.at(2, lambda: world.kill(world.nodes[2], 1.5))
+    scripts = [program.script for program in finished(world)]
+    assert len({script.steps.channel_round for script in scripts}) == 1
+    assert scripts[2].slots[0].missed
 
 
 def test_scripts_end_together_after_the_fast_side_has_taken_the_slow_sides_count(tmp_path):
     """A freeze gives the slow side more epoch changes, so it is the fast side that jumps."""
-    plan = Plan(0)
-    plan.local_steps, plan.calls = 1, [[("wrap", 0, 0), *[("step", 0, 0)] * 200]] * 4
+    plan = Plan(epochs=1, batches=200, lines=(), agrees=False, loop="straight")
     settings = {"nodes": 4, "network.kind": "full", "runtime.sync": "neighbours"}
-    experiment = load_experiment(None, SETTINGS | settings | {"algorithm.mixing": "least-squares"})
-    world = World(experiment, partial(Program, plan, experiment), tmp_path, 0, 0)
+    world = plan.world(tmp_path, settings=settings | {"algorithm.mixing": "least-squares"})
     world.computing[0] = 0.08
     world.at(2, world.partition, [0, 1], 8)
-    world.at(4, lambda: setattr(world.nodes[1], "frozen_until", 6))
-    scripts = [node.program.script for node in world.run().nodes if not node.error]
-    assert [script.step for script in scripts] == [scripts[0].step] * 4
-    assert all(script.step < script.x[0] < 200 for script in scripts)
+    freeze(world, 1, at=4, seconds=2)
+    slots = [program.script.slots[0] for program in finished(world)]
+    assert [slot.steps for slot in slots] == [slots[0].steps] * 4
+    assert all(slot.steps < slot.adapter.x[0] + 1e-6 <= 200.01 for slot in slots)

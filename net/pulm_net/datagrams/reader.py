@@ -74,6 +74,7 @@ class Link:
         self.current: Start | None = None
         self.heard = float("-inf")
         self.due = self.came = 0  # datagrams
+        self.bytes_ = 0  # in the pieces of frames that were not whole yet
         self.unfinished: dict[int, Assembly] = {}  # by their first serials
 
     def follow(self, name: bytes, start: Start, now: float) -> None:
@@ -95,6 +96,7 @@ class Link:
             assembly = self.unfinished[first] = Assembly(layout)
         elif assembly.layout != layout:
             raise Rejected("malformed")
+        self.bytes_ += layout.size
         if whole := assembly.add(index, piece):
             start.done = first
         elif len(self.unfinished) > UNFINISHED:

@@ -61,6 +61,9 @@ class Datagrams:
         except queue.Empty:
             return None
 
+    def received(self) -> dict[int, int]:
+        return {sender: link.bytes_ for sender, link in self.reader.links.items()}
+
     def reconnect(self, silent: Iterable[int]) -> int:
         self.outlet.reconnect()
         return 0

@@ -1,4 +1,6 @@
 """The API that makes a user's own script a node.
 
-The user's script calls `cluster.py`, and `script.py` carries those calls out.
+The script calls `cluster.py`. Its steps run on the engine (`script.py`, `steps.py`). All else is
+gossip: each node publishes a status (`calls.py`, `board.py`), from which the nodes meet
+(`meeting.py`) for a collective (`means.py`, `weights.py`) and catch up (`recovery.py`).
 """

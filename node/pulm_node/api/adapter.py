@@ -1,5 +1,7 @@
 """The interface through which the cluster sees a script's optimizer, as vectors and bytes."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -31,6 +33,23 @@ class OptimizerAdapter(Protocol):
 
     def close_step(self, mask: int, own: bool, x: Vector) -> None: ...
 
+    def adopt(self, mask: int, x: Vector) -> None:
+        """End a step with the x that other nodes have made, in place of stale weights."""
+
+    def training_weights(self) -> AbstractContextManager[None]:
+        """Work on the trained weights, whatever the script has put in their place."""
+
+    def settle(self) -> None:
+        """Take what the model holds now as the weights that are trained."""
+
+    def watched(self) -> list[float]:
+        """Return the optimizer's settings that must be the same on all nodes."""
+
+    def compare_settings(self, own: Sequence[float], theirs: Sequence[float]) -> None: ...
+
+    def detach(self) -> None:
+        """Remove all hooks."""
+
     def weights(self) -> Vector: ...
 
     def set_weights(self, x: Vector) -> None: ...
@@ -56,8 +75,18 @@ class Slot:
     adapter: OptimizerAdapter
     steps: int
     """How many of the cluster's steps this optimizer's weights have had."""
-    current: bool = False
-    """Whether this optimizer's weights are up to date with the cluster's."""
+    mask: int
+    """The tensors that were trained at `wrap`."""
+    shared: bool = False
+    """Whether `wrap` has given it the cluster's weights."""
+    stale: bool = False
+    """Whether the cluster may have stepped since it got them."""
+    missed: int = 0
+    """How many steps the cluster has taken that the script's loop has not counted."""
+    left_out: int = 0
+    """How many of the script's steps came after another script had ended."""
+    resumed_at: int | None = None
+    """The channel model's round in the state that the script has loaded."""
     pending: int = 0
     """How many local steps this node has taken since the last `hand_in`."""
     handed: int = 0
@@ -66,6 +95,11 @@ class Slot:
     @property
     def newest_step(self) -> int:
         return self.steps + self.handed + self.pending
+
+    def move_to(self, steps: int, returning: bool = True) -> None:
+        """Take the count that goes with weights from other nodes."""
+        self.missed += (steps - self.newest_step) * returning
+        self.steps, self.handed, self.pending = steps, 0, 0
 
     def hand_in(self) -> None:
         self.adapter.hand_in()

@@ -7,7 +7,7 @@ next call, so the result does not depend on whether the thread or the script is 
 import threading
 from typing import Any
 
-from pulm_node.api.member import HAND_BACK, HAND_OVER
+from pulm_node.api.steps import HAND_BACK, HAND_OVER
 from pulm_node.connection import Connection
 from pulm_node.waits import Wait, Waiting
 

@@ -1,92 +1,137 @@
-"""What a script asks of the cluster, and which of two different calls goes first.
-
-In every round a node tells the pacer its call. If the calls differ, the round does not count, and
-all nodes begin the call of the lowest rank. A node whose script did not make that call serves it
-for the node that did.
-"""
+"""The plain data that the nodes of a script tell each other, and the results of their calls."""
 
 import json
-from enum import IntEnum, StrEnum
-from typing import NamedTuple
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, NamedTuple
 
-from pulm.errors import RunError
-from pulm_node.api.callers import Caller
+from pydantic import TypeAdapter, ValidationError
 
-MOST_BYTES = 12_000
-
-
-class Kind(StrEnum):
-    """The kinds of operation that a node can ask of the cluster."""
-
-    STEP = "step"
-    # Collectives, which every node's script must make, in the same order.
-    AVERAGE = "average"
-    AGREE = "agree"
-    SPREAD = "spread"
-    WRAP = "wrap"
-    # Operations that the other nodes serve without a call from their own scripts.
-    PROGRESS = "progress"  # `node` tells how far the cluster is
-    OFFER = "offer"  # `node` describes its tensors
-    FETCH = "fetch"  # `node` sends the tensors in `mask`
-    END = "end"  # a script has ended
-    CLOSE = "close"  # a script leaves, and the others may go on
-    STOP = "stop"  # all stop, with the error in `name`
-
-
-NUMBERED = Kind.AVERAGE, Kind.AGREE, Kind.SPREAD
-COLLECTIVES = *NUMBERED, Kind.WRAP
-
-
-class Rank(IntEnum):
-    """The priority of a call. Where nodes make different calls, the lowest rank goes first."""
-
-    STOP = 0
-    URGENT = 1  # what a node needs before it can take part
-    END = 2  # the end of a script, or of a collective that has begun
-    STEP = 3  # so a node with fewer batches takes the others' steps while it waits at a collective
-    COLLECTIVE = 4
-    OWED_STEP = 5  # a lagging script's step, which the cluster may have taken already
-    UNSURE = 6  # a collective of a restarted script, which may not be the cluster's next
-    SERVING = 7
-
-    def at(self, preference: int) -> int:
-        """Combine the rank with a tie-breaker. Within a rank, the lowest preference goes first."""
-        return self << 56 | preference
+from pulm_net.frames import Rejected
 
 
 class Call(NamedTuple):
-    """The description of one operation, which nodes compare to choose what runs next."""
+    """What a script calls. Its place among the cluster's calls is in `Part`."""
 
-    kind: Kind
-    number: int = 0  # of the step or collective; where one node sends, that node's preference
-    slot: int = 0  # which optimizer
-    layout: str = ""  # the shapes, in words
-    mask: int = 0  # a bit for each tensor
-    rounds: int = 0  # the most rounds that the operation takes
-    bytes_: int = 0  # the size of a message
-    node: int = 0
+    kind: str  # wrap, average, agree or spread
     name: str = ""
-    caller: Caller = Caller()
+    layout: str = ""  # the shapes, in words
+    line: str = ""  # as in train.py:12
+
+    def is_like(self, other: "Call") -> bool:
+        """Return whether two calls can meet. One call may stand in each branch of an `if`."""
+        return self[:3] == other[:3]
+
+    def is_same(self, other: "Call") -> bool:
+        """Return whether two calls can meet, and share their name or else their line."""
+        return self.is_like(other) and bool(self.name or self.line == other.line)
+
+    def __str__(self) -> str:
+        name = f" named {self.name!r}" if self.name else ""
+        return f"{self.kind}{name}{f' of {self.layout}' if self.layout else ''} at {self.line}"
+
+
+class Part(NamedTuple):
+    """One node's part in one collective."""
+
+    number: int  # of the collectives before it
+    call: Call
+    value: tuple[float, ...] | None = None  # if it is small enough to travel here
+    step: int | None = None  # the only step of the cluster at which this part holds
+    attempt: str = ""  # the attempt at an average of which the node needs no more rounds
+    rounds: int = 0  # how many it did need
+    source: int | None = None  # the node whose weights it has taken
+    members: tuple[int, ...] = ()
+    incarnations: int = 0  # the sum of the members', which tells them from later processes
+    ok: bool | None = None  # whether it had a quorum, once the call has returned
+
+
+class Want(NamedTuple):
+    """State that a node asks another node for."""
+
+    source: int
+    occasion: str  # Nodes that ask on one occasion share one answer.
+    slot: int | None  # which optimizer, or None for the kept averages
+    mask: str = ""  # the tensors, a bit for each in hexadecimal, or none for the manifest
+
+
+class State(StrEnum):
+    """How a node stands to the cluster. `recovery.py` has the meanings and the transitions."""
+
+    STARTING = "starting"
+    UP_TO_DATE = "up to date"
+    RECOVERING = "recovering"
+    BEHIND = "behind"
+    ENDED = "ended"
+    STOPPED = "stopped"
+    LEFT = "left"
+    FAILED = "failed"
+
+
+class Status(NamedTuple):
+    """A node's entry on the board."""
+
+    incarnation: int
+    session: int  # how often this process has joined before
+    state: State = State.STARTING
+    absences: int = 0
+    waiting: bool = False
+    isolated: bool = False  # It has news of too few nodes for a quorum.
+    number: int = 0  # of the collective that it is at, or comes to next
+    completed: int = 0  # one more than the last collective in which it had a quorum
+    declined: int = 0  # It will not come to the collectives before this one.
+    steps: tuple[int, ...] = ()  # of each optimizer
+    round: int = 0
+    parts: tuple[Part, ...] = ()  # in its last collective, and in the one that it is at
+    want: Want | None = None
+    asks: int = 0  # how often it has asked for that
+    projections: tuple[float, ...] = ()  # of its final weights
+    error: str = ""
+
+    @property
+    def step(self) -> int:
+        return max(self.steps, default=0)
+
+    def part(self, number: int) -> Part | None:
+        return next((part for part in self.parts if part.number == number), None)
 
     def encode(self) -> bytes:
-        # JSON's reader refuses very long decimal numbers.
-        encoded = json.dumps(self._replace(mask=f"{self.mask:x}")).encode()  # type: ignore[arg-type]
-        if len(encoded) > MOST_BYTES:
-            raise RunError("an optimizer has too many tensors. Split them between two.")
-        return encoded
+        return json.dumps(self, separators=(",", ":")).encode()
 
-    @classmethod
-    def decode(cls, encoded: bytes) -> "Call":
+    @staticmethod
+    def decode(value: bytes) -> "Status":
         try:
-            call = cls(*json.loads(encoded))
-            mask = int(str(call.mask), 16)
-            return call._replace(kind=Kind(call.kind), mask=mask, caller=Caller(*call.caller))
-        except (ValueError, TypeError):
-            raise RunError(
-                "the other nodes run a built-in task, and this one a script. Run one on all."
-            ) from None
+            return _STATUS.validate_python(json.loads(value))
+        except (ValueError, ValidationError, RecursionError):
+            raise Rejected("malformed") from None
 
-    def words(self) -> str:
-        name = f" named {self.name!r}" if self.name else ""
-        what = f" of {self.layout}" if self.layout else ""
-        return f"{self.kind}{name}{what}{f' at {self.caller}' if self.caller.line else ''}"
+
+_STATUS = TypeAdapter(Status)
+
+
+@dataclass(frozen=True)
+class Average:
+    """The result of `Cluster.average`. Nodes can differ in `ok` and in `members`."""
+
+    value: Any
+    """The mean over `members`: numpy arrays of float64, in the shapes and dicts that were given."""
+    certificate: float
+    """The error is at most this times the largest norm of any node's values, plus rounding."""
+    rounds: int
+    """The rounds of PULM that it took, or 0 if the values travelled by gossip."""
+    nodes: int = 1
+    """How many `members` there are."""
+    members: tuple[int, ...] = (0,)
+    """The indexes of the nodes that took part."""
+    ok: bool = True
+    """Whether the certificate met the tolerance, and `members` are a quorum."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The result of `Cluster.agree`."""
+
+    members: tuple[int, ...]
+    """The nodes whose weights the mean is of. There are none if this node missed the call."""
+    ok: bool = True
+    """False if this node missed the call, and has only fetched the cluster's weights."""

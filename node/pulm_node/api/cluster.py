@@ -1,40 +1,29 @@
 """A cluster as a user's own script sees it."""
 
-import inspect
-import logging
 import math
+import os
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, SupportsFloat, TypeVar
 
 from pulm.arrays import is_finite
-from pulm.errors import InputError, RunError
+from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment.settings import AlgorithmSettings
+from pulm_node.api import weights
 from pulm_node.api.adapter import Slot
-from pulm_node.api.callers import Caller, caller_of
-from pulm_node.api.calls import Call, Kind
-from pulm_node.api.session import Session
+from pulm_node.api.calls import Agreement, Average, Call
+from pulm_node.api.session import Session, ShortErrors
 from pulm_node.api.values import Values
 
 if TYPE_CHECKING:
     import torch
 
-log = logging.getLogger("pulm")
+    from pulm_node.api.optimizer import TorchAdapter
+
 Optimizer = TypeVar("Optimizer", bound="torch.optim.Optimizer")
 MOST_LOGGED = 32
-
-
-@dataclass(frozen=True)
-class Average:
-    """The result of `Cluster.average`: the mean, a bound on its error, and the rounds taken."""
-
-    value: Any
-    """The mean over all nodes: numpy arrays of float64, in the shapes and dicts that were given."""
-    certificate: float
-    """The error is at most this times the largest norm of any node's values, plus rounding."""
-    rounds: int
-    nodes: int = 1
-    """How many nodes the mean covers: all, or with `runtime.min_nodes` those that took part."""
+STATE_VERSION = 1
 
 
 class Cluster:
@@ -50,12 +39,15 @@ class Cluster:
         self.nodes = nodes
         """How many nodes there are."""
         self._session = session
-        self._slots: dict[Any, Slot] = {}  # by optimizer
+        self._slots: list[tuple[Slot, TorchAdapter]] = []
+        self._loaded: dict[str, Any] = {"optimizers": []}
 
     @property
     def step(self) -> int:
         """How many steps the cluster has taken. A restarted script learns it in `wrap`."""
-        return max((slot.newest_step for slot in self._slots.values()), default=0)
+        if self._session:
+            self._session.script.recovery.tell_step()
+        return max((slot.newest_step for slot, _ in self._slots), default=0)
 
     def wrap(
         self,
@@ -68,17 +60,19 @@ class Cluster:
         """Make the optimizer's steps those of the whole cluster, and return the optimizer.
 
         Give the `model` too where it has buffers or weights that the optimizer does not hold. A
-        script that has loaded a checkpoint gives its `step`. All nodes take the weights of the node
-        with the highest step, which at a fresh start is node 0. A restarted node takes the
-        cluster's weights. `max_grad_norm` clips the averaged gradient.
+        script that has loaded a checkpoint gives its `step`, or calls `load_state_dict` first.
+        All nodes take the weights of the node with the highest step, which at a fresh start is
+        node 0. A restarted node takes the cluster's weights. `max_grad_norm` clips the averaged
+        gradient.
         """
         import torch
 
         from pulm_node.api.local import LocalStepsAdapter
-        from pulm_node.api.optimizer import TorchAdapter, after_each_step, innermost
+        from pulm_node.api.optimizer import TorchAdapter, innermost
 
         inner = innermost(optimizer)
-        algorithm = self._session.script.algorithm if self._session else AlgorithmSettings()
+        session = self._session
+        algorithm = session.script.experiment.algorithm if session else AlgorithmSettings()
         # L-BFGS takes many gradients in one step, so there is no one gradient to average.
         by_updates = isinstance(inner, torch.optim.LBFGS) or algorithm.averages_updates
         if not 0 <= int(step) < 2**40:
@@ -90,59 +84,93 @@ class Cluster:
                 "max_grad_norm clips the averaged gradient, and there is none with L-BFGS, "
                 "local_steps, momentum, bits or overlap. Use torch's clip_grad_norm_ instead."
             )
-        if inner in self._slots:
+        if any(adapter.optimizer is inner for _, adapter in self._slots):
             return optimizer
         adapter = (
             LocalStepsAdapter(inner, model, algorithm.momentum)
             if by_updates
             else TorchAdapter(inner, model, max_grad_norm)
         )
-        slot = Slot(adapter, int(step))
-        if session := self._session:
+        slot = Slot(adapter, int(step), adapter.trained())
+        for saved in self._loaded["optimizers"][len(self._slots) :][:1]:
+            slot.steps, slot.pending = saved["steps"], saved["pending"]
+            slot.resumed_at = self._loaded["channel_round"]
+            adapter.load_state_dict(saved)
+        if session:
             adapter.check_types()
-            session.wrap(slot, Call(Kind.WRAP, caller=_caller()))
+            session.wrap(slot, Call("wrap", line=_line()))
             adapter.attach(lambda: session.step(slot))
+            if slot.pending >= session.script.steps.period:  # It was saved in mid-exchange.
+                session.take_step(slot)
         elif max_grad_norm:
             adapter.attach(lambda: _step_alone(slot))
-        else:  # Without a cluster, only count the optimizer's steps.
-            after_each_step(inner, lambda: setattr(slot, "steps", slot.steps + 1))
-        self._slots[inner] = slot
+        else:
+            adapter.count_steps(lambda: setattr(slot, "steps", slot.steps + 1))
+        self._slots.append((slot, adapter))
         return optimizer
 
     def average(
-        self, array: Any, tolerance: float = 1e-9, rounds: int = 10_000, *, name: str = ""
+        self,
+        array: Any,
+        tolerance: float = 1e-9,
+        rounds: int = 10_000,
+        *,
+        name: str = "",
+        timeout: float | None = None,
     ) -> Average:
-        """Return the mean of all nodes' numbers, arrays or tensors, or of dicts and lists of them.
+        """Return the mean of numbers, arrays or tensors, or of dicts and lists of them.
 
-        The call returns once every node's certificate is at most `tolerance`, or after `rounds`.
-        Averages with different names are never mixed. Averages without a name are told apart by the
-        line that calls them.
+        The mean is of the nodes that take part. Look at the result's `ok`: it is False without a
+        quorum, if the certificate is above `tolerance` after `rounds` or `timeout` seconds, and if
+        this node has missed the call. Averages with different names are never mixed.
         """
         values = Values(array)
         if not is_finite(values.vector):
             raise InputError(f"node {self.index} cannot average numbers that are not finite.")
         if rounds < 1 or not tolerance >= 0:
             raise InputError("average needs rounds of at least 1, and a tolerance of at least 0.")
+        if timeout is not None and not timeout > 0:
+            raise InputError("average needs a timeout above 0 seconds, or none.")
         if not (session := self._session):
-            return Average(values.like(values.vector), 0.0, 0)
-        call = Call(Kind.AVERAGE, layout=values.layout, rounds=int(rounds), name=str(name)[:200])
-        call = call._replace(caller=_caller())
-        mean = session.drive(session.script.average(values.vector, call, tolerance))
-        if mean.certificate > tolerance > 0:
-            log.warning(
-                "node %d: after %d rounds the average's certificate is still %.1e. "
-                "Is a node dead or cut off, or was this one away?",
-                *(self.index, mean.rounds, mean.certificate),
-            )
-        return Average(values.like(mean.value), mean.certificate, mean.rounds, mean.nodes)
+            alone = 2 - 2 / self.nodes  # A loader's worker has a node's index, but not its links.
+            return Average(values.like(values.vector), alone, 0, 1, (self.index,), not alone)
+        call = Call("average", str(name)[:200], values.layout, _line())
+        limits = float(tolerance), int(rounds), float(timeout or math.inf)
+        mean = session.drive(session.script.means.average(values.vector, call, *limits))
+        return replace(mean, value=values.like(mean.value))
 
-    def agree(self) -> None:
-        """Give every node the same weights, bit for bit: their mean. Call it before saving.
+    def agree(self) -> Agreement:
+        """Give the nodes that are there the same weights, bit for bit: their mean.
 
-        A node with fewer batches waits here, and meanwhile takes the others' steps with them.
+        Call it before saving. It raises RunError without a quorum. A node with fewer batches waits
+        here, and meanwhile takes the others' steps with them.
         """
         if session := self._training("agree"):
-            session.drive(session.script.agree(Call(Kind.AGREE, caller=_caller())))
+            script, call = session.script, Call("agree", line=_line())
+            return session.drive(weights.agree(script.recovery, script.averaging, call))
+        return Agreement((self.index,))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return what pulm adds to a checkpoint. Take it before the model's and the optimizer's.
+
+        That is the step, pulm's momentum, and the local steps that are not averaged yet.
+        """
+        if session := self._session:
+            session.settle()
+        optimizers = [
+            {"steps": slot.steps, "pending": slot.newest_step - slot.steps} | adapter.state_dict()
+            for slot, adapter in self._slots
+        ]
+        channel_round = session.script.steps.channel_round if session else 0
+        return {"version": STATE_VERSION, "channel_round": channel_round, "optimizers": optimizers}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Resume from what `state_dict` returned. Call it before `wrap`."""
+        if self._slots:
+            raise RunError("load_state_dict must come before wrap, as must the model's.")
+        if not isinstance(state, Mapping) or state.get("version") != STATE_VERSION:
+            raise InputError("load_state_dict needs what cluster.state_dict() returned.")
+        self._loaded = dict(state)
 
     def spread(self) -> float:
         """Return how far apart the nodes' weights are.
@@ -151,7 +179,8 @@ class Cluster:
         weights it is an estimate, good to about an eighth.
         """
         if session := self._training("spread"):
-            return session.drive(session.script.spread(Call(Kind.SPREAD, caller=_caller())))
+            call = Call("spread", line=_line())
+            return session.drive(weights.spread(session.script.recovery, call))
         return 0.0
 
     def log(
@@ -166,7 +195,7 @@ class Cluster:
                 raise InputError(f"log needs one number for {name!r}. Take a mean first.") from None
             if not self._session:
                 continue
-            script = self._session.script
+            script = self._session.journal.learner
             if name == "loss":
                 script.loss = number
             elif name == "accuracy":
@@ -177,17 +206,24 @@ class Cluster:
                 raise InputError(f"log keeps at most {MOST_LOGGED} names. Use fewer.")
 
     def close(self) -> None:
-        """Leave the cluster, and let the others go on training without this node."""
-        if self._session:
-            self._session.end(Kind.CLOSE)
+        """Leave the cluster, and let the others go on training. All hooks are removed."""
+        self._leave(is_last=False)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, *_: object) -> None:
+        fine = error is None or (isinstance(error, SystemExit) and not error.code)
+        self._leave(True if fine else None)
+        if isinstance(error, PulmError) and self._session:  # It is yet to be printed.
+            ShortErrors()
+
+    def _leave(self, is_last: bool | None) -> None:
         if self._session:
-            fine = error is None or (isinstance(error, SystemExit) and not error.code)
-            self._session.end(Kind.END if fine else None)
+            self._session.end(is_last)
+            ShortErrors.remove()
+        for _, adapter in self._slots:
+            adapter.detach()
 
     def _training(self, call: str) -> Session | None:
         if not self._slots:
@@ -202,7 +238,7 @@ def _step_alone(slot: Slot) -> None:
     slot.steps += 1
 
 
-def _caller() -> Caller:
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back and frame.f_back.f_back
-    return caller_of(caller) if caller else Caller()
+def _line() -> str:
+    """Return the file and line from which the script has called a method of `Cluster`."""
+    frame = sys._getframe(2)
+    return f"{os.path.basename(frame.f_code.co_filename)[:100]}:{frame.f_lineno}"

@@ -1,6 +1,7 @@
 """Defines `join`, which builds a `Cluster` from its arguments and the PULM_ variables."""
 
 import logging
+import multiprocessing
 import os
 import socket
 import sys
@@ -16,7 +17,7 @@ from pulm_net.addresses import METRICS_PORT, Address
 from pulm_net.process import follow_launcher
 from pulm_node.api.cluster import Cluster
 from pulm_node.api.script import check_suits_a_script
-from pulm_node.api.session import Session
+from pulm_node.api.session import Session, ShortErrors
 from pulm_node.endpoints import find_endpoints
 from pulm_node.environment import keeping_step, service_experiment, whole_number
 from pulm_node.journal import claim_folder
@@ -24,6 +25,9 @@ from pulm_node.journal import claim_folder
 log = logging.getLogger("pulm")
 DEFAULT_OUT = "runs/{experiment}"
 IMAGES_COORDINATOR = "coordinator"  # Our image always sets this name, so it implies no cluster.
+JOINED = "PULM_JOINED"  # The index and the number of nodes, for the workers of a script.
+_latest: list[Cluster] = []
+_inherited: list[socket.socket] = []  # The launcher's socket, which serves every `join`.
 
 
 def join(
@@ -42,8 +46,15 @@ def join(
 
     Arguments mean what they do for `pulm node`, and default to the same PULM_ variables, which
     `pulm launch` sets. If none of them implies other nodes, the cluster is this one node.
+    A process is in one cluster at a time, so a second `join` closes the first.
     """
     environment = os.environ
+    # While a spawned worker imports the script again, it only learns which node it works for.
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        own, nodes = map(int, environment.get(JOINED, "0 1").split())
+        return Cluster(own, nodes, None)
+    while _latest:
+        _latest.pop().close()
     if index is None and (index := whole_number("PULM_INDEX")) is None:
         index = None if (slot := whole_number("PULM_SLOT")) is None else slot - 1
     peers = peers or environment.get("PULM_PEERS")
@@ -51,6 +62,7 @@ def join(
     if loaded is None:
         _check_alone(index, coordinator)
         return Cluster(0, 1, None)
+    ShortErrors()
     experiment, coordinator = keeping_step(
         loaded, coordinator or environment.get("PULM_COORDINATOR")
     )
@@ -58,10 +70,10 @@ def join(
     if not experiment.task.script:  # The script's arguments may hold secrets, so are not stored.
         main = getattr(sys.modules["__main__"], "__file__", None)
         experiment = with_script(experiment, Path(main or "interactive"))
-    listener = None
     if "PULM_LAUNCHED" in environment:
-        listener = socket.socket(fileno=int(environment.pop("PULM_LAUNCHED")))
+        _inherited.append(socket.socket(fileno=int(environment.pop("PULM_LAUNCHED"))))
         follow_launcher(0)
+    listener = _inherited[0].dup() if _inherited else None
     keys, run = keys or environment.get("PULM_KEYS"), run or environment.get("PULM_RUN", "")
     claimed = bool(environment.get("PULM_SEATED"))  # by the `pulm node` that started this script
     endpoints = find_endpoints(experiment, index, peers, coordinator, keys, listener, claimed)
@@ -71,7 +83,9 @@ def join(
         folder = _folder(stack, experiment, endpoints.node, out or environment.get("PULM_OUT"))
         largest = round(max_megabytes * 1e6)
         session = Session(stack, experiment, endpoints, folder, run, address, largest)
-    return Cluster(endpoints.node, experiment.nodes, session)
+    environment[JOINED] = f"{endpoints.node} {experiment.nodes}"
+    _latest.append(Cluster(endpoints.node, experiment.nodes, session))
+    return _latest[0]
 
 
 def _loaded(experiment: Experiment | str | Path | None) -> Experiment:

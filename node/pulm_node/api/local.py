@@ -10,6 +10,7 @@ Steps taken since y was submitted are added to the average, so they can overlap 
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,8 @@ from torch.optim import Optimizer
 from pulm.arrays import Vector
 from pulm.local import with_momentum
 from pulm.tensors import count, read_values
-from pulm_node.api.optimizer import TorchAdapter, after_each_step
+from pulm_node.api.optimizer import TorchAdapter
+from pulm_node.api.sharing import OURS
 
 
 class LocalStepsAdapter(TorchAdapter):
@@ -34,12 +36,12 @@ class LocalStepsAdapter(TorchAdapter):
         # is missing here has not moved.
         self._x: dict[Tensor, Tensor] = {}
         self._y: dict[Tensor, Tensor] = {}
-        self._m: Vector | None = None
 
     def attach(self, take_step: Callable[[], None]) -> None:
         """Install hooks that call `take_step` after each step of the optimizer."""
 
         def before(*_: object) -> None:
+            self._training.release()
             weights = self._chosen(mask := self.trained())
             if all(weight in self._x for weight in weights):
                 return  # Looking for buffers walks through the whole model.
@@ -47,8 +49,27 @@ class LocalStepsAdapter(TorchAdapter):
                 if tensor not in self._x:
                     self._x[tensor] = tensor.detach().clone()
 
-        self.optimizer.register_step_pre_hook(before)
-        after_each_step(self.optimizer, take_step)
+        self._hook(before, take_step)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the momentum, and the weights from which the local steps since then began."""
+        super().state_dict()
+        start = {name: self._x[it] for name, it in self.named().items() if it in self._x}
+        return {"start": start, **self.optimizer.state.get(OURS, {})}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        named = self.named()
+        self._x = {named[k]: it.to(named[k], copy=True) for k, it in state.get("start", {}).items()}
+        if "momentum" in state:
+            self.optimizer.state[OURS] = {"momentum": state["momentum"]}
+
+    def shared(self, tensor: Tensor) -> Tensor:
+        return self._x.get(tensor, tensor)
+
+    def adopt(self, mask: int, x: Vector) -> None:
+        self._write(self._state_of(mask), x)
+        self._x, self._y = {}, {}
+        self.close_step(mask, False, x)
 
     def hand_in(self) -> None:
         self._y = {tensor: tensor.detach().clone() for tensor in self._x}
@@ -67,7 +88,11 @@ class LocalStepsAdapter(TorchAdapter):
         state = self._state_of(mask)
         if self.momentum:
             before, trainable = self._vector(state, self._x), count(self._chosen(mask))
-            x, self._m = with_momentum(before, x, self._m, self.momentum, trainable)
+            # The momentum lies in the optimizer's state, so checkpoints and transfers include it.
+            kept = self.optimizer.state[OURS]
+            m = kept["momentum"].numpy(force=True) if kept else None
+            x, m = with_momentum(before, x, m, self.momentum, trainable)
+            kept["momentum"] = torch.from_numpy(m)
         since = self._vector(state, {}) - self._vector(state, self._x | self._y)
         self._write(state, x)
         self._x, self._y = {tensor: tensor.detach().clone() for tensor in state}, {}

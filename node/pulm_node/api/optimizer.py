@@ -3,8 +3,8 @@
 Before a step, weights get plain gossip and gradients get PULM; the optimizer then works on both.
 With plain SGD that is X ← A X − γ W G, which is PULM-DGD. All travel in one message:
 
-    the rule's x:   weights, buffers,   0,            settings,   0
-    the rule's g:   0,       0,         −gradients,   0,          −marks
+    the rule's x:   weights, buffers,   0,            0
+    the rule's g:   0,       0,         −gradients,   −marks
 
 A tensor's marks say whether this node has a gradient for it, and whether that is sparse. So a
 tensor that no node has a gradient for gets none, as in plain torch.
@@ -27,6 +27,7 @@ from pulm.arrays import Vector
 from pulm.errors import InputError
 from pulm.tensors import count, flat_type, read_gradients, read_values, views, write_values
 from pulm_node.api.sharing import SharedModel
+from pulm_node.api.training_weights import TrainingWeights
 
 log = logging.getLogger("pulm")
 WATCHED = ("lr", "momentum", "weight_decay")
@@ -54,10 +55,6 @@ def is_inner_step(optimizer: Optimizer) -> bool:
     return sum(frame.f_locals.get("self") is optimizer for frame in steps) > 1
 
 
-def after_each_step(optimizer: Optimizer, call: Callable[[], None]) -> None:
-    optimizer.register_step_post_hook(lambda *_: None if is_inner_step(optimizer) else call())
-
-
 class TorchAdapter(SharedModel):
     """The optimizer adapter that averages weights and gradients before each optimizer step."""
 
@@ -71,6 +68,9 @@ class TorchAdapter(SharedModel):
         self._serving = False
         self._named: set[str] = set()
         self._kept: list[tuple[Tensor, Tensor | None]] = []
+        self._hooks = ExitStack()
+        self._training = TrainingWeights(optimizer, model)
+        self.training_weights = self._training.in_place
 
     def check_types(self) -> None:
         for name, tensor in self.named().items():
@@ -86,11 +86,47 @@ class TorchAdapter(SharedModel):
             closure = args[1] if len(args) > 1 else kwargs.get("closure")
             with torch.enable_grad():
                 loss = closure() if closure else None
+            self._training.release()
             take_step()
             return (args[:1], {"closure": lambda: loss}) if closure else None
 
-        self.optimizer.register_step_pre_hook(before)
-        after_each_step(self.optimizer, self._show_gradients)
+        self._hook(before, self._show_gradients)
+
+    def _hook(self, before: Callable[..., Any], after: Callable[[], None]) -> None:
+        def after_step(*_: object) -> None:
+            if not (self._serving or is_inner_step(self.optimizer)):
+                after()
+                self._training.remember(self._stepped)
+
+        self._hooks.enter_context(self.optimizer.register_step_pre_hook(before))
+        self._hooks.enter_context(self.optimizer.register_step_post_hook(after_step))
+        self.settle()
+
+    def count_steps(self, count_step: Callable[[], None]) -> None:
+        """Only count the optimizer's steps, as a cluster of one node does."""
+
+        def after_step(*_: object) -> None:
+            if not is_inner_step(self.optimizer):
+                count_step()
+
+        self._hooks.enter_context(self.optimizer.register_step_post_hook(after_step))
+
+    def detach(self) -> None:
+        self._training.release(only_restored=True)
+        self._training.close()
+        self._hooks.close()
+
+    def settle(self) -> None:
+        self._training.release()
+        self._training.remember(self._state_of(self.trained()))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return what a resumed script needs besides the model's and the optimizer's state."""
+        self._training.release(only_restored=True)
+        return {"pending": 0}  # A step that was interrupted has not changed the weights.
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Do nothing, since this adapter keeps nothing between steps."""
 
     def _hide_gradients(self) -> None:
         self._kept = [(weight, weight.grad) for weight in self.held()]
@@ -109,7 +145,8 @@ class TorchAdapter(SharedModel):
         return [weight for bit, weight in enumerate(self.held()) if mask >> bit & 1]
 
     def _state_of(self, mask: int) -> list[Tensor]:
-        return [*self._chosen(mask), *self.buffers().values()]
+        self._stepped = [*self._chosen(mask), *self.buffers().values()]
+        return self._stepped
 
     def describe(self, mask: int) -> tuple[str, int]:
         state = self._state_of(mask)
@@ -125,12 +162,9 @@ class TorchAdapter(SharedModel):
 
     def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
         weights, state = self._chosen(mask), self._state_of(mask)
-        x, g = np.zeros(
-            (2, count([*state, *weights]) + len(WATCHED) + 2 * len(weights)), self._type
-        )
+        x, g = np.zeros((2, count([*state, *weights]) + 2 * len(weights)), self._type)
         read_values(state, into=x)
-        self._parts(x, weights, state)[1][:] = self._watched()
-        gradients, _, marks = self._parts(g, weights, state)
+        gradients, marks = self._parts(g, weights, state)
         # A fused optimizer is called even after an overflow, and with its gradients still scaled.
         scale, overflow = (getattr(self.optimizer, it, None) for it in ("grad_scale", "found_inf"))
         if own and not (overflow is not None and bool(overflow)):
@@ -142,15 +176,13 @@ class TorchAdapter(SharedModel):
 
     @staticmethod
     def _parts(x: Vector, weights: Sequence[Tensor], state: Sequence[Tensor]) -> list[Vector]:
-        """Return views of the gradients, the settings and the marks in a message's vector."""
-        ends = np.cumsum([count(state), count(weights), len(WATCHED)])
-        _, gradients, settings, marks = np.split(x, ends)
-        return [gradients, settings, marks.reshape(-1, 2)]
+        """Return views of the gradients and the marks in a message's vector."""
+        _, gradients, marks = np.split(x, np.cumsum([count(state), count(weights)]))
+        return [gradients, marks.reshape(-1, 2)]
 
     def close_step(self, mask: int, own: bool, x: Vector) -> None:
         weights, state = self._chosen(mask), self._state_of(mask)
-        gradients, settings, marks = self._parts(x, weights, state)
-        self._compare_settings(settings)
+        gradients, marks = self._parts(x, weights, state)
         if self.max_grad_norm and (norm := float(np.linalg.norm(gradients))) > self.max_grad_norm:
             gradients = gradients * (self.max_grad_norm / norm)
         # A step may be served in the middle of an evaluation.
@@ -167,6 +199,9 @@ class TorchAdapter(SharedModel):
             if not own:
                 with self._on_behalf():
                     self.optimizer.step()
+
+    def adopt(self, mask: int, x: Vector) -> None:
+        self.close_step(mask, False, x)
 
     @contextmanager
     def _on_behalf(self) -> Iterator[None]:
@@ -185,25 +220,25 @@ class TorchAdapter(SharedModel):
             self._serving = False
             self._show_gradients()
 
-    def _watched(self) -> list[float]:
+    def watched(self) -> list[float]:
         groups = self.optimizer.param_groups
         values = [[group.get(key) for group in groups] for key in WATCHED]
         return [
             max(float(it) if isinstance(it, float | Tensor) else 0 for it in row) for row in values
         ]
 
-    def _compare_settings(self, mixed: Vector) -> None:
-        """Warn once of each watched setting that differs from its mixed value among the nodes.
+    def compare_settings(self, own: Sequence[float], theirs: Sequence[float]) -> None:
+        """Warn once of each watched setting in which a sender differs.
 
         This runs at every step, since schedulers and checkpoints may change settings at any time.
         """
-        for key, own, theirs in zip(WATCHED, self._watched(), mixed.tolist(), strict=True):
-            if abs(own - theirs) > DIFFERENT * max(own, theirs) + 1e-30 and key not in self._named:
+        for key, here, there in zip(WATCHED, own, theirs, strict=False):
+            if abs(here - there) > DIFFERENT * max(here, there) + 1e-30 and key not in self._named:
                 self._named.add(key)
                 log.warning(
-                    "the optimizers differ: %s is %.3g here, and about %.3g among all nodes. Give "
-                    "all the same, and let schedulers follow cluster.step.",
-                    *(key, own, theirs),
+                    "the optimizers differ: %s is %.3g here, and %.3g on another node. Give all "
+                    "the same, and let schedulers follow cluster.step or an average.",
+                    *(key, here, there),
                 )
 
     def weights(self) -> Vector:

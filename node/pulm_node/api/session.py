@@ -1,36 +1,36 @@
 """Holds a script's sockets and run folder, from `join` until the script leaves the cluster."""
 
 import atexit
-import dis
+import itertools
 import logging
-import math
+import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import FrameType, TracebackType
+from types import TracebackType
 from typing import Any, NoReturn, TypeVar
 
 from pulm.errors import PulmError, RunError
 from pulm.experiment import Experiment
-from pulm.machine import node_threads
 from pulm.network import channels
-from pulm.runs.history import cut_history, last_entry
+from pulm.runs.history import cut_history
 from pulm_net.addresses import Address
+from pulm_node.api import ending, weights
 from pulm_node.api.adapter import Slot
 from pulm_node.api.background import BackgroundExchange
-from pulm_node.api.calls import Call, Kind
-from pulm_node.api.script import AGREE, Script
+from pulm_node.api.calls import Call, State, Status
+from pulm_node.api.learner import ScriptJournal
+from pulm_node.api.script import Script
 from pulm_node.connection import open_node
 from pulm_node.endpoints import Endpoints
-from pulm_node.journal import FolderJournal
 from pulm_node.node import Setup
 from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
 T = TypeVar("T")
-USUAL_BYTES = 2**18
+_sessions = itertools.count()
 
 
 class Session:
@@ -48,98 +48,97 @@ class Session:
     ) -> None:
         """Join the cluster. Once joined, the session owns the resources on `stack`."""
         (channel,) = channels(experiment, [endpoints.node])
-        self.script = Script(experiment, endpoints.node, largest)
-        if earlier := last_entry(folder):
-            self.script.bytes_before = earlier.get("bytes_sent", 0)
-        self.journal = FolderJournal(
-            folder, experiment, self.script, channel.senders, node_threads(experiment)
-        )
+        self.journal = ScriptJournal(folder, experiment, endpoints.node, channel.senders)
         stack.callback(self.journal.record.close)
-        setup = Setup(experiment, endpoints.node, run, USUAL_BYTES, largest)
+        setup = Setup(experiment, endpoints.node, run, 0, largest)
         self.connection = stack.enter_context(open_node(endpoints, setup, self.journal, metrics))
-        self.script.engine = self.connection.node.engine
-        self.connection.node.inbox.silence_counts_as_heard = True
-        self._stack: ExitStack | None = None
-        self._failed = False
+        own = Status(self.connection.incarnation, next(_sessions))
+        self.script = Script(experiment, self.connection.node, own, largest)
+        self.journal.learner.script = self.script
+        self._failed, self._process, self._busy = False, os.getpid(), threading.Lock()
         self._background: BackgroundExchange | None = None
-        self._watch_the_end()
         self.connection.drive(self.script.start())
-        self._stack = stack.pop_all()
+        self._watch_the_end(stack)
+        self._stack: ExitStack | None = stack.pop_all()
 
-    def drive(self, waiting: Waiting[T], seconds: float = math.inf) -> T:
-        with self._call():
-            return self.connection.drive(waiting, seconds)
+    def drive(self, waiting: Waiting[T]) -> T:
+        with self.call():
+            return self.connection.drive(self.script.guarded(waiting))
 
     def step(self, slot: Slot) -> None:
-        if self._stack and not self.script.count_step(slot):
-            return
-        with self._call():
-            if self.script.algorithm.overlap:
-                self._background = BackgroundExchange(self.connection, self.script.take_step(slot))
+        if self.script.count_step(slot):
+            self.take_step(slot)
+
+    def take_step(self, slot: Slot) -> None:
+        with self.call():
+            waiting = self.script.guarded(self.script.take_step(slot))
+            if self.script.experiment.algorithm.overlap:
+                self._background = BackgroundExchange(self.connection, waiting)
             else:
-                self.connection.drive(self.script.take_step(slot))
+                self.connection.drive(waiting)
 
     @contextmanager
-    def _call(self) -> Iterator[None]:
-        if not self._stack:
-            raise RunError("this node has left the cluster.")
-        self._failed = True
-        if self._background:
-            self._background.finish()
-            self._background = None
-        yield
-        self._failed = False
+    def call(self) -> Iterator[None]:
+        """Let one call at a time have the node, once the exchange in the background is over."""
+        if not self._stack or os.getpid() != self._process:
+            raise RunError("this node has left the cluster, or this process did not join it.")
+        if not self._busy.acquire(blocking=False):
+            raise RunError("another call to the cluster is under way. Make all from one thread.")
+        try:
+            self._failed = True
+            if background := self._background:
+                self._background = None
+                background.finish()
+            yield
+            self._failed = False
+        finally:
+            self._busy.release()
+
+    def settle(self) -> None:
+        """Finish the exchange in the background, if there is one and the node is sound."""
+        if self._background and not self._failed:
+            with self.call():
+                pass
 
     def wrap(self, slot: Slot, call: Call) -> None:
-        self.drive(self.script.wrap(slot, call))
+        self.drive(weights.wrap(self.script.recovery, slot, call))
         if len(self.script.slots) == 1:  # The history counts this optimizer's steps from now on.
             cut_history(self.journal.folder, "step", slot.steps - 1)
             self.journal.history.add()
 
-    def end(self, kind: Kind | None) -> None:
-        """Leave the cluster.
-
-        A `kind` of None means that the script has failed, which the other nodes treat as a crash.
-        """
-        if not self._stack:
+    def end(self, is_last: bool | None) -> None:
+        """Leave the cluster. None means that the script has failed, which is as a crash."""
+        if not self._stack or os.getpid() != self._process or self._busy.locked():
             return
+        learner, board = self.journal.learner, self.script.board
         try:
-            if kind and not self._failed:
-                if ahead := self.script.newest_step - self.script.step:
+            if is_last is not None and not self._failed:
+                self.settle()
+                if ahead := learner.newest_step - learner.step:
                     said = "node %d ends with %d steps that were not averaged. %s"
-                    log.warning(said, self.script.node, ahead, AGREE)
-                # CLOSE has a timeout, since the other nodes may be waiting for this script and so
-                # never answer.
-                limit = 2 * self.connection.node.timing.runtime.death_timeout
-                with suppress(TimeoutError):
-                    self.drive(self.script.end(kind), limit if kind is Kind.CLOSE else math.inf)
-                if self.script.up_to_date:
-                    # An earlier script in this folder may have gone further.
-                    cut_history(self.journal.folder, "step", self.script.step)
-                    self.journal.finish()
+                    log.warning(said, board.index, ahead, ending.AGREE)
+                self.drive(ending.end(self.script.recovery, is_last))
+                # An earlier script in this folder may have gone further.
+                cut_history(self.journal.folder, "step", learner.step)
+                self.journal.finish()
         finally:
             with self._stack:
                 self._stack = None
                 if self._background:
                     self._background.give_up()
-                self.connection.node.engine.leave()
+                if board.own.state is not State.ENDED:
+                    board.update(state=State.LEFT, waiting=False)
+                board.node.engine.leave()
+                for slot in self.script.slots:
+                    slot.adapter.detach()
 
-    def _watch_the_end(self) -> None:
-        """Install hooks that record how the program ends, and that leave the cluster at exit.
+    def _watch_the_end(self, stack: ExitStack) -> None:
+        """Leave the cluster at exit, and until then note how the program ends.
 
         A script that fails must not be mistaken for one that has run out of batches. Python does
-        not tell an exit handler how the program ended, so `sys.excepthook` and `sys.exit` are
-        wrapped to record it.
+        not show an exit handler the status, so `sys.exit` is wrapped until the session is over.
         """
-        earlier_hook, earlier_exit, program = sys.excepthook, sys.exit, _outermost_frame()
-        exited = False
-
-        def hook(kind: Any, error: BaseException, traceback: TracebackType | None) -> None:
-            self._failed = True
-            if isinstance(error, PulmError):
-                print(f"error: {error}", file=sys.stderr)
-            else:
-                earlier_hook(kind, error, traceback)
+        earlier_exit, exited = sys.exit, False
 
         def exit(status: Any = None, /) -> NoReturn:
             nonlocal exited
@@ -147,24 +146,37 @@ class Session:
             earlier_exit(status)
 
         def at_exit() -> None:
-            # The status of a bare `raise SystemExit` cannot be read, and CLOSE suits both success
-            # and failure.
-            kind = Kind.END if exited or _has_returned(program) else Kind.CLOSE
+            # Python removes `__file__` when a script has run to its last line. If it is still
+            # there, the status is unknown, and leaving as `close` does suits success and failure.
+            is_last = exited or not hasattr(sys.modules["__main__"], "__file__")
             try:
-                self.end(None if hasattr(sys, "last_value") else kind)
+                self.end(None if hasattr(sys, "last_value") else is_last)
             except PulmError as error:
-                log.warning("node %d could not take its leave: %s", self.script.node, error)
+                log.warning("node %d could not take its leave: %s", self.script.index, error)
 
-        sys.excepthook, sys.exit = hook, exit
+        def restore() -> None:
+            atexit.unregister(at_exit)
+            sys.exit = earlier_exit if sys.exit is exit else sys.exit
+
+        sys.exit = exit
         atexit.register(at_exit)
+        stack.callback(restore)
 
 
-def _outermost_frame() -> FrameType:
-    frame = sys._current_frames()[threading.main_thread().ident or 0]
-    while frame.f_back:
-        frame = frame.f_back
-    return frame
+class ShortErrors:
+    """A `sys.excepthook` that prints pulm's errors without a traceback."""
 
+    def __init__(self) -> None:
+        ShortErrors.remove()
+        self._earlier, sys.excepthook = sys.excepthook, self
 
-def _has_returned(frame: FrameType) -> bool:
-    return dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN")
+    def __call__(self, kind: Any, error: BaseException, traceback: TracebackType | None) -> None:
+        if isinstance(error, PulmError):
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            self._earlier(kind, error, traceback)
+
+    @staticmethod
+    def remove() -> None:
+        if isinstance(sys.excepthook, ShortErrors):
+            sys.excepthook = sys.excepthook._earlier

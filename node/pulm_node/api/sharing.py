@@ -15,6 +15,7 @@ from pulm_node.api.adapter import Manifest
 log = logging.getLogger("pulm")
 STATE = 1  # The mask's bit for the optimizer's state. The tensors have the higher bits.
 STATE_AND_SETTINGS = "optimizer"
+OURS: Any = "pulm"  # The key in `optimizer.state` of what pulm adds to an optimizer.
 
 
 class SharedModel:
@@ -28,46 +29,58 @@ class SharedModel:
     def held(self) -> list[Tensor]:
         return [weight for group in self.optimizer.param_groups for weight in group["params"]]
 
-    def buffers(self) -> dict[str, Tensor]:
-        """Return the floating-point buffers that the model saves in its state dict.
-
-        That leaves out caches and integer buffers. Masks, known by their infinities, are left out
-        too.
-        """
-        if self.model is None:
+    def saved_buffers(self) -> dict[str, Tensor]:
+        """Return the buffers that the model saves in its state dict, which leaves out caches."""
+        if self.model is None or not (buffers := dict(self.model.named_buffers())):
             return {}
-        floats = {name: b for name, b in self.model.named_buffers() if b.is_floating_point()}
         # Match buffers by identity, since a compiled or wrapped model may save them under other
         # names.
-        saved = set(map(id, self.model.state_dict(keep_vars=True).values())) if floats else ()
-        return {name: b for name, b in floats.items() if id(b) in saved and not b.isinf().any()}
+        saved = set(map(id, self.model.state_dict(keep_vars=True).values()))
+        return {name: buffer for name, buffer in buffers.items() if id(buffer) in saved}
+
+    def buffers(self) -> dict[str, Tensor]:
+        """Return the buffers that are mixed: those of finite floats, and so no mask."""
+        floats = ((name, b) for name, b in self.saved_buffers().items() if b.is_floating_point())
+        return {name: buffer for name, buffer in floats if not buffer.isinf().any()}
+
+    def shared(self, tensor: Tensor) -> Tensor:
+        """Return the tensor as the cluster has it, without this node's steps since."""
+        return tensor
 
     def named(self) -> dict[str, Tensor]:
         """Return every tensor once by name, including frozen tensors."""
         own = () if self.model is None else self.model.named_parameters()
         held = ((f"the optimizer's tensor {i}", it) for i, it in enumerate(self.held()))
         found: dict[int, tuple[str, Tensor]] = {}
-        for name, tensor in (*own, *self.buffers().items(), *held):
+        for name, tensor in (*own, *self.saved_buffers().items(), *held):
             found.setdefault(id(tensor), (name, tensor))
         return dict(found.values())
 
     def manifest(self) -> Manifest:
-        tensors = [[name, list(it.shape), _checksum(it)] for name, it in self.named().items()]
+        tensors = [
+            [name, list(it.shape), _checksum(self.shared(it))] for name, it in self.named().items()
+        ]
         state = sum(it.nbytes for it in self._state()[0].values())
         return {"tensors": tensors, "settings": self._settings(), "state": state}
 
     def lacking(self, theirs: Manifest, source: int, returning: bool) -> tuple[int, int]:
         ours, mask, size = self.named(), 0, 0
+        buffers, mixed = self.saved_buffers(), self.buffers()
         for bit, ((name, tensor), (_, shape, checksum)) in enumerate(
             zip(ours.items(), theirs["tensors"], strict=False), 1
         ):
+            if name in buffers and (returning or name not in mixed):
+                # An observer's buffers change their shapes and lose their infinities in training.
+                mask, size = mask | returning << bit, size + tensor.nbytes * returning
+                continue
             if list(tensor.shape) != shape:
                 raise InputError(
                     f"the models differ: {name} has the shape {tuple(tensor.shape)} on one node, "
                     f"and {tuple(shape)} on node {source}. Build the same model on every node, "
                     "from the classes and columns of all."
                 )
-            if _checksum(tensor) != checksum:
+            # The source goes on training until it packs the tensors.
+            if (returning and tensor.requires_grad) or _checksum(tensor) != checksum:
                 mask, size = mask | 1 << bit, size + tensor.nbytes
         if surplus := [*list(ours)[len(theirs["tensors"]) :], *theirs["tensors"][len(ours) :]]:
             name = surplus[0] if isinstance(surplus[0], str) else surplus[0][0]
@@ -124,7 +137,7 @@ class SharedModel:
 
     def pack(self, mask: int) -> bytes:
         named = enumerate(self.named().values(), 1)
-        tensors = {str(bit): tensor for bit, tensor in named if mask >> bit & 1}
+        tensors = {str(bit): self.shared(tensor) for bit, tensor in named if mask >> bit & 1}
         if mask & STATE:
             state, numbers = self._state()
             text = json.dumps([numbers, self._settings()]).encode()
@@ -135,7 +148,9 @@ class SharedModel:
         tensors = load(packed)
         for bit, tensor in enumerate(self.named().values(), 1):
             if mask >> bit & 1:
-                tensor.data.copy_(tensors[str(bit)])
+                if tensor.shape != (theirs := tensors[str(bit)]).shape:
+                    tensor.resize_(theirs.shape)
+                tensor.data.copy_(theirs)
         if not mask & STATE:
             return
         numbers, settings = json.loads(tensors[STATE_AND_SETTINGS].numpy().tobytes())
@@ -143,7 +158,8 @@ class SharedModel:
         for name, value in (tensors | numbers).items():
             number, _, key = name.partition(" ")
             if key:
-                saved["state"].setdefault(int(number), {})[key] = value
+                owner = number if number == OURS else int(number)
+                saved["state"].setdefault(owner, {})[key] = value
         for number, group in enumerate(saved["param_groups"] if self._takes_settings else ()):
             for key, own in group.items():
                 theirs = settings.get(f"{key} of group {number}" if number else key, own)

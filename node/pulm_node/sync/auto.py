@@ -60,7 +60,7 @@ class AutoPacer(NeighbourPacer):
         if peer.position >= after or not peer.flags & wire.GATED:
             return peer.position < after
         deadline = min(self.released_at + self.timing.grace, peer.heard_at + self.timing.silence)
-        return expected and self.clock() <= deadline
+        return expected and (self.clock() <= deadline or self.inbox.is_arriving(peer.index))
 
     def _has_barrier(self) -> bool:
         self.client.raise_if_refused()

@@ -117,12 +117,17 @@ class BarrierPacer(Pacer):
                 missing += sender not in current and peers[sender].in_step_at >= silent_since
             if not missing or now >= deadline:
                 yield DRAIN
-                break
-            yield Wait(Source.FRAME, deadline, missing)
+                if not any(it not in current and inbox.is_arriving(it) for it in expected):
+                    break
+                deadline = self.clock() + timing.grace
+            yield Wait(Source.FRAME, deadline, missing or 1)
             now = self.clock()
         self.round, self._ended_at = round + 1, now
         self._isolated = not current and self._hears_nobody(now)
         return Outcome.COUNTED
+
+    def others_have_begun(self) -> bool:
+        return self.is_overtaken() or super().others_have_begun()
 
     def is_overtaken(self) -> bool:
         return self.client.round != self.round or self.client.epoch.number != self.epoch.number

@@ -116,6 +116,16 @@ class ClockPacer(Pacer):
         self._end_if_due()
         return Outcome.COUNTED
 
+    def others_have_begun(self) -> bool:
+        return self.inbox.round_has_begun()
+
+    def skip_to(self, round: int) -> None:
+        """Go on to the first exchange from this round on, as a script does with new weights."""
+        if round > self.round:
+            exchange = self.timetable.exchange_of(round - 1) + 1
+            self._go_to(self.timetable.first_round(exchange), Outcome.RESUMED)
+            self.inbox.move_to((0, self.round))
+
     def _exchanges_behind(self, peer: Peer) -> int:
         return self.timetable.exchange_of(peer.newest[1]) - self.inbox.exchange
 

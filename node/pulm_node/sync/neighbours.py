@@ -102,6 +102,19 @@ class NeighbourPacer(Pacer):
             )
         return outcome
 
+    def others_have_begun(self) -> bool:
+        """A node can join a peer's newer epoch only once that peer has sent in it."""
+
+        def needs_us(peer: Peer) -> bool:
+            number, round = peer.position
+            if number == self.epoch.number:
+                return round > self.round
+            if number < self.epoch.number:
+                return round > self.round == self.epoch.first_round
+            return (epoch := epoch_of(peer)) is not None and round > epoch.first_round
+
+        return any(map(needs_us, self.detector.alive(self.clock(), self.timing.timeout).values()))
+
     def _all_send_promptly(self, after: Position) -> Waiting[bool]:
         """Take a short cut past the failure detector, while all senders keep step as before."""
         clock, far = self.clock, (after[0], after[1] + self.parts.nodes)
@@ -142,7 +155,7 @@ class NeighbourPacer(Pacer):
             silent_since = self.clock() - self.timing.timeout / 2
             was_silent = was_silent or any(peer.heard_at < silent_since for peer in behind)
             yield self._wait_for_frame(began)
-        if was_silent and not vote.call:  # A script cannot go by the clock.
+        if was_silent:
             self._silence.add(began, self.clock(), self.timing.timeout)
         return outcome or Outcome.COUNTED
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from pulm.experiment.settings import RuntimeSettings
-from pulm_coordinator.protocol import State
+from pulm_coordinator.protocol import IN_ROUNDS, State
 from pulm_coordinator.rounds import Epoch, Outcome, Vote
 from pulm_node.gossip import Gossip
 from pulm_node.inbox import Inbox
@@ -17,6 +17,10 @@ from pulm_node.waits import Source, Wait, Waiting
 
 BACKLOG = 0.01
 """How many seconds of earlier messages may still be leaving when a node sends its next."""
+BEHIND_NAT = (
+    "Nobody can reach a machine behind NAT or a firewall, though it may hear the others: put all "
+    "machines on one VPN, and use its addresses."
+)
 
 
 class Parts(NamedTuple):
@@ -31,6 +35,8 @@ class Parts(NamedTuple):
     """The checksums of this node's settings, which its heartbeats carry."""
     warn: Callable[[str, str], None]
     """Takes a topic and a line of advice on the settings, for the log and the summary."""
+    is_script: bool = False
+    """Whether a user's script runs the rounds, with pauses and calls of its own between them."""
 
 
 class Pacer(ABC):
@@ -77,6 +83,14 @@ class Pacer(ABC):
 
         `expected` are the senders whose messages the channel model lets through.
         """
+
+    def others_have_begun(self) -> bool:
+        """Whether a sender has sent for this round or a later one, and so may be waiting for us."""
+        here, since = (self.epoch.number, self.round), self.clock() - self.timing.timeout
+        return any(
+            peer.position > here and peer.state in IN_ROUNDS and peer.heard_at > since
+            for peer in self.inbox.peers.values()
+        )
 
     def is_overtaken(self) -> bool:
         """Whether the cluster went on while the node computed. It must then `catch_up`."""
@@ -133,7 +147,7 @@ def advice_when_unheard(runtime: RuntimeSettings, inbox: Inbox) -> str:
     if mistake := next(iter(inbox.mistakes.values()), None):
         return f"{mistake[0].upper()}{mistake[1:]}."
     if runtime.transport != "multicast":
-        return "Check --peers and the keys."
+        return f"Check --peers and the keys. {BEHIND_NAT}"
     return (
         "If they run with the same group and keys, multicast does not get through: try `pulm "
         'doctor --multicast` on two machines, or set runtime.transport = "udp" and give --peers.'

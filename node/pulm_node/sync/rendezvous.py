@@ -98,7 +98,8 @@ class Rendezvous:
         """ZeroMQ loses what is sent right after a connect, so wait to hear from each sender."""
         yield from self.parts.gossip.until(self._is_warm)
         if (silent := self.parts.inbox.silent(since=NEVER)) and self.enough == self.nodes:
-            log.warning("starting without having heard %s", name_nodes(silent))
+            advice = advice_when_unheard(self.timing.runtime, self.parts.inbox)
+            log.warning("starting without having heard %s. %s", name_nodes(silent), advice)
         self.late = bool(self._under_way((0, 0)))
         return self.late
 
@@ -151,7 +152,9 @@ class Rendezvous:
             return Beginning(epoch, epoch.first_round, Outcome.ROLLBACK)
         # Others may have heard us up to our record's end, and an epoch has no round twice.
         earliest = self._own.round if epoch.number == self._own.epoch else 0
-        return Beginning(epoch, max(position[1] - 1, epoch.first_round, earliest), Outcome.MISSED)
+        # A script's vote could void a round that the sender has counted, so it joins the next.
+        round = position[1] - (not self.parts.is_script)
+        return Beginning(epoch, max(round, epoch.first_round, earliest), Outcome.MISSED)
 
     def _begin_together(self, present: dict[int, Presence]) -> Beginning | None:
         ready = [it for it in present.values() if it.ready]

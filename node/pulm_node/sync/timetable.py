@@ -29,8 +29,18 @@ class Timetable:
     """The lengths of rounds and exchanges, and the clock's limits that follow from them."""
 
     def __init__(self, experiment: Experiment, frame_bytes: int) -> None:
-        self._runtime = runtime = experiment.runtime
-        self._algorithm, nodes = experiment.algorithm, experiment.nodes
+        self._runtime = experiment.runtime
+        self._algorithm, self._nodes = experiment.algorithm, experiment.nodes
+        self._periods = Periods(self._algorithm)
+        self.first_round, self.exchange_of = self._periods.first_round, self._periods.period_of
+        steps = FOREVER if experiment.task.script else experiment.last_step
+        self.exchanges = FOREVER if steps == FOREVER else -(-steps // self._algorithm.local_steps)
+        """The number of the exchange at which all nodes end."""
+        self.fit(frame_bytes)
+
+    def fit(self, frame_bytes: int) -> None:
+        """Work out the lengths for frames of this size. A script learns the size in `wrap`."""
+        runtime, nodes, rounds = self._runtime, self._nodes, self._algorithm.rounds_in(0)
         self._bytes = frame_bytes + nodes * TRAILER_TYPE.itemsize
         if runtime.transport != "zmq":
             self._bytes = bytes_on_network(self._bytes, runtime.mtu, runtime.expected_loss)
@@ -40,12 +50,7 @@ class Timetable:
         self.fitting_pace = rounded_up(max(handling, LINK_MARGIN * transfer) + runtime.round_trip)
         """The pace that suits the size of a message and the stated rate of the link."""
         self.pace, self.compute_seconds = runtime.pace or self.fitting_pace, runtime.compute_seconds
-        rounds, self._periods = self._algorithm.rounds_in(0), Periods(self._algorithm)
-        self.first_round, self.exchange_of = self._periods.first_round, self._periods.period_of
         self.exchange_seconds = self.compute_seconds + rounds * self.pace
-        steps, local_steps = experiment.last_step, self._algorithm.local_steps
-        self.exchanges = FOREVER if steps == FOREVER else -(-steps // local_steps)
-        """The number of the exchange at which all nodes end."""
         self.listen_seconds = runtime.listen_seconds + self.compute_seconds + 2 * self.pace
         """How long a new node listens. It covers the longest silence of a healthy sender."""
         self.catch_up = max(2, self.exchanges_in(CATCH_UP_SECONDS))

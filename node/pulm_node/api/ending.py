@@ -1,0 +1,61 @@
+"""How a script leaves the cluster, and the warnings that its end may deserve."""
+
+import logging
+
+import numpy as np
+
+from pulm.errors import name_nodes
+from pulm.measures import estimated_consensus_error
+from pulm_node.api.board import FINAL
+from pulm_node.api.calls import State, Status
+from pulm_node.api.recovery import Recovery
+from pulm_node.api.steps import Rank
+from pulm_node.waits import Waiting
+
+log = logging.getLogger("pulm")
+AGREE = "Call cluster.agree() on every node after its last step, and before it saves."
+APART = 0.1  # Warn if the nodes' final weights differ by more than this fraction of their size.
+
+
+def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
+    """Leave, once no node needs this one. If its step `is_last` of all, stop the others' too."""
+    board, steps = recovery.board, recovery.steps
+
+    def needs_us(it: Status) -> bool:
+        at_a_call = bool(it.part(it.number))
+        soon_over = is_last and it.number == recovery.calls and it.step <= board.own.step
+        return it.state not in FINAL and (it.number < recovery.calls if at_a_call else soon_over)
+
+    board.node.waiting_for = lambda: "the other scripts to see that this one has ended"
+    if steps.slots:
+        yield from recovery.recover()
+    in_step = recovery.state is State.UP_TO_DATE and not (steps.alone or steps.counted_back)
+    state = State.ENDED if is_last and in_step and steps.slots else State.LEFT
+    board.update(state=state, projections=recovery.projections(), waiting=True)
+    if state is State.ENDED:
+        yield from recovery.until(recovery.all_have_ended, rank=lambda: Rank.HALT)
+    else:
+        board.node.engine.leave()
+        deadline = board.clock() + 2 * board.timeout
+        yield from recovery.until(lambda: not board.present(needs_us), deadline)
+    board.update(waiting=False)
+    _warn(recovery)
+
+
+def _warn(recovery: Recovery) -> None:
+    board, slots, own = recovery.board, recovery.steps.slots, recovery.board.own
+    if left_out := max((slot.left_out for slot in slots), default=0):
+        advice = "The cluster had taken them." if left_out <= recovery.missed_steps() else AGREE
+        said = "node %d left out its last %d steps, since node %d had ended. %s"
+        log.warning(said, board.index, left_out, recovery.ended_by, advice)
+    ends = {j: it for j, it in board.known().items() if it.projections}
+    alike = (it for it in ends.values() if it.step == own.step or it.state is not State.LEFT)
+    rows = np.array([it.projections for it in (own, *alike) if own.projections])
+    distance = estimated_consensus_error(rows) ** 0.5 if rows.size else 0.0
+    if distance and distance > APART * (size := float(np.linalg.norm(rows.mean(axis=0)))):
+        said = "node %d ends apart: weights of size %.2g differ by %.2g between nodes. %s"
+        log.warning(said, board.index, size, distance, AGREE)
+    gone = [j for j in board.gone() if j not in ends]
+    if gone and slots and not board.experiment.elastic:
+        said = "node %d ends without word of %s, whose weights may be others."
+        log.warning(said, board.index, name_nodes(gone))

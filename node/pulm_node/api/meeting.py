@@ -1,0 +1,294 @@
+"""How the nodes meet for one collective, by their statuses alone.
+
+The nth collective of one script meets the nth of every other. A node publishes its part, and waits
+for each node that is present and due. It then knows the members, and has their small values.
+
+A node that is behind finds its place first. If its script has gone straight on, the calls that the
+cluster has passed are missed. If its loop may have jumped to the present, the call is the cluster's
+only where both make it at the same step, with the same name or on the same line.
+"""
+
+import math
+from collections.abc import Callable, Container
+from enum import Enum, auto
+from typing import Any, TypeVar
+
+from pulm.errors import InputError, RunError, name_nodes
+from pulm_node.api.calls import Call, Part, State, Status
+from pulm_node.api.recovery import GIVE_UP_TIMEOUTS, SOURCES, Event, Recovery
+from pulm_node.api.steps import Rank
+from pulm_node.waits import DRAIN, QUIET_SECONDS, Waiting
+
+T = TypeVar("T")
+COMING = State.STARTING, State.UP_TO_DATE, State.BEHIND, State.RECOVERING
+QUORUM_TIMEOUTS = {"agree": 4, "wrap": GIVE_UP_TIMEOUTS}
+"""For so many timeouts a call waits for a quorum. The other calls wait for one."""
+
+
+class Verdict(Enum):
+    """What a look at the board shows."""
+
+    MET = auto()
+    MISSED = auto()
+    RECOVER = auto()  # The node must catch up first, and look again.
+
+
+class Meeting:
+    """One collective of this node's script."""
+
+    def __init__(
+        self, recovery: Recovery, call: Call, value: Any = None, deadline: float = math.inf
+    ) -> None:
+        self._recovery, self.board = recovery, recovery.board
+        self.call, self.deadline, self.number = call, deadline, recovery.calls
+        self.own, self._began = Part(self.number, call, value), self.board.clock()
+        self.attempt, self.attempts = "", 1
+        """The tag of the current attempt at an average by PULM, and its number."""
+        self._step: int | None = None  # at which a node that is behind offers to meet
+        self.measure: Callable[[], tuple[float, ...]] | None = None
+        """What gives the part's value, if that changes with each step that the node follows."""
+        self._measured_at: tuple[int, ...] = ()
+        self._awaited: list[int] = []
+        self.board.node.waiting_for = lambda: (
+            f"{name_nodes(self._awaited) if self._awaited else 'the others'} at {call}"
+        )
+
+    def publish(self, **fields: Any) -> None:
+        self.own = self.own._replace(number=self.number, **fields)
+        last = [it for it in self.board.own.parts if it.ok is not None][-1:]
+        parts = (*(it for it in last if it.number < self.number), self.own)
+        self.board.update(parts=parts, number=self.number, waiting=True)
+
+    def finish(self, members: tuple[int, ...], has_quorum: bool) -> None:
+        """Leave the call. Nodes that are still in it find this node's part until its next one."""
+        recovery, board = self._recovery, self.board
+        recovery.calls = (self.number if members else recovery.calls) + 1
+        steps = recovery.steps.counts()
+        part = self.own._replace(members=members, ok=has_quorum, step=max(steps, default=0))
+        part = part._replace(incarnations=self._incarnations(members))
+        if has_quorum:
+            board.note(completed=recovery.calls)
+        board.update(
+            parts=(part,) * bool(members), number=recovery.calls, steps=steps, waiting=False
+        )
+
+    def parts(self) -> dict[int, Part]:
+        """Return the parts in this call of the nodes that are present, by index."""
+        present = self.board.present() | {self.board.index: self.board.own}
+        parts = ((j, it.part(self.number)) for j, it in sorted(present.items()))
+        return {j: part for j, part in parts if part and self._holds(part)}
+
+    def _holds(self, part: Part) -> bool:
+        if not part.call.is_like(self.call):
+            return False
+        if part.ok is None:
+            return part.step in (None, self.board.own.step)
+        return self.call.kind != "wrap" or self._counts_us(part)  # Its weights have moved on.
+
+    def members(self) -> dict[int, Status]:
+        """Return the nodes that are in this call, or have finished its current attempt."""
+        present = self.board.known() | {self.board.index: self.board.own}
+        return {
+            j: present[j]
+            for j, part in self.parts().items()
+            if (not part.members and not self._is_stale(present[j]))
+            or part.attempt == self.attempt != ""
+            or j == self.board.index
+        }
+
+    def _is_stale(self, status: Status) -> bool:
+        behind = self.board.own.step - status.step
+        return self.call.kind in ("agree", "spread") and behind > self._recovery.steps.slack()
+
+    def counted_by(self) -> Part | None:
+        """Return the part of a node that has finished this call with a quorum and with this one."""
+        return next((it for it in self.parts().values() if it.ok and self._counts_us(it)), None)
+
+    def _counts_us(self, part: Part) -> bool:
+        members = part.members
+        return self.board.index in members and part.incarnations == self._incarnations(members)
+
+    def _incarnations(self, members: tuple[int, ...]) -> int:
+        known = self.board.known() | {self.board.index: self.board.own}
+        return sum(known[j].incarnation for j in members if j in known) % 2**32
+
+    def until(self, done: Callable[[], T]) -> Waiting[T | None]:
+        """Wait within a call that has met. No step may change the weights meanwhile."""
+        return self._recovery.until(done, self.deadline, self.halts)
+
+    def halts(self) -> Rank | None:
+        return None if self.counted_by() else Rank.HALT
+
+    def _follows(self) -> Rank | None:
+        """A step that comes after this call on another node does so here too, unless it gave up."""
+        gave_up = self.board.present(lambda it: it.number > self.number and not self.counted_by())
+        later = self.counted_by() or self._recovery.steps.begun_after(self.number)
+        return None if later and not gave_up else Rank.FOLLOWING
+
+    def meet(
+        self, deadline: float = math.inf, is_settled: Callable[[], object] = bool
+    ) -> Waiting[bool]:
+        """Wait for the nodes that are due. Return False if this node has missed the call.
+
+        Also return False if catching up has brought what the call was for, as `is_settled` says.
+        """
+        recovery, board = self._recovery, self.board
+        board.node.waits.begin()
+        yield DRAIN
+        while (
+            verdict := (yield from recovery.until(self._look, deadline, self._follows))
+        ) is Verdict.RECOVER:
+            yield from recovery.recover(self.deadline)
+            if recovery.state is State.RECOVERING or is_settled():
+                return False
+        ended = board.known().get(recovery.ended_by)
+        if ended and ended.number <= recovery.calls and not board.own.absences:
+            raise RunError(
+                f"node {board.index} is at {self.call}, but node {recovery.ended_by} has ended "
+                "without making that call. Every node must make it."
+            )
+        if verdict is Verdict.MISSED or (not verdict and recovery.state is State.BEHIND):
+            return False
+        if len(self.parts()) > 1 or recovery.state is State.STARTING:
+            self._confirm_place()
+        for line in {it.call.line for it in self.parts().values() if self._is_unnamed()}:
+            if line != self.call.line:
+                first, second = sorted([line, self.call.line])
+                board.warn(
+                    f"the averages at {first} and at {second} have met, since they have the "
+                    "same shapes and no names. If they are one average, give both one name=. "
+                    "If not, their result is wrong: give each its own name=."
+                )
+        return True
+
+    def miss(self) -> Waiting[None]:
+        """Leave a call that the cluster has made without this node."""
+        recovery, board = self._recovery, self.board
+        self.finish((), has_quorum=False)
+        advice = "It was away or late, or they cannot hear it, as when it is behind NAT."
+        if recovery.state is State.BEHIND and recovery.lag() > 0:
+            advice = (
+                f"Its loop is {recovery.lag()} steps behind the cluster: to keep up, loop while "
+                "cluster.step is below the last step."
+            )
+        text = f"node {board.index} has missed the others' {self.call}. {advice}"
+        board.warn(text, f"missed {self.call.line}", QUIET_SECONDS)
+        yield from recovery.recover(self.deadline)
+
+    def no_quorum(self, members: Container[int]) -> RunError:
+        lacking = name_nodes([j for j in range(self.board.nodes) if j not in members])
+        return RunError(
+            f"node {self.board.index}: {self.call} needs {self.board.quorum} nodes, and lacks "
+            f"{lacking}. They may have finished. Otherwise bring them back, or set "
+            "runtime.min_nodes to go on with fewer."
+        )
+
+    def _is_unnamed(self) -> bool:
+        return self.call.kind == "average" and not self.call.name
+
+    def _confirm_place(self) -> None:
+        if self.number != self._recovery.calls and self._is_unnamed():
+            self.board.warn(
+                f"node {self.board.index} was away, and now pairs its average at {self.call.line} "
+                "with the others' at that line, which may be in another pass of the loop. "
+                "To keep passes apart, give each its own name=."
+            )
+        self._recovery.calls = self.number
+        self._recovery.on(Event.MET)
+
+    def _look(self) -> Verdict | None:
+        recovery, board = self._recovery, self.board
+        board.note(steps=(steps := recovery.steps.counts()))
+        if self.measure and steps != self._measured_at:
+            self.own, self._measured_at = self.own._replace(value=self.measure()), steps
+        if not (counted := self.counted_by()):
+            if self._is_passed():
+                recovery.on(Event.MISSED_CALL)
+            if recovery.notice():
+                return Verdict.RECOVER
+            if recovery.state is State.STOPPED or (
+                recovery.state is State.BEHIND and self._is_missed()
+            ):
+                return Verdict.MISSED
+            if self._differs():
+                recovery.on(Event.MISSED_CALL)
+                if self.call.kind in ("average", "spread"):
+                    return Verdict.MISSED
+                board.update(declined=self.number + 1, parts=(), waiting=True)
+                return None
+        if board.own.part(self.number) != self.own._replace(number=self.number, step=self._step):
+            self.publish(step=self._step)
+        parts, present = self.parts(), board.present()
+        arrived = {j for j in parts if j not in present or not self._is_stale(present[j])}
+        coming = {j: it for j, it in present.items() if j not in arrived and self._may_come(it)}
+        due = [j for j, it in coming.items() if self._is_due(it)] + board.unheard()
+        self._awaited = [j for j in due if not counted or j in counted.members]
+        if not set(self._awaited) - set(parts):
+            board.update()  # Nobody takes steps any longer, so others need our count of them.
+        if self._awaited:
+            return None
+        patience = board.timeout * QUORUM_TIMEOUTS.get(self.call.kind, 1)
+        hopes = len(arrived) + len(coming) >= board.quorum or (
+            board.gone() and board.clock() < self._began + patience
+        )
+        return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
+
+    def _may_come(self, status: Status) -> bool:
+        part = status.part(self.number)
+        elsewhere = part and not part.call.is_like(self.call)
+        has_passed = max(status.number, status.declined) > self.number
+        return status.state in COMING and not (has_passed or elsewhere)
+
+    def _is_due(self, status: Status) -> bool:
+        """Return whether to wait for a node even if there is a quorum without it."""
+        if status.state is State.BEHIND and status.steps:  # It comes, or declines at its next step.
+            return True
+        next_call = status.number + bool(status.part(status.number))
+        return status.state is not State.RECOVERING and next_call >= self.number
+
+    def _differs(self) -> bool:
+        """Return whether this node must give way to another call. Raise if neither was away."""
+        board = self.board
+        for j, it in board.present().items():
+            if (part := it.part(self.number)) and not part.call.is_like(self.call):
+                if not (it.absences or board.own.absences):
+                    raise InputError(
+                        f"the nodes make different calls: node {board.index} is at {self.call}, "
+                        f"and node {j} at {part.call}. Every node must call wrap, average, agree "
+                        "and spread in the same order."
+                    )
+                ours = board.own.state is State.BEHIND, board.own.absences, board.index
+                if (it.state is State.BEHIND, it.absences, j) < ours:
+                    return True
+        return False
+
+    def _is_passed(self) -> bool:
+        return bool(
+            self.board.present(lambda it: it.completed > self.number and it.state in SOURCES)
+        )
+
+    def _is_missed(self) -> bool:
+        """Find the number of this call for a node that is behind. Return True if it is over."""
+        recovery, call, step = self._recovery, self.call, self.board.own.step
+        jumped, leaders = recovery.may_have_jumped(), self.board.leaders().values()
+        lead = max(leaders, key=lambda it: it.number, default=None)
+        if self._step not in (None, step) or (lead and len(lead.steps) > len(self.board.own.steps)):
+            return True
+        if jumped and recovery.restarted_at and self.board.own.steps:
+            recovery.calls = max(recovery.calls, recovery.restarted_at)
+        if not lead or lead.number <= recovery.calls:
+            self.number = recovery.calls
+            return self._is_passed() and call.kind != "agree"
+        waits = call.kind in ("agree", "wrap")  # Any pass of these will do.
+        last, current = lead.part(lead.number - 1), lead.part(lead.number)
+        loops = not lead.steps and all(call.is_same(it.call) for it in lead.parts)
+        just_over = last and call.is_same(last.call) and last.step == step and not loops
+        if last and just_over and (jumped or waits):
+            self.number = last.number
+            self._confirm_place()
+            return True
+        at_it = current and call.is_same(current.call)
+        if waits or (jumped and (at_it or loops or (lead.steps and not current))):
+            self.number, self._step = lead.number, None if waits else step
+            return False
+        return True

@@ -1,0 +1,311 @@
+"""A script's steps, as exchanges on the engine. They are the only rounds that a pacer paces.
+
+A node whose script calls `step` *leads*. A node that waits in another call *follows* once it hears
+a sender begin, and takes the step with a gradient of zero. A node with stale weights *listens*: it
+sends nothing, and adopts what it hears.
+
+Under the barrier and among neighbours, each round has a vote on the `StepCall`. If the calls
+differ, the round is void, and all begin the call of the lowest rank. Under the clock there is one
+optimizer, so nothing needs a vote, and the count of steps travels in the frames' `skipped`.
+Self-paced nodes that have learned apart merge, and go on with the lowest of their counts. A node
+that lacks half of the others' steps listens instead.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pulm.arrays import Shape, Vector, is_finite
+from pulm.errors import InputError, RunError
+from pulm.rules import make_rule
+from pulm.rules.base import Rule
+from pulm_coordinator.rounds import Outcome, Vote
+from pulm_node.api.adapter import Slot
+from pulm_node.api.board import Board
+from pulm_node.engine import Engine, Exchange
+from pulm_node.sync.clock import ClockPacer
+from pulm_node.sync.states import Event
+from pulm_node.waits import DRAIN, QUIET_SECONDS, Source, Wait, Waiting
+
+MOST_BYTES = 12_000
+# Between these two waits, the rounds may run in the background while the script goes on.
+HAND_OVER, HAND_BACK = Wait(Source.NOTHING, -1), Wait(Source.NOTHING, -2)
+
+
+class Rank(IntEnum):
+    """Of different calls in one round, the lowest rank goes first, and then the lowest step."""
+
+    HALT = 0  # No step may be taken now.
+    URGENT = 1  # The chosen step is stale, or leaves out tensors. The highest step goes first.
+    LEADING = 2
+    FOLLOWING = 3
+    IDLE = 4
+
+
+class StepCall(NamedTuple):
+    """The description of one step. Without a slot, it is a round in which nothing happens."""
+
+    slot: int | None = None
+    number: int = 0
+    mask: str = "0"  # a bit for each tensor, in hexadecimal
+    layout: str = ""
+    size: int = 0  # of a message
+    rounds: int = 1
+    channel_round: int = 0
+
+    def encode(self) -> bytes:
+        if len(encoded := json.dumps(self).encode()) > MOST_BYTES:
+            raise RunError("an optimizer has too many tensors. Split them between two.")
+        return encoded
+
+    def tag(self, round: int) -> bytes:
+        return hashlib.blake2b(b"%d" % round + self.encode(), digest_size=8).digest()
+
+
+class Step(Exchange):
+    """One node's side of a step. Without a rule it sends nothing, and holds nobody up."""
+
+    shape = Shape(None, 1)
+    rule: Rule | None = None
+    g: Vector
+    listens = own = heard = expected = False
+
+    def __init__(self, call: StepCall, rank: Rank, engine: Engine) -> None:
+        self.call, self._engine, self._left = call, engine, call.rounds
+        self.tag, self.channel_round = call.tag(engine.pacer.round), call.channel_round
+        order = rank << 56 | (2**48 - call.number if rank is Rank.URGENT else call.number)
+        self._vote = Vote(True, call.slot is None, order, call.encode())
+        self.most_skipped = 0
+
+    def send(self) -> Vector | None:
+        return self.rule.speak() if self.rule and not self.listens else None
+
+    def vote(self) -> Vote:
+        return self._vote
+
+    def hear(self, inbox: Sequence[Vector]) -> bool:
+        if self.rule and not self.listens:
+            self.rule.hear(inbox)
+            self.heard |= bool(inbox)
+        elif self.rule and inbox:
+            before = self.rule.x
+            self.rule.adopt(inbox)
+            self.heard |= self.rule.x is not before
+        self.expected = self.expected or bool(self._engine.channel.expected(self.channel_round))
+        self.most_skipped = max(self.most_skipped, self._engine.inbox.skipped)
+        self.channel_round, self._left = self.channel_round + 1, self._left - 1
+        return not self._left
+
+
+class Steps:
+    """Runs the steps of a node's optimizers."""
+
+    def __init__(self, board: Board, on_missed: Callable[[], None]) -> None:
+        experiment = board.experiment
+        self._board, self._engine, self._on_missed = board, board.node.engine, on_missed
+        self.pacer, self.period = board.node.pacer, experiment.algorithm.local_steps
+        self.by_clock = self.pacer if isinstance(self.pacer, ClockPacer) else None
+        self._algorithm = experiment.algorithm.model_copy(
+            update={"name": "pulm-dgd", "step_size": 1.0}
+        )
+        self._seed, self._last = experiment.seed, StepCall()
+        self.slots: list[Slot] = []
+        self.channel_round = 0
+        """The round of the channel model at which the next step or average begins."""
+        self.entered = self.stepped = self.counted_back = self.alone = False
+        self._moved = False  # It has come to a round in which others may be in mid-step.
+        self.certificate: float | None = None
+        self.w_error: float | None = None
+        self.gradient_norm: float | None = None
+
+    def counts(self) -> tuple[int, ...]:
+        return tuple(slot.steps for slot in self.slots if slot.shared)
+
+    def slack(self) -> int:
+        """Return by how many steps a node that is up to date may lag."""
+        return self.by_clock.timetable.catch_up * self.period if self.by_clock else 0
+
+    def enter(self) -> Waiting[None]:
+        """Take part in the rounds from now on."""
+        if not self.entered:
+            self._moved = (yield from self._engine.enter()) is not Outcome.ROLLBACK
+            self.entered = True
+            self.pacer.membership.on(Event.CAUGHT_UP)
+
+    def begin_at(self, round: int) -> None:
+        """Under the clock, move on to this round, or to one with room for all steps so far."""
+        if clock := self.by_clock:
+            clock.timetable.fit(self._call_for(0).size)
+            periods = self.slots[0].steps // self.period
+            clock.skip_to(max(round, clock.timetable.first_round(periods)))
+
+    def others_have_begun(self) -> bool:
+        if self.by_clock:
+            return bool(self.counts()) and self.pacer.others_have_begun()
+        # A node that has moved may be waited for in a round of which it hears nothing.
+        trains = self.slots or any(it.steps for it in self._board.known().values())
+        unsure = self._moved and bool(trains)
+        return self.entered and (unsure or self.pacer.others_have_begun())
+
+    def begun_after(self, number: int) -> bool:
+        """Return whether a sender's step comes after this collective in its script."""
+        inbox = self._engine.inbox
+        early = (it for peer in inbox.peers.values() for it in peer.early)
+        trailers = (trailer for *_, trailer in [*inbox.current.values(), *early])
+        return any(it is not None and it.view(float)[0] > number for it in trailers)
+
+    def run(
+        self, own: Slot | None, rank: Rank, listens: bool = False, in_background: bool = False
+    ) -> Waiting[bool]:
+        """Run one exchange, and return True if it was the step that the script took with `own`."""
+        call, may_merge = self._first_call(own, rank), rank is Rank.LEADING
+        while True:
+            slot, urgent = self._slot_of(call), False
+            if slot and slot.steps != call.number and not (listens or slot.stale):
+                fewer, more = sorted([slot.steps, call.number])
+                merges = self.pacer.self_paced and 2 * fewer >= more
+                urgent = slot.steps > call.number and not merges
+                if urgent or (merges and may_merge and slot is own and slot.steps < call.number):
+                    call, may_merge = self._call_for(self.slots.index(slot)), False
+            step = self._step(call, own, Rank.URGENT if urgent else rank, listens)
+            self._board.expect(step.call.size)
+            if in_background:
+                yield HAND_OVER
+            outcome = yield from self._engine.run(step)
+            if in_background:
+                in_background = False
+                yield HAND_BACK
+            if outcome is not Outcome.SWITCH:
+                break
+            self._moved = False
+            call = StepCall(*json.loads(self.pacer.epoch.call or call.encode()))
+        if outcome is Outcome.COUNTED:
+            return self._finish(step)
+        self._moved = outcome not in (Outcome.DONE, Outcome.ROLLBACK)
+        self._engine.waits.begin()
+        yield DRAIN  # The board may say why the round was void.
+        self._engine.waits.end()
+        if outcome is Outcome.MISSED:
+            self._on_missed()
+        return False
+
+    def _slot_of(self, call: StepCall) -> Slot | None:
+        known = call.slot is not None and call.slot < len(self.counts())
+        return self.slots[call.slot or 0] if known else None
+
+    def _first_call(self, own: Slot | None, rank: Rank) -> StepCall:
+        """Return this node's own step if it leads, or else the step that a sender has begun."""
+        if self.by_clock or (own and rank is Rank.LEADING and not self._moved):
+            return self._call_for(self.slots.index(own) if own else 0)
+        last, round = self._last, self.pacer.round
+        following = last._replace(
+            number=last.number + self.period, channel_round=self.channel_round
+        )
+        tags = {stamp.exchange for stamp, *_ in [*self._engine.inbox.current.values()]}
+        guesses = [following, *map(self._call_for, range(len(self.counts())))]
+        begun = (it for it in guesses if it.tag(round) in tags and rank is not Rank.HALT)
+        return next(begun, StepCall())
+
+    def _call_for(self, number: int) -> StepCall:
+        slot, round = self.slots[number], self.pacer.round
+        mask, channel_round = slot.adapter.trained(), self.channel_round
+        rounds = (
+            self._algorithm.rounds_in(slot.steps // self.period) if self._board.nodes > 1 else 1
+        )
+        if clock := self.by_clock:
+            if mask & ~slot.mask:
+                raise InputError(
+                    'under runtime.sync = "clock", the tensors that are trained cannot grow after '
+                    "wrap. Let them require gradients before it, or choose another runtime.sync."
+                )
+            end = clock.timetable.first_round(clock.timetable.exchange_of(round) + 1)
+            mask, rounds, channel_round = slot.mask, end - round, round
+        layout, size = slot.adapter.describe(mask)
+        return StepCall(number, slot.steps, f"{mask:x}", layout, size, rounds, channel_round)
+
+    def _step(self, call: StepCall, own: Slot | None, rank: Rank, listens: bool) -> Step:
+        if not (slot := self._slot_of(call)):
+            idle = Rank.IDLE if call.slot is None else Rank.FOLLOWING
+            return Step(call, rank if rank is Rank.HALT else idle, self._engine)
+        adapter, mask, node = slot.adapter, int(call.mask, 16), self._board.index
+        verified = slot is own and slot.steps == call.number and not self.by_clock
+        listens = listens or slot.steps < call.number or (slot.stale and not verified)
+        is_own = slot is own and not listens
+        if is_own and adapter.trained() & ~mask:
+            mask, rank = mask | adapter.trained(), Rank.URGENT
+            layout, size = adapter.describe(mask)
+            call = call._replace(mask=f"{mask:x}", layout=layout, size=size)
+        if (layout := adapter.describe(mask)[0]) != call.layout:
+            raise InputError(
+                f"at step {call.number}, node {node} trains {layout} and another node "
+                f"{call.layout}. Give all nodes the same model, of the same type."
+            )
+        step = Step(call, rank if is_own or rank is Rank.URGENT else Rank.FOLLOWING, self._engine)
+        with adapter.training_weights():
+            if not (is_own or listens):
+                slot.hand_in()
+            x, step.g = adapter.open_step(mask, is_own)
+        if not (is_finite(x) and is_finite(step.g)):
+            raise RunError(
+                f"node {node} has a gradient that is not finite at step {call.number}. "
+                "Lower the learning rate, or leave such a step out."
+            )
+        step.rule = make_rule(self._algorithm, node, self._board.nodes, x, self._seed)
+        step.rule.begin(call.number, step.g)
+        step.own, step.listens, step.shape = is_own, listens, step.rule.shape
+        trailer = self._board.own.number, call.number, *adapter.watched()
+        step.trailer = np.array(trailer, float).tobytes()
+        if clock := self.by_clock:
+            exchange = clock.timetable.exchange_of(clock.round)
+            step.tag = exchange.to_bytes(8, "little")
+            step.skipped = max(0, exchange - slot.steps // self.period)
+        return step
+
+    def _finish(self, step: Step) -> bool:
+        call, rule, slot = step.call, step.rule, self._slot_of(step.call)
+        if call.slot is not None:
+            self._last, self.channel_round, self.stepped = call, step.channel_round, True
+        if not (rule and slot) or (step.listens and not step.heard):
+            if slot:
+                slot.stale = True
+            return False
+        heard_skipped = step.most_skipped if step.listens else max(step.skipped, step.most_skipped)
+        steps = call.number + self.period * (1 + step.skipped - heard_skipped)
+        self.alone = step.expected and not step.heard
+        with slot.adapter.training_weights():
+            if step.listens:
+                slot.adapter.adopt(int(call.mask, 16), rule.x)
+                slot.move_to(steps)
+            else:
+                # Alone, the rule would still weigh the node's own gradient by 1/n.
+                x = rule.x - step.g if self.alone else None
+                rule.end()
+                slot.adapter.close_step(int(call.mask, 16), step.own, rule.x if x is None else x)
+                self.counted_back |= steps <= slot.steps
+                self.certificate, self.w_error = rule.certificate(), rule.w_error()
+                slot.steps, slot.handed = steps, 0
+        slot.stale = False
+        self.gradient_norm = slot.adapter.gradient_norm if step.own else self.gradient_norm
+        self._report(slot, step)
+        return step.own
+
+    def _report(self, slot: Slot, step: Step) -> None:
+        """Note a finished step, and warn if nobody was heard or the senders' settings differ."""
+        board, trailers = self._board, self._engine.inbox.trailers
+        while trailers:
+            own, theirs = np.frombuffer(step.trailer).tolist(), trailers.pop().view(float).tolist()
+            if own[1:2] == theirs[1:2]:
+                slot.adapter.compare_settings(own[2:], theirs[2:])
+        if self.alone:
+            text = (
+                f"node {board.index} heard no other node in step {step.call.number}, and took it "
+                "alone. If that goes on, check its links."
+            )
+            board.warn(text, "alone", QUIET_SECONDS)
+        board.note(steps=self.counts(), round=self.pacer.round)
+        if slot.steps > max((it.steps for it in self.slots if it is not slot), default=0):
+            self._engine.journal.note_step()
