@@ -1,15 +1,18 @@
 """Child processes that cannot outlive their launcher."""
 
+import math
 import os
 import shutil
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Self
 
@@ -18,10 +21,10 @@ from pulm_cli.fork_server import Forked, ForkServer
 from pulm_cli.relay import Relay
 from pulm_net.addresses import Address, listen
 from pulm_net.datagrams.sockets import join_group, listen_at
-from pulm_net.process import allow_many_connections
+from pulm_net.process import STOP_SIGNALS, Stopped, allow_many_connections, stop_on_signals
 
 LOOPBACK = "127.0.0.1"
-STOP_SECONDS = 20
+STOP_SECONDS, HINT_SECONDS = 20, 5
 MOST_LOG_BYTES = 1_000_000
 
 
@@ -38,6 +41,7 @@ class Child:
     stdout: int = 1  # which of those the relay takes its standard output to
     directory: Path | None = None  # where it works, if not where we do
     forks: ForkServer | None = None  # for a built-in node, where there is a server
+    is_script: bool = False  # a user's, which Ctrl-C reaches as it does under `python`
     started: float = 0.0  # its newest process, in seconds since 1970
     process: subprocess.Popen[bytes] | Forked = field(init=False)
     log_offset: int = 0
@@ -175,6 +179,24 @@ class Children:
             child.relay.follow(process.stderr, child.name, 2)
         return process
 
+    def interrupt_scripts(self) -> None:
+        """Pass Ctrl-C on to the scripts and their workers. Wait for their end, or another."""
+        scripts = [it.process for it in self.all if it.is_script and it.process.poll() is None]
+        with ExitStack() as stack, suppress(KeyboardInterrupt):
+            if scripts and threading.current_thread() is threading.main_thread():
+                for number in STOP_SIGNALS:
+                    stack.callback(signal.signal, number, signal.getsignal(number))
+                stop_on_signals()
+            for process, number in product(scripts, (signal.SIGINT, signal.SIGCONT)):
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, number)
+            limit = time.monotonic() + HINT_SECONDS
+            while any(process.poll() is None for process in scripts):
+                time.sleep(0.05)
+                if time.monotonic() > limit:
+                    print("Waiting for the script to end. Ctrl-C again stops it.", file=sys.stderr)
+                    limit = math.inf
+
     def stop(self) -> None:
         """Ask all to save and stop, and end those that do not."""
         for number in (signal.SIGTERM, signal.SIGCONT):
@@ -195,8 +217,11 @@ class Children:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, *_: object) -> None:
+        by_another_signal = isinstance(error, Stopped) and error.status != 128 + signal.SIGINT
         with self._stack:
+            if isinstance(error, KeyboardInterrupt) and not by_another_signal:
+                self.interrupt_scripts()
             self.stop()
 
 

@@ -88,6 +88,7 @@ def _start_copies(
             "PULM_METRICS": supervisor.metrics[node],
         }
         child = Child(f"node {node}", command, listener, None, own, relay, stdout, _work(run.path))
+        child.is_script = True
         supervisor.start(node, child)
 
 
@@ -111,6 +112,7 @@ def run_one(
         own |= {"PULM_INDEX": str(endpoints.node)}
         own |= {"PULM_LAUNCHED": str(endpoints.listener.fileno())}
         child = Child("the script", command, endpoints.listener, None, own, directory=_work(out))
+        child.is_script = True
         log.info("node %d of %d runs %s", endpoints.node, experiment.nodes, experiment.task.script)
         status = children.start(child).process.wait()
     if status:

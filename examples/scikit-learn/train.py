@@ -21,7 +21,8 @@ own = digits % cluster.nodes == cluster.index
 model = SGDClassifier("log_loss", learning_rate="constant", eta0=0.02, random_state=0)
 for _ in range(60):
     model.partial_fit(images[own], digits[own], classes=range(10))  # the classes of all nodes
-    model.coef_, model.intercept_ = cluster.average([model.coef_, model.intercept_], 1e-6).value
+    if (mean := cluster.average([model.coef_, model.intercept_], 1e-6)).ok:
+        model.coef_, model.intercept_ = mean.value
     cluster.log(accuracy=(accuracy := model.score(test_images, test_digits)))
 
 folder = Path(os.environ.get("PULM_OUT", "runs"), f"scikit-learn-{cluster.index}")  # one a copy

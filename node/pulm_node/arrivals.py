@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from pulm_node.inbox import NEVER, Inbox
 
+FRAMING = 512  # More than the bytes that a transport adds to a few frames.
+
 
 class Count(NamedTuple):
     """How many bytes had come from a sender by a time."""
@@ -26,10 +28,12 @@ class Arrivals:
         self._last: dict[int, Count] = {}
         self._first: dict[int, Count] = {}
         """For each frame on its way, the first count that fell inside it."""
+        self._whole_bytes = 0
 
     def note(self, counts: Mapping[int, int], now: float) -> None:
         """Take the bytes received so far, by sender. Whole frames must be in the inbox already."""
         inbox, foreign = self._inbox, {node for _, node in self._inbox.mistakes}
+        whole, self._whole_bytes = inbox.bytes - self._whole_bytes, inbox.bytes
         for sender, count in counts.items():
             peer, last = inbox.peers[sender], self._last.get(sender)
             self._last[sender] = Count(now, count)
@@ -38,6 +42,8 @@ class Arrivals:
             if peer.heard_at > last.at:  # A frame was completed, so the link is at least this fast.
                 self._first.pop(sender, None)
                 inbox.link_rate = max(inbox.link_rate, (count - last.bytes_) / (now - last.at))
+                if count - last.bytes_ > 2 * whole + FRAMING:  # And the next one has begun.
+                    peer.arriving_at = now
                 continue
             peer.heard_at = peer.arriving_at = now
             if (first := self._first.setdefault(sender, Count(now, count))).at < now:

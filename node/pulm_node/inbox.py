@@ -36,6 +36,7 @@ NOT_JOINED: Position = 0, -1
 EARLY_BYTES = 2**28  # for messages beyond each sender's next
 MOST_NAMED = 100
 LONGEST_PAUSE = 2.0  # within a frame that is arriving, as while TCP waits to resend
+UNTIL_COUNTED = 0.5  # after one slow frame, until the counts can show the next
 HEARTBEAT_WAIT = 2.0  # for a heartbeat that says how another experiment differs
 Message = tuple[wire.Stamp, Vector | None, Vector | None]
 """What a sender sent for one round: the stamp, the array if it had one, and the trailer."""
@@ -324,7 +325,8 @@ class Inbox:
     def is_arriving(self, sender: int) -> bool:
         """Whether a frame of this sender is on its way in."""
         peer = self.peers[sender]
-        return peer.heard_at == peer.arriving_at > self.clock() - LONGEST_PAUSE
+        pause = LONGEST_PAUSE if peer.heard_at == peer.arriving_at else UNTIL_COUNTED
+        return peer.arriving_at > self.clock() - pause
 
     def silent(self, since: float) -> list[int]:
         """Return the senders from which nothing has come since that time."""

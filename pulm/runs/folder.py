@@ -41,10 +41,10 @@ class RunFolder:
             with (run.path / EXPERIMENT).open("x", encoding="utf-8") as file:
                 file.write(to_toml(experiment))
         except FileExistsError:
-            raise InputError(
-                f"{out} exists already and is never overwritten. Choose another --out, "
-                "or continue that run with `pulm run --resume`."
-            ) from None
+            advice = "Choose another --out, or continue that run with `pulm run --resume`."
+            if experiment.task.script:
+                advice = "Choose another --out. A script resumes from checkpoints of its own."
+            raise InputError(f"{out} exists already and is never overwritten. {advice}") from None
         except OSError as error:
             raise InputError(
                 f"cannot make {out or 'runs'}: {error.strerror}. Choose another --out."

@@ -59,9 +59,10 @@ class Learner(Protocol):
 
     node: int
     loss: float | None
-    gradient_norm: float | None
     logged: dict[str, float]
 
+    @property
+    def gradient_norm(self) -> float | None: ...
     @property
     def step(self) -> int: ...
     @property

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 from contextlib import contextmanager
 
@@ -126,3 +127,53 @@ while not os.path.exists("done"):
     assert said in errors
     assert "[node 1] AssertionError" in errors
     assert (tmp_path / "lives").stat().st_size == lives
+
+
+def test_ctrl_c_reaches_the_scripts_as_under_python_and_a_second_one_stops_them(tmp_path):
+    program = """
+from pulm_node import join
+cluster = join()
+try:
+    print("ready")
+    while True:
+        cluster.average(1.0)
+except KeyboardInterrupt:
+    print("saved")
+finally:
+    print("finally")
+    time.sleep(1000 * me)
+"""
+    with launched(tmp_path, program) as process:
+        assert all(process.stdout.readline().endswith(b"ready\n") for _ in range(2))
+        process.send_signal(signal.SIGINT)
+        said = {process.stdout.readline().decode() for _ in range(4)}
+        assert said == {f"[node {j}] {it}\n" for j in range(2) for it in ("saved", "finally")}
+        assert process.poll() is None
+        process.send_signal(signal.SIGINT)
+        assert process.wait() == 130
+        assert b"Traceback" not in process.stderr.read()
+
+
+def test_a_spawned_worker_imports_the_script_and_does_not_join(tmp_path):
+    program = """
+import multiprocessing
+from pulm_node import join
+cluster = join()
+def work():
+    print("works for", cluster.index, "of", cluster.nodes)
+if __name__ == "__main__":
+    (worker := multiprocessing.get_context("spawn").Process(target=work)).start()
+    worker.join()
+    print("worker exit", worker.exitcode, "mean", round(float(cluster.average(me).value), 6))
+"""
+    out = launch(tmp_path, program)[0].decode()
+    assert out.count("worker exit 0 mean 0.5") == 2
+    assert "[node 1] works for 1 of 2" in out
+
+
+def test_a_folder_in_use_is_refused_with_advice_that_suits_a_script(tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/model.pt").touch()
+    errors = launch(tmp_path, "", "--out=run", status=2)[1]
+    assert "Choose another --out" in errors
+    assert "--resume" not in errors

@@ -188,6 +188,8 @@ class Node(Process):
         if resumed != self.resumed:  # Something has come before this deadline.
             return
         self.resumed += 1
+        if self.world.rate and self.wait is DRAIN:
+            self.inner.arrivals.note(self.received(), self.clock())
         try:
             self.wait = next(self.life)
         except (StopIteration, PulmError) as end:

@@ -159,8 +159,7 @@ class Program:
         node.engine.leave()
 
     def cluster_step(self):
-        self.script.recovery.tell_step()
-        return max(slot.newest_step for slot in self.script.slots)
+        return self.script.recovery.tell_step()
 
     def _calls(self, script, plan):
         if plan.first_average:
@@ -179,8 +178,6 @@ class Program:
                 turn = step // plan.batches - 1
                 for line in plan.strays.get((self.node, turn), plan.lines):
                     yield from self._average(line, turn)
-            if script.recovery.state is State.STOPPED and plan.loop == "while":
-                break
         if plan.agrees and plan.optimizers:
             agreeing = weights.agree(script.recovery, script.averaging, Call("agree"))
             self.agreement = yield from script.guarded(agreeing)

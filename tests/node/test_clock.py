@@ -137,13 +137,6 @@ def test_train_gives_newtons_method_exchanges_that_outlast_an_outage():
     assert chosen["algorithm"]["rounds"] * 0.02 == 8
 
 
-def test_a_script_is_refused_with_the_remedy(tmp_path):
-    script = ROOT / "examples/sensors/sensors.py"
-    done = pulm("launch", "-n", 2, "--set=runtime.sync=clock", script, cwd=tmp_path)
-    assert done.returncode == 2
-    assert 'For an own loop, set runtime.sync = "neighbours"' in done.stderr
-
-
 def test_a_trailer_with_an_impossible_count_changes_nothing():
     task = build_task(load_experiment(None, SMALL))
     contributions = Contributions(Agent(task, 0), [1, 2])

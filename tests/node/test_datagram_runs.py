@@ -177,13 +177,13 @@ def test_the_swarms_mean_follows_the_sensors_that_come_and_go(tmp_path, group):
     with ExitStack() as stack:
         sensors = {}
         switch_on(1), switch_on(4)
-        all_say("22.500 °C is the mean of 2")
+        all_say("22.500 °C is the mean of 2: nodes (1, 4)")
         switch_on(7)
-        all_say("24.000 °C is the mean of 3")
+        all_say("24.000 °C is the mean of 3: nodes (1, 4, 7)")
         sensors.pop(1).kill()
-        all_say("25.500 °C is the mean of 2")
+        all_say("25.500 °C is the mean of 2: nodes (4, 7)")
         switch_on(1)
-        all_say("24.000 °C is the mean of 3")
+        all_say("24.000 °C is the mean of 3: nodes (1, 4, 7)")
 
 
 def test_a_node_that_hears_nobody_names_udp(tmp_path, group):

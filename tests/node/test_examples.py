@@ -1,11 +1,13 @@
 """The examples for libraries that are not our dependencies, and a pretrained model from the hub."""
 
 import re
+import signal
+import subprocess
 
 import pytest
 
-from tests.node.copies import figures
-from tests.support import ROOT, pulm
+from tests.node.copies import FULL, figures
+from tests.support import PULM, ROOT, flags, pulm
 
 pytestmark = pytest.mark.libraries
 EXAMPLES = ROOT / "examples"
@@ -62,3 +64,49 @@ def test_an_adapter_is_fine_tuned_while_a_node_is_killed_and_comes_back(tmp_path
     (received,) = figures(r"the return received (\S+)", [done.stdout])
     # With Adam's state it is three adapters, which are sent again until they get through.
     assert 3 * ADAPTER_BYTES < received < 100 * ADAPTER_BYTES  # The model is 1,100 adapters.
+
+
+def run_the_full_loop(folder, *disturbances):
+    """Return the output of one launch. It is sent Ctrl-C once the scripts wait for that."""
+    folder.mkdir(exist_ok=True)
+    for name in disturbances:
+        (folder / name).touch()
+    scripts = ROOT / "tests/node/scripts/disturbed.py", EXAMPLES / "full-loop/train.py"
+    command = [*PULM, "launch", "-n", "3", "--restarts=1", *flags(FULL), *scripts]
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, cwd=folder, **streams) as process:
+        output = ""
+        for line in process.stdout:
+            output += line
+            if "Ctrl-C" in line and output.count("waiting for Ctrl-C") == 3:
+                process.send_signal(signal.SIGINT)
+    for name in disturbances:
+        (folder / name).unlink()
+    assert process.returncode == (130 if disturbances else 0), output
+    assert "Traceback" not in output
+    return output
+
+
+def test_the_full_loop_survives_a_kill_and_ctrl_c_and_stops_early_at_its_best(tmp_path):
+    import torch
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    first = run_the_full_loop(tmp_path, "kill", "interrupt")
+    assert figures(r"\[node 2\] starts at step (\d+)", [first])[1] >= 70
+    assert re.search(r"\[node 0\] epoch 3: .* on nodes \(0, 1\)", first)
+    assert re.search(r"\[node 2\] epoch 6: .* on nodes \(0, 1, 2\)", first)
+    assert first.count("interrupted. The same command goes on") == 3
+    second = run_the_full_loop(tmp_path)
+    assert figures(r"starts at step (\d+)", [second]) == [120] * 3
+
+    losses = figures(r"\[node 0\] epoch \d+: validation loss (\S+)", [first, second])
+    best = losses.index(min(losses)) + 1
+    assert min(losses) < 0.25
+    assert figures(r"stops at step (\d+)", [second]) == [20 * (best + 5)] * 3
+    folders = sorted(tmp_path.glob("runs/full-loop/node-*"))
+    drawn = EventAccumulator(str(folders[0])).Reload().Scalars("validation loss")
+    assert [it.value for it in drawn] == pytest.approx(losses, abs=1e-4)
+    last = [torch.load(it / "last.pt") for it in folders]
+    for other in last[1:]:
+        torch.testing.assert_close(other, last[0], rtol=0, atol=0)
+    assert not torch.equal(torch.load(folders[0] / "best.pt")["0.weight"], last[0]["0.weight"])

@@ -67,16 +67,17 @@ for turn, shape in enumerate([(), (2, 3), (40_000,), (5,), (5,)]):
         os.kill(os.getpid(), signal.SIGSTOP)
     mean = cluster.average(np.full(shape, cluster.index + turn), tolerance=1e-10, rounds=40)
     assert mean.value.shape == shape
-    assert np.abs(mean.value - 1 - turn).max() <= mean.certificate * (2 + turn) + 1e-12
+    right = turn + np.mean(mean.members)
+    assert np.abs(mean.value - right).max() <= mean.certificate * (2 + turn) + 1e-12
     if turn == 3:
-        assert mean.certificate > 0.1
+        assert (mean.ok, mean.members) == ((False, (2,)) if cluster.index == 2 else (True, (0, 1)))
         open("passed", "w").close()
         if cluster.index == 2:
             open("back", "w").close()
         while not os.path.exists("back"):
             time.sleep(0.02)
     else:
-        assert mean.certificate <= 1e-10 and mean.rounds < 40, mean
+        assert mean.ok and mean.certificate <= 1e-10 and mean.rounds < 40, mean
 """
     launch(
         tmp_path,

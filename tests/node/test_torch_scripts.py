@@ -172,11 +172,12 @@ def test_average_takes_tensors_dicts_and_lists_and_may_stand_in_both_branches(co
 
 
 @pytest.mark.thorough
-def test_averages_of_one_shape_on_different_lines_never_mix(copies):
-    for log in copies("two_averages.py", 2).finish(1, 1):
-        assert log.startswith("error: the nodes make different calls")
-        assert "two_averages.py:7" in log
-        assert "two_averages.py:8" in log
+def test_averages_of_one_shape_on_different_lines_never_mix_in_silence(copies):
+    logs = copies("two_averages.py", 2).finish(0, 0)
+    for log in logs:
+        assert log.count("the averages at two_averages.py:7 and at two_averages.py:8 have met") == 1
+        assert "name=" in log
+    assert "is not ok" in logs[0]
 
 
 @pytest.mark.parametrize("arguments", [also(""), "resume", also("follow"), "resume follow"])

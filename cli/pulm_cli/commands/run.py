@@ -56,7 +56,7 @@ def run_with_progress(
             return launcher.run(experiment, out, on_start=progress.start, **options)
     except KeyboardInterrupt:
         _show_stopped(progress.run, as_json)
-        if progress.run:
+        if progress.run:  # There is none for a script, which resumes by itself.
             folder = shlex.quote(str(progress.run.path))
             print(f"Stopped. To go on: pulm run --resume --out {folder}", file=sys.stderr)
         raise

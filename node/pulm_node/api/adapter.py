@@ -84,7 +84,7 @@ class Slot:
     missed: int = 0
     """How many steps the cluster has taken that the script's loop has not counted."""
     left_out: int = 0
-    """How many of the script's steps came after another script had ended."""
+    """How many of the script's steps came after the others had stopped training."""
     resumed_at: int | None = None
     """The channel model's round in the state that the script has loaded."""
     pending: int = 0
@@ -99,7 +99,7 @@ class Slot:
     def move_to(self, steps: int, returning: bool = True) -> None:
         """Take the count that goes with weights from other nodes."""
         self.missed += (steps - self.newest_step) * returning
-        self.steps, self.handed, self.pending = steps, 0, 0
+        self.steps, self.handed, self.pending, self.left_out = steps, 0, 0, 0
 
     def hand_in(self) -> None:
         self.adapter.hand_in()

@@ -37,6 +37,7 @@ class Part(NamedTuple):
     number: int  # of the collectives before it
     call: Call
     value: tuple[float, ...] | None = None  # if it is small enough to travel here
+    made_at: int = 0  # the step at which the script made the call
     step: int | None = None  # the only step of the cluster at which this part holds
     attempt: str = ""  # the attempt at an average of which the node needs no more rounds
     rounds: int = 0  # how many it did need
@@ -81,7 +82,7 @@ class Status(NamedTuple):
     completed: int = 0  # one more than the last collective in which it had a quorum
     declined: int = 0  # It will not come to the collectives before this one.
     steps: tuple[int, ...] = ()  # of each optimizer
-    round: int = 0
+    round: int = -1  # in which its current step began, if it is in one
     parts: tuple[Part, ...] = ()  # in its last collective, and in the one that it is at
     want: Want | None = None
     asks: int = 0  # how often it has asked for that

@@ -46,7 +46,7 @@ class Cluster:
     def step(self) -> int:
         """How many steps the cluster has taken. A restarted script learns it in `wrap`."""
         if self._session:
-            self._session.script.recovery.tell_step()
+            return self._session.script.recovery.tell_step()
         return max((slot.newest_step for slot, _ in self._slots), default=0)
 
     def wrap(

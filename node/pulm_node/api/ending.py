@@ -44,7 +44,8 @@ def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
 
 def _warn(recovery: Recovery) -> None:
     board, slots, own = recovery.board, recovery.steps.slots, recovery.board.own
-    if left_out := max((slot.left_out for slot in slots), default=0):
+    left_out = max((slot.left_out for slot in slots), default=0)
+    if left_out and recovery.ended_by >= 0:
         advice = "The cluster had taken them." if left_out <= recovery.missed_steps() else AGREE
         said = "node %d left out its last %d steps, since node %d had ended. %s"
         log.warning(said, board.index, left_out, recovery.ended_by, advice)

@@ -26,7 +26,7 @@ class Means:
         self.last: Vector = np.empty(0)
         """The last mean of a script that has no optimizer."""
         self.recalled = 0
-        """How many of the kept averages this script has passed."""
+        """How many of the kept averages this script has passed: all, once it has stepped."""
 
     def average(
         self, x: Vector, call: Call, tolerance: float, rounds: int, timeout: float = math.inf
@@ -88,7 +88,7 @@ class Means:
     def _keep(self, call: Call, mean: Average) -> None:
         """Keep a mean for the journal, and for restarts."""
         steps, kept = self._recovery.steps, self._recovery.kept
-        if not steps.stepped and len(kept) < MOST_KEPT:
+        if not steps.stepped and max(len(kept), self.recalled) < MOST_KEPT:
             room = MOST_KEPT_NUMBERS - sum(len(it[1] or ()) for it in kept)
             value = mean.value.tolist() if len(mean.value) <= room else None
             kept.append([call, value, mean.certificate, mean.members, mean.ok])

@@ -41,7 +41,9 @@ class Meeting:
     ) -> None:
         self._recovery, self.board = recovery, recovery.board
         self.call, self.deadline, self.number = call, deadline, recovery.calls
-        self.own, self._began = Part(self.number, call, value), self.board.clock()
+        step = max((slot.newest_step for slot in recovery.steps.slots), default=0)
+        self.own, self._began = Part(self.number, call, value, step), self.board.clock()
+        recovery.lines.add(call.line)
         self.attempt, self.attempts = "", 1
         """The tag of the current attempt at an average by PULM, and its number."""
         self._step: int | None = None  # at which a node that is behind offers to meet
@@ -49,6 +51,7 @@ class Meeting:
         """What gives the part's value, if that changes with each step that the node follows."""
         self._measured_at: tuple[int, ...] = ()
         self._awaited: list[int] = []
+        self._sure_at = self._began
         self.board.node.waiting_for = lambda: (
             f"{name_nodes(self._awaited) if self._awaited else 'the others'} at {call}"
         )
@@ -75,11 +78,22 @@ class Meeting:
     def parts(self) -> dict[int, Part]:
         """Return the parts in this call of the nodes that are present, by index."""
         present = self.board.present() | {self.board.index: self.board.own}
-        parts = ((j, it.part(self.number)) for j, it in sorted(present.items()))
-        return {j: part for j, part in parts if part and self._holds(part)}
+        parts = ((j, it, it.part(self.number)) for j, it in sorted(present.items()))
+        return {j: part for j, it, part in parts if part and self._holds(part, it)}
 
-    def _holds(self, part: Part) -> bool:
-        if not part.call.is_like(self.call):
+    def _is_other(self, part: Part | None, status: Status) -> bool:
+        """Return whether a node is at another call than this one.
+
+        After an absence the counts may be off, so then two lines of this script are two calls.
+        """
+        if not part or part.call.is_same(self.call):
+            return False
+        in_doubt = self._is_unnamed() and bool(status.absences or self.board.own.absences)
+        is_ours_too = part.call.line in self._recovery.lines
+        return not part.call.is_like(self.call) or (in_doubt and is_ours_too)
+
+    def _holds(self, part: Part, status: Status) -> bool:
+        if self._is_other(part, status):
             return False
         if part.ok is None:
             return part.step in (None, self.board.own.step)
@@ -121,9 +135,17 @@ class Meeting:
 
     def _follows(self) -> Rank | None:
         """A step that comes after this call on another node does so here too, unless it gave up."""
-        gave_up = self.board.present(lambda it: it.number > self.number and not self.counted_by())
-        later = self.counted_by() or self._recovery.steps.begun_after(self.number)
-        return None if later and not gave_up else Rank.FOLLOWING
+        board, steps, now = self.board, self._recovery.steps, self.board.clock()
+        numbers, counted = steps.senders_calls(), self.counted_by()
+        if numbers or not steps.others_have_begun():
+            self._sure_at = now
+        elif now < self._sure_at + 2 * board.node.timing.heartbeat:
+            return None  # A message or the board will soon say where that step belongs.
+        if counted or any(it > self.number for it in numbers):
+            if counted or not board.present(lambda it: it.number > self.number):
+                return None
+            board.note(absences=board.own.absences or 1)  # Its loop may now leave a pass out.
+        return Rank.FOLLOWING
 
     def meet(
         self, deadline: float = math.inf, is_settled: Callable[[], object] = bool
@@ -142,7 +164,7 @@ class Meeting:
             if recovery.state is State.RECOVERING or is_settled():
                 return False
         ended = board.known().get(recovery.ended_by)
-        if ended and ended.number <= recovery.calls and not board.own.absences:
+        if ended and ended.number <= recovery.calls and not (board.own.absences or ended.absences):
             raise RunError(
                 f"node {board.index} is at {self.call}, but node {recovery.ended_by} has ended "
                 "without making that call. Every node must make it."
@@ -187,11 +209,14 @@ class Meeting:
         return self.call.kind == "average" and not self.call.name
 
     def _confirm_place(self) -> None:
-        if self.number != self._recovery.calls and self._is_unnamed():
+        known, parts = self.board.known() | {self.board.index: self.board.own}, self.parts()
+        in_doubt = len({it.made_at for it in parts.values()}) > 1
+        in_doubt &= any(known[j].absences for j in parts)
+        if self._is_unnamed() and (in_doubt or self.number != self._recovery.calls):
             self.board.warn(
-                f"node {self.board.index} was away, and now pairs its average at {self.call.line} "
-                "with the others' at that line, which may be in another pass of the loop. "
-                "To keep passes apart, give each its own name=."
+                f"a node was away, so the average at {self.call.line} may meet the others' at "
+                f"{self.call.line} in another pass of the loop. To keep passes apart, give each "
+                "its own name=."
             )
         self._recovery.calls = self.number
         self._recovery.on(Event.MET)
@@ -212,10 +237,11 @@ class Meeting:
                 return Verdict.MISSED
             if self._differs():
                 recovery.on(Event.MISSED_CALL)
-                if self.call.kind in ("average", "spread"):
-                    return Verdict.MISSED
                 board.update(declined=self.number + 1, parts=(), waiting=True)
-                return None
+                if self.call.kind in ("agree", "wrap"):
+                    return None
+                recovery.calls, recovery.has_lost_count = self.number - 1, True
+                return Verdict.MISSED
         if board.own.part(self.number) != self.own._replace(number=self.number, step=self._step):
             self.publish(step=self._step)
         parts, present = self.parts(), board.present()
@@ -234,8 +260,7 @@ class Meeting:
         return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
 
     def _may_come(self, status: Status) -> bool:
-        part = status.part(self.number)
-        elsewhere = part and not part.call.is_like(self.call)
+        elsewhere = self._is_other(status.part(self.number), status)
         has_passed = max(status.number, status.declined) > self.number
         return status.state in COMING and not (has_passed or elsewhere)
 
@@ -250,7 +275,7 @@ class Meeting:
         """Return whether this node must give way to another call. Raise if neither was away."""
         board = self.board
         for j, it in board.present().items():
-            if (part := it.part(self.number)) and not part.call.is_like(self.call):
+            if (part := it.part(self.number)) and self._is_other(part, it):
                 if not (it.absences or board.own.absences):
                     raise InputError(
                         f"the nodes make different calls: node {board.index} is at {self.call}, "

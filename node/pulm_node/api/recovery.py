@@ -35,7 +35,7 @@ from pulm_node.waits import Source, Wait, Waiting
 T = TypeVar("T")
 SOURCES = State.UP_TO_DATE, State.ENDED, State.STOPPED, State.BEHIND  # the best first
 GIVE_UP_TIMEOUTS = 24
-MOST_LISTENED = 10
+MOST_LISTENED, MOST_ASKS = 10, 8
 Ranking = Callable[[], Rank | None]
 """Says how a waiting node meets a step that others begin: it follows, halts it, or stays out."""
 
@@ -84,6 +84,10 @@ class Recovery:
         """The averages from before the first step, for a restarted script that makes them again."""
         self.restarted_at: int | None = None
         """The cluster's `calls` when this process came back, until it has found its place."""
+        self.lines: set[str] = set()
+        """The lines on which this script has made a call."""
+        self.has_lost_count = False
+        """Whether it has met another call at its number, and must find its place anew."""
         self.behind_since, self.ended_by = math.inf, -1
         self.has_fetched = False
         """Whether its last recovery ended with another node's state."""
@@ -100,6 +104,7 @@ class Recovery:
             return
         if state is State.UP_TO_DATE:
             self.restarted_at, self._missed_when_met = None, self.missed_steps()
+            self.has_lost_count = False
         elif state is State.STOPPED:
             board.note(projections=self.projections())
             board.node.engine.leave()
@@ -118,12 +123,16 @@ class Recovery:
         """Return by how many steps the script's loop is behind, if it has gone straight on."""
         return self.missed_steps() - self._missed_when_met
 
-    def tell_step(self) -> None:
-        """Note that the script has read `cluster.step`, with which its loop may jump ahead."""
-        self._missed_when_told = self.missed_steps()
+    def tell_step(self) -> int:
+        """Return `cluster.step`, and note that the script's loop may now jump ahead.
+
+        If the cluster has ended while this node was away, count on, so that the loop ends.
+        """
+        self._missed_when_told, was_away = self.missed_steps(), bool(self.board.own.absences)
+        return max((it.newest_step + it.left_out * was_away for it in self.steps.slots), default=0)
 
     def may_have_jumped(self) -> bool:
-        if self.restarted_at is not None and self.lag() <= 0:
+        if (self.restarted_at is not None or self.has_lost_count) and self.lag() <= 0:
             return True
         if not self.steps.slots:  # A loop that has not caught up by now never will.
             return self.board.clock() > self.behind_since + self.board.timeout
@@ -142,6 +151,9 @@ class Recovery:
         waits.begin()
         while not (result := done()) and (now := board.clock()) < deadline:
             self.attend()
+            if board.own.asks > MOST_ASKS and not steps.entered:
+                yield from steps.enter()  # The source may be in a step that waits for this node.
+                waits.begin()
             chosen, clock = rank(), steps.by_clock
             if clock and (chosen is Rank.HALT or now + clock.timetable.exchange_seconds > deadline):
                 chosen = None
@@ -185,7 +197,7 @@ class Recovery:
         own = self.steps.counts()
         for j, it in self.board.present(lambda it: own and it.steps).items():
             at_a_call = it.number >= self.calls and it.part(it.number)
-            lacks = it.step > max(own) + self.steps.slack()
+            lacks = max(it.steps[: len(own)]) > max(own) + self.steps.slack()
             if it.state is State.ENDED and self.ended_by < 0:
                 if lacks or self.state is State.BEHIND or it.completed > self.calls:
                     self.ended_by = j
@@ -223,7 +235,8 @@ class Recovery:
                 yield from steps.run(None, Rank.FOLLOWING, listens=True)  # Others may wait for it.
         self._deadline = math.inf
         board.note(waiting=False)
-        straight_on = self.state is State.BEHIND and self.restarted_at is None and self.lag() <= 0
+        straight_on = self.state is State.BEHIND and self.lag() <= 0
+        straight_on &= self.restarted_at is None and not self.has_lost_count
         if straight_on and all(it.number <= self.calls for it in board.leaders().values()):
             self.on(Event.MET)
 

@@ -70,27 +70,36 @@ class Script:
     def start(self) -> Waiting[None]:
         """Wait for the other nodes. One that finds them under way holds nobody up until `wrap`."""
         board, runtime = self.board, self.experiment.runtime
-        if not self.steps.by_clock and (yield from board.node.engine.warm_up()):
-            return board.open()
-        yield from self.steps.enter()
-        board.open()
         if self.steps.by_clock:  # It waits for nobody, so the nodes find each other on the board.
-            board.update(waiting=True)
-            enough = (runtime.min_nodes or board.nodes) - 1
-            yield from self.recovery.until(
-                lambda: len(board.known()) >= enough or board.present(lambda it: it.completed),
-                board.clock() + runtime.start_timeout,
-            )
-            board.update(waiting=False)
-            if enough and not board.known():
+            yield from self.steps.enter()
+            yield from self._look_around(runtime.min_nodes or board.nodes, runtime.start_timeout)
+            if (runtime.min_nodes or board.nodes) > 1 and not board.known():
                 raise RunError(
                     f"node {self.index} has heard no other for {runtime.start_timeout:g} s. "
                     f"{advice_when_unheard(runtime, board.node.inbox)}"
                 )
+        elif not (yield from board.node.engine.warm_up()):
+            yield from self.steps.enter()
+            board.open()
+        elif not (yield from self._look_around(board.quorum, board.timeout)):
+            yield from self.steps.enter()  # All have been restarted, and the others wait for it.
+            board.ask_again()
+
+    def _look_around(self, enough: int, seconds: float) -> Waiting[object]:
+        """Open the board. Return whether it soon shows enough nodes, or one that is under way."""
+        board = self.board
+        board.note(waiting=True)
+        board.open()
+        found = yield from self.recovery.until(
+            lambda: len(board.known()) + 1 >= enough or board.present(lambda it: it.completed),
+            board.clock() + seconds,
+        )
+        board.update(waiting=False)
+        return found
 
     def count_step(self, slot: Slot) -> bool:
         """Count one local step, and return True if it is time to call `take_step`."""
-        slot.pending += 1
+        slot.pending, self.means.recalled = slot.pending + 1, MOST_KEPT
         return slot.pending >= self.steps.period or self.recovery.state is State.STOPPED
 
     def take_step(self, slot: Slot) -> Waiting[None]:
@@ -99,7 +108,6 @@ class Script:
         in_background = self.experiment.algorithm.overlap
         board.node.waiting_for = self._pacer_waits_for
         slot.hand_in()
-        self.means.recalled = MOST_KEPT
         while True:
             recovery.attend()
             yield from recovery.recover()
@@ -112,7 +120,9 @@ class Script:
                 if board.own.waiting:
                     board.update(waiting=False)
             if rank is Rank.IDLE and recovery.state is State.BEHIND:
-                slot.missed -= min(slot.handed, max(0, recovery.lag()))
+                made_up = min(slot.handed, max(0, recovery.lag()))
+                slot.missed -= made_up
+                slot.left_out += slot.handed - made_up
                 break
             if rank is not Rank.IDLE:
                 slot.stale &= rank is not Rank.LEADING
@@ -124,7 +134,7 @@ class Script:
         with slot.adapter.training_weights():
             slot.adapter.take_back()
         # A script that skipped some steps ends a little early, and then the others end too.
-        if slot.left_out > slot.missed + 10 + slot.steps // 4:
+        if slot.left_out > 10 + slot.steps // 4 and not board.own.absences:
             raise RunError(
                 f"node {recovery.ended_by} ended after {slot.steps} steps, and node {self.index} "
                 f"has many more batches, so they would end with different weights. {AGREE}"

@@ -149,20 +149,23 @@ class Steps:
         # A node that has moved may be waited for in a round of which it hears nothing.
         trains = self.slots or any(it.steps for it in self._board.known().values())
         unsure = self._moved and bool(trains)
-        return self.entered and (unsure or self.pacer.others_have_begun())
+        # So may any node, if the path from that step's node to it leads through an absent one.
+        unheard = self._board.present(lambda it: it.round >= self.pacer.round)
+        return self.entered and (unsure or bool(unheard) or self.pacer.others_have_begun())
 
-    def begun_after(self, number: int) -> bool:
-        """Return whether a sender's step comes after this collective in its script."""
+    def senders_calls(self) -> list[float]:
+        """Return how many collectives each sender that has begun a step had passed by then."""
         inbox = self._engine.inbox
         early = (it for peer in inbox.peers.values() for it in peer.early)
         trailers = (trailer for *_, trailer in [*inbox.current.values(), *early])
-        return any(it is not None and it.view(float)[0] > number for it in trailers)
+        return [it.view(float)[0] for it in trailers if it is not None]
 
     def run(
         self, own: Slot | None, rank: Rank, listens: bool = False, in_background: bool = False
     ) -> Waiting[bool]:
         """Run one exchange, and return True if it was the step that the script took with `own`."""
         call, may_merge = self._first_call(own, rank), rank is Rank.LEADING
+        size = call.size
         while True:
             slot, urgent = self._slot_of(call), False
             if slot and slot.steps != call.number and not (listens or slot.stale):
@@ -175,7 +178,9 @@ class Steps:
             self._board.expect(step.call.size)
             if in_background:
                 yield HAND_OVER
+            self._board.note(round=-1 if call.slot is None else self.pacer.round)
             outcome = yield from self._engine.run(step)
+            self._board.note(round=-1)
             if in_background:
                 in_background = False
                 yield HAND_BACK
@@ -188,6 +193,9 @@ class Steps:
         self._moved = outcome not in (Outcome.DONE, Outcome.ROLLBACK)
         self._engine.waits.begin()
         yield DRAIN  # The board may say why the round was void.
+        again_at = self._board.clock() + 1.5 * self._engine.link_seconds(size)
+        while self._board.clock() < again_at:  # Repeats must not pile up on a slow link.
+            yield Wait(Source.FRAME, again_at)
         self._engine.waits.end()
         if outcome is Outcome.MISSED:
             self._on_missed()
@@ -306,6 +314,6 @@ class Steps:
                 "alone. If that goes on, check its links."
             )
             board.warn(text, "alone", QUIET_SECONDS)
-        board.note(steps=self.counts(), round=self.pacer.round)
+        board.note(steps=self.counts())
         if slot.steps > max((it.steps for it in self.slots if it is not slot), default=0):
             self._engine.journal.note_step()

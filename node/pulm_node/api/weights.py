@@ -53,6 +53,8 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
             recovery.on(Event.MISSED_STEPS)
             yield from recovery.recover()
     meeting.finish((), has_quorum=False)
+    if not slot.shared:
+        raise meeting.no_quorum([board.index])
 
 
 def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agreement]:

@@ -165,6 +165,8 @@ class Rendezvous:
         if len(ready) < self.nodes and self.clock() < self._deadline:
             return None
         if len(present) == 1 < self.enough:
+            if not self._own.overdue:  # The others were there, and have fallen silent.
+                return None
             self._check_may_begin_alone()
         number, end = max((it.epoch, it.round) for it in present.values())
         if len(ready) == self.nodes or (number, end) == (0, 0):
