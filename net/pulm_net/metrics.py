@@ -69,13 +69,15 @@ class _Scrape(BaseHTTPRequestHandler):
 class _Server(ThreadingTCPServer):
     daemon_threads = True
 
-    def __init__(self, address: Address, collector: Collector, probes: Mapping[str, Probe]) -> None:
+    def __init__(self, address: Address) -> None:
         super().__init__(address, _Scrape, bind_and_activate=False)
         self.socket.close()
-        self.socket = listen(address)
-        self.collector, self.registry = collector, CollectorRegistry()
-        self.registry.register(collector)
-        self.scraped, self.probes = float("-inf"), probes
+        self.socket, self.scraped = listen(address), float("-inf")
+
+    def show(self, collector: Collector, probes: Mapping[str, Probe]) -> None:
+        registry = CollectorRegistry()
+        registry.register(collector)
+        self.collector, self.registry, self.probes = collector, registry, probes
 
     def handle_error(self, request: object, client_address: object) -> None:
         if not isinstance(sys.exception(), OSError):  # A scraper may hang up.
@@ -88,13 +90,22 @@ class _Server(ThreadingTCPServer):
             time.sleep(0.02)
 
 
+_servers: dict[Address, _Server] = {}
+
+
 def serve_metrics(
     address: Address, collector: Collector, ready: Probe = lambda: True, alive: Probe = lambda: True
 ) -> None:
-    """Answer scrapes from a thread, for as long as the process lives."""
-    server = _Server(address, collector, {"/ready": ready, "/alive": alive})
-    threading.Thread(target=server.serve_forever, args=[60], daemon=True).start()
-    atexit.register(server.await_last_scrape)
+    """Answer scrapes from a thread, for as long as the process lives.
+
+    A later call for the same address, as by a script's second `join`, replaces the collector.
+    """
+    server = _servers.get(address) or _Server(address)
+    server.show(collector, {"/ready": ready, "/alive": alive})
+    if address not in _servers:
+        _servers[address] = server
+        threading.Thread(target=server.serve_forever, args=[60], daemon=True).start()
+        atexit.register(server.await_last_scrape)
 
 
 def by_reason(name: str, help: str, counts: Mapping[str, int]) -> Metric:

@@ -45,6 +45,8 @@ class Arrivals:
                 if count - last.bytes_ > 2 * whole + FRAMING:  # And the next one has begun.
                     peer.arriving_at = now
                 continue
-            peer.heard_at = peer.arriving_at = now
-            if (first := self._first.setdefault(sender, Count(now, count))).at < now:
+            first = self._first.setdefault(sender, Count(now, count))
+            if first.at < now:
                 inbox.link_rate = (count - first.bytes_) / (now - first.at)
+            if first.at < now or count - last.bytes_ > FRAMING:  # Else a heartbeat is in between.
+                peer.heard_at = peer.arriving_at = now

@@ -119,7 +119,8 @@ def test_a_resumed_run_has_an_unbroken_ones_bits(copies, settings, step):
     for log in run_again(cluster, "resume"):
         assert f"starts at step {step}\n" in log
         assert f"weights {unbroken}\n" in log
-    assert all(f"weights {unbroken}\n" in log for log in run_again(cluster)), "saving changes them"
+    if "algorithm.overlap" not in settings:  # There, saving waits for the exchange under way.
+        assert all(f"weights {unbroken}\n" in log for log in run_again(cluster))
 
 
 @pytest.mark.parametrize("sync", ["barrier", also("neighbours")])

@@ -23,6 +23,7 @@ import numpy as np
 from pulm.agent import NO_GRADIENT
 from pulm.arrays import Vector, is_finite
 from pulm.rules import make_rule
+from pulm.rules.base import Rule
 from pulm_node.api.meeting import Meeting
 from pulm_node.api.recovery import Recovery
 from pulm_node.inbox import EARLY_BYTES
@@ -50,6 +51,7 @@ class Averaging:
         self._recovery, self._board, self._node = recovery, recovery.board, recovery.board.node
         self._packets: dict[int, deque[bytes]] = defaultdict(deque)
         self._attempt_tag, self._passed_on = b"", deque[int](maxlen=256)
+        self._mixing = ""  # if not the experiment's
         self.rounds = self.expected = self.heard = 0
         self._node.gossip.listeners[TOPIC] = self._receive
 
@@ -75,9 +77,7 @@ class Averaging:
     ) -> Waiting[Estimate]:
         """Average until every certificate is at most `goal`, or the rounds or the time end."""
         self._board.expect(x.nbytes)
-        own, done = self._board.experiment.algorithm, dict[str, Estimate]()
-        changes = {"name": "pulm", "bits": None, "mixing": mixing or own.mixing}
-        self._algorithm = own.model_copy(update=changes)
+        self._mixing, done = mixing, dict[str, Estimate]()
         try:
             while not (yield from self._attempt(meeting, x, goal, rounds, done)):
                 meeting.attempts += 1
@@ -102,8 +102,7 @@ class Averaging:
         whose = [(j, it.incarnation) for j, it in members.items()]
         attempt = hashlib.blake2b(repr((meeting.number, whose)).encode(), digest_size=8).digest()
         self._attempt_tag, meeting.attempt = attempt, attempt.hex()
-        rule = make_rule(self._algorithm, [*members].index(board.index), len(members), x)
-        rule.begin(0, NO_GRADIENT)
+        rule = self._rule(self._mixing, [*members], x)
         senders, silent = [j for j in self._node.inbox.peers if j in members], set[int]()
         round, estimate, lowest, fell_at = 0, None, math.inf, clock()
 
@@ -131,20 +130,40 @@ class Averaging:
                 estimate = Estimate(rule.x, certificate, round, tuple(members))
                 done[meeting.attempt] = estimate
             if estimate:
-                yield from meeting.until(lambda: goes_on() or is_over() or is_void())
-                if clock() >= meeting.deadline or (is_over() and not goes_on()):
+                limit = min(meeting.deadline, clock() + 2 * STALL_TIMEOUTS * board.timeout)
+                yield from meeting.until(lambda: goes_on() or is_over() or is_void(), limit)
+                if clock() >= limit or (is_over() and not goes_on()):
                     return True
             if is_void() and not is_over():
                 return False
             with board.lock:
                 packet = HEAD.pack(attempt, round) + rule.speak().tobytes()
                 leaves_at = clock() + self._node.gossip.broadcast(TOPIC, packet)
-            yield from meeting.until(self._round_end(attempt, round, senders, silent, leaves_at))
-            rule.hear(self._take(attempt, round, senders, silent, packet, x))
+            yield from meeting.until(
+                self._round_end(attempt, round, senders, silent, leaves_at, is_void)
+            )
+            messages = self._take(attempt, round, senders, silent, packet, x)
+            if self._mixing and (round, len(messages)) == (0, len(members) - 1):
+                rule = self._rule("uniform", [*members], x)  # Having heard all, this is exact.
+            rule.hear(messages)
             round, self.rounds = round + 1, self.rounds + 1
 
+    def _rule(self, mixing: str, members: list[int], x: Vector) -> Rule:
+        own = self._board.experiment.algorithm
+        changes = {"name": "pulm", "bits": None, "mixing": mixing or own.mixing}
+        place = members.index(self._board.index)
+        rule = make_rule(own.model_copy(update=changes), place, len(members), x)
+        rule.begin(0, NO_GRADIENT)
+        return rule
+
     def _round_end(
-        self, attempt: bytes, round: int, senders: list[int], silent: set[int], leaves_at: float
+        self,
+        attempt: bytes,
+        round: int,
+        senders: list[int],
+        silent: set[int],
+        leaves_at: float,
+        is_void: Callable[[], bool],
     ) -> Callable[[], bool]:
         """Return the test for the end of a round. Senders that have fallen silent get no grace."""
         node, board, began = self._node, self._board, self._board.clock()
@@ -155,7 +174,7 @@ class Averaging:
             pause = node.timing.hop + node.engine.link_seconds(board.message_bytes)
             wait = pause if silent.issuperset(lacking) else node.timing.grace
             if any(map(node.inbox.is_arriving, lacking)):
-                return False
+                return is_void()
             return board.clock() >= max(leaves_at, began + wait * bool(lacking or not senders))
 
         return is_over

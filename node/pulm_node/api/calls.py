@@ -38,6 +38,7 @@ class Part(NamedTuple):
     call: Call
     value: tuple[float, ...] | None = None  # if it is small enough to travel here
     made_at: int = 0  # the step at which the script made the call
+    other_lines: tuple[str, ...] = ()  # where its script makes other averages, if that matters
     step: int | None = None  # the only step of the cluster at which this part holds
     attempt: str = ""  # the attempt at an average of which the node needs no more rounds
     rounds: int = 0  # how many it did need

@@ -105,8 +105,9 @@ class Means:
         """Return where among the kept averages a restarted script's call is, if it is."""
         kept = self._recovery.kept if self._recovery.restarted_at is not None else []
         found = [at for at, it in enumerate(kept) if call.is_same(Call(*it[0]))]
-        in_a_loop = found[1:] and not self._others_train()
-        return [] if in_a_loop else [at for at in found if at >= self.recalled]
+        if self._others_train():
+            return [at for at in found if at >= self.recalled]
+        return found * (found == [self._recovery.calls])  # A loop of averages joins at the present.
 
     def _recall(self, meeting: Meeting) -> Average | None:
         for at in self._kept(meeting.call)[:1]:

@@ -21,6 +21,7 @@ from pulm_node.waits import DRAIN, QUIET_SECONDS, Waiting
 
 T = TypeVar("T")
 COMING = State.STARTING, State.UP_TO_DATE, State.BEHIND, State.RECOVERING
+MOST_LINES = 16
 QUORUM_TIMEOUTS = {"agree": 4, "wrap": GIVE_UP_TIMEOUTS}
 """For so many timeouts a call waits for a quorum. The other calls wait for one."""
 
@@ -43,7 +44,12 @@ class Meeting:
         self.call, self.deadline, self.number = call, deadline, recovery.calls
         step = max((slot.newest_step for slot in recovery.steps.slots), default=0)
         self.own, self._began = Part(self.number, call, value, step), self.board.clock()
-        recovery.lines.add(call.line)
+        if self._is_unnamed():
+            recovery.lines.add(call.line)
+            # After an absence the counts may be off, so then two lines of a script are two calls.
+            if any(it.absences for it in (self.board.own, *self.board.known().values())):
+                others = sorted(recovery.lines - {call.line})[:MOST_LINES]
+                self.own = self.own._replace(other_lines=tuple(others))
         self.attempt, self.attempts = "", 1
         """The tag of the current attempt at an average by PULM, and its number."""
         self._step: int | None = None  # at which a node that is behind offers to meet
@@ -78,22 +84,16 @@ class Meeting:
     def parts(self) -> dict[int, Part]:
         """Return the parts in this call of the nodes that are present, by index."""
         present = self.board.present() | {self.board.index: self.board.own}
-        parts = ((j, it, it.part(self.number)) for j, it in sorted(present.items()))
-        return {j: part for j, it, part in parts if part and self._holds(part, it)}
+        parts = ((j, it.part(self.number)) for j, it in sorted(present.items()))
+        return {j: part for j, part in parts if part and self._holds(part)}
 
-    def _is_other(self, part: Part | None, status: Status) -> bool:
-        """Return whether a node is at another call than this one.
+    def _is_other(self, part: Part) -> bool:
+        """Return whether a part is of another call than this one. Both nodes find the same."""
+        apart = part.call.line in self.own.other_lines or self.call.line in part.other_lines
+        return apart or not part.call.is_like(self.call)
 
-        After an absence the counts may be off, so then two lines of this script are two calls.
-        """
-        if not part or part.call.is_same(self.call):
-            return False
-        in_doubt = self._is_unnamed() and bool(status.absences or self.board.own.absences)
-        is_ours_too = part.call.line in self._recovery.lines
-        return not part.call.is_like(self.call) or (in_doubt and is_ours_too)
-
-    def _holds(self, part: Part, status: Status) -> bool:
-        if self._is_other(part, status):
+    def _holds(self, part: Part) -> bool:
+        if self._is_other(part):
             return False
         if part.ok is None:
             return part.step in (None, self.board.own.step)
@@ -126,9 +126,9 @@ class Meeting:
         known = self.board.known() | {self.board.index: self.board.own}
         return sum(known[j].incarnation for j in members if j in known) % 2**32
 
-    def until(self, done: Callable[[], T]) -> Waiting[T | None]:
+    def until(self, done: Callable[[], T], limit: float = math.inf) -> Waiting[T | None]:
         """Wait within a call that has met. No step may change the weights meanwhile."""
-        return self._recovery.until(done, self.deadline, self.halts)
+        return self._recovery.until(done, min(limit, self.deadline), self.halts)
 
     def halts(self) -> Rank | None:
         return None if self.counted_by() else Rank.HALT
@@ -212,7 +212,8 @@ class Meeting:
         known, parts = self.board.known() | {self.board.index: self.board.own}, self.parts()
         in_doubt = len({it.made_at for it in parts.values()}) > 1
         in_doubt &= any(known[j].absences for j in parts)
-        if self._is_unnamed() and (in_doubt or self.number != self._recovery.calls):
+        in_doubt |= self.number != self._recovery.calls or self._recovery.has_lost_count
+        if self._is_unnamed() and in_doubt:
             self.board.warn(
                 f"a node was away, so the average at {self.call.line} may meet the others' at "
                 f"{self.call.line} in another pass of the loop. To keep passes apart, give each "
@@ -240,7 +241,7 @@ class Meeting:
                 board.update(declined=self.number + 1, parts=(), waiting=True)
                 if self.call.kind in ("agree", "wrap"):
                     return None
-                recovery.calls, recovery.has_lost_count = self.number - 1, True
+                recovery.calls, recovery.has_lost_count = recovery.calls - 1, True
                 return Verdict.MISSED
         if board.own.part(self.number) != self.own._replace(number=self.number, step=self._step):
             self.publish(step=self._step)
@@ -260,7 +261,7 @@ class Meeting:
         return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
 
     def _may_come(self, status: Status) -> bool:
-        elsewhere = self._is_other(status.part(self.number), status)
+        elsewhere = (part := status.part(self.number)) and self._is_other(part)
         has_passed = max(status.number, status.declined) > self.number
         return status.state in COMING and not (has_passed or elsewhere)
 
@@ -275,7 +276,7 @@ class Meeting:
         """Return whether this node must give way to another call. Raise if neither was away."""
         board = self.board
         for j, it in board.present().items():
-            if (part := it.part(self.number)) and self._is_other(part, it):
+            if (part := it.part(self.number)) and self._is_other(part):
                 if not (it.absences or board.own.absences):
                     raise InputError(
                         f"the nodes make different calls: node {board.index} is at {self.call}, "

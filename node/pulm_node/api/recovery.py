@@ -85,7 +85,7 @@ class Recovery:
         self.restarted_at: int | None = None
         """The cluster's `calls` when this process came back, until it has found its place."""
         self.lines: set[str] = set()
-        """The lines on which this script has made a call."""
+        """The lines on which this script has made an average without a name."""
         self.has_lost_count = False
         """Whether it has met another call at its number, and must find its place anew."""
         self.behind_since, self.ended_by = math.inf, -1

@@ -169,8 +169,9 @@ class SharedModel:
 
 
 def _checksum(tensor: Tensor) -> str:
-    content = tensor.detach().to_dense().cpu().contiguous().reshape(-1).view(torch.uint8)
-    return hashlib.sha256(content.numpy().data).hexdigest()[:16]
+    # Storage that numpy has seen can never be resized, as an observer does with its buffers.
+    copy = tensor.detach().to_dense().to("cpu", copy=True).contiguous()
+    return hashlib.sha256(copy.reshape(-1).view(torch.uint8).numpy().data).hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:

@@ -117,7 +117,8 @@ class BarrierPacer(Pacer):
                 missing += sender not in current and peers[sender].in_step_at >= silent_since
             if not missing or now >= deadline:
                 yield DRAIN
-                if not any(it not in current and inbox.is_arriving(it) for it in expected):
+                due = (it for it in expected if peers[it].position <= (epoch.number, round))
+                if not any(map(inbox.is_arriving, due)):
                     break
                 deadline = self.clock() + timing.grace
             yield Wait(Source.FRAME, deadline, missing or 1)
