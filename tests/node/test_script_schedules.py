@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pulm_node.api.calls import Call
-from pulm_node.api.meeting import Meeting
+from pulm_node.api.collective import Collective
 from pulm_node.api.steps import Steps
 from tests.node.schedule import LIMIT
 from tests.node.scripted import REAL_LINKS, Counter, Plan
@@ -156,7 +156,7 @@ def test_every_outcome_is_right_and_an_error_only_where_none_is(part, sync, tmp_
     [
         (Call, "is_like", lambda *_: True, "mixed in silence"),
         (Counter, "unpack", lambda *_: None, "nobody took|they disagree"),
-        (Meeting, "_may_come", lambda *_: False, r"\(0, 1, 2\)"),
+        (Collective, "_may_come", lambda *_: False, r"\(0, 1, 2\)"),
         (Steps, "counts", lambda steps: tuple(0 for it in steps.slots if it.shared), "lost steps"),
     ],
     ids=["any calls meet", "no weights travel", "nobody is waited for", "steps are not told"],

@@ -2,5 +2,5 @@
 
 The script calls `cluster.py`. Its steps run on the engine (`script.py`, `steps.py`). All else is
 gossip: each node publishes a status (`calls.py`, `board.py`), from which the nodes meet
-(`meeting.py`) for a collective (`means.py`, `weights.py`) and catch up (`recovery.py`).
+(`collective.py`) for a collective (`means.py`, `weights.py`) and catch up (`recovery.py`).
 """

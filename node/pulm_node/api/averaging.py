@@ -24,7 +24,7 @@ from pulm.agent import NO_GRADIENT
 from pulm.arrays import Vector, is_finite
 from pulm.rules import make_rule
 from pulm.rules.base import Rule
-from pulm_node.api.meeting import Meeting
+from pulm_node.api.collective import Collective
 from pulm_node.api.recovery import Recovery
 from pulm_node.inbox import EARLY_BYTES
 from pulm_node.waits import Waiting
@@ -73,65 +73,71 @@ class Averaging:
         return {HEAD.unpack_from(packet)[1]: packet for packet in packets}
 
     def run(
-        self, meeting: Meeting, x: Vector, goal: float, rounds: int, mixing: str = ""
+        self, collective: Collective, x: Vector, goal: float, rounds: int, mixing: str = ""
     ) -> Waiting[Estimate]:
         """Average until every certificate is at most `goal`, or the rounds or the time end."""
         self._board.expect(x.nbytes)
         self._mixing, done = mixing, dict[str, Estimate]()
         try:
-            while not (yield from self._attempt(meeting, x, goal, rounds, done)):
-                meeting.attempts += 1
+            while not (yield from self._attempt(collective, x, goal, rounds, done)):
+                collective.attempts += 1
                 # A member may have finished an attempt that this node gave up a moment later.
-                for part in meeting.parts().values():
-                    if part.members and part.attempt in done:
-                        meeting.attempt = part.attempt
-                        meeting.publish(attempt=part.attempt)
-                        return done[part.attempt]
-            return done[meeting.attempt]
+                for operation in collective.operations().values():
+                    if operation.members and operation.attempt in done:
+                        collective.attempt = operation.attempt
+                        collective.publish(attempt=operation.attempt)
+                        return done[operation.attempt]
+            return done[collective.attempt]
         finally:
             with self._board.lock:  # What a faster node has sent for the next average stays.
                 for packets in self._packets.values():
-                    while packets and packets[0][:8].hex() == meeting.attempt:
+                    while packets and packets[0][:8].hex() == collective.attempt:
                         packets.popleft()
 
     def _attempt(
-        self, meeting: Meeting, x: Vector, goal: float, rounds: int, done: dict[str, Estimate]
+        self, collective: Collective, x: Vector, goal: float, rounds: int, done: dict[str, Estimate]
     ) -> Waiting[bool]:
         """Put this attempt's result into `done`. Return False if the members change first."""
-        board, clock, members = self._board, self._board.clock, meeting.members()
+        board, clock, members = self._board, self._board.clock, collective.members()
         whose = [(j, it.incarnation) for j, it in members.items()]
-        attempt = hashlib.blake2b(repr((meeting.number, whose)).encode(), digest_size=8).digest()
-        self._attempt_tag, meeting.attempt = attempt, attempt.hex()
+        attempt = hashlib.blake2b(repr((collective.number, whose)).encode(), digest_size=8).digest()
+        self._attempt_tag, collective.attempt = attempt, attempt.hex()
         rule = self._rule(self._mixing, [*members], x)
         senders, silent = [j for j in self._node.inbox.peers if j in members], set[int]()
         round, estimate, lowest, fell_at = 0, None, math.inf, clock()
 
         def is_void() -> bool:
-            return [(j, it.incarnation) for j, it in meeting.members().items()] != whose
+            return [(j, it.incarnation) for j, it in collective.members().items()] != whose
 
         def goes_on() -> bool:
-            needed = [it.rounds for it in meeting.parts().values() if it.attempt == meeting.attempt]
+            needed = [
+                it.rounds
+                for it in collective.operations().values()
+                if it.attempt == collective.attempt
+            ]
             sent = (max(self._messages(j, attempt), default=-1) for j in self._node.inbox.peers)
             return round < max(needed, default=0) or any(it >= round for it in sent)
 
         def is_over() -> bool:
-            parts = meeting.parts()
-            return all(j in parts and parts[j].attempt == meeting.attempt for j in members)
+            operations = collective.operations()
+            return all(
+                j in operations and operations[j].attempt == collective.attempt for j in members
+            )
 
         while True:
             if (certificate := rule.certificate() or 0.0) < 0.99 * lowest or not goal:
                 lowest, fell_at = certificate, clock()
             stalled = clock() > fell_at + STALL_TIMEOUTS * board.timeout
-            late = clock() >= meeting.deadline
+            late = clock() >= collective.deadline
             if certificate <= goal or (not estimate and (round >= rounds or stalled or late)):
                 rule.end()
                 if not (estimate or late):
-                    meeting.publish(attempt=meeting.attempt, rounds=round)
+                    collective.publish(attempt=collective.attempt, rounds=round)
                 estimate = Estimate(rule.x, certificate, round, tuple(members))
-                done[meeting.attempt] = estimate
+                done[collective.attempt] = estimate
             if estimate:
-                limit = min(meeting.deadline, clock() + 2 * STALL_TIMEOUTS * board.timeout)
-                yield from meeting.until(lambda: goes_on() or is_over() or is_void(), limit)
+                limit = min(collective.deadline, clock() + 2 * STALL_TIMEOUTS * board.timeout)
+                yield from collective.until(lambda: goes_on() or is_over() or is_void(), limit)
                 if clock() >= limit or (is_over() and not goes_on()):
                     return True
             if is_void() and not is_over():
@@ -139,7 +145,7 @@ class Averaging:
             with board.lock:
                 packet = HEAD.pack(attempt, round) + rule.speak().tobytes()
                 leaves_at = clock() + self._node.gossip.broadcast(TOPIC, packet)
-            yield from meeting.until(
+            yield from collective.until(
                 self._round_end(attempt, round, senders, silent, leaves_at, is_void)
             )
             messages = self._take(attempt, round, senders, silent, packet, x)

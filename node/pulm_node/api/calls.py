@@ -11,7 +11,7 @@ from pulm_net.frames import Rejected
 
 
 class Call(NamedTuple):
-    """What a script calls. Its place among the cluster's calls is in `Part`."""
+    """What a script calls. Its place among the cluster's calls is in `Operation`."""
 
     kind: str  # wrap, average, agree or spread
     name: str = ""
@@ -31,15 +31,15 @@ class Call(NamedTuple):
         return f"{self.kind}{name}{f' of {self.layout}' if self.layout else ''} at {self.line}"
 
 
-class Part(NamedTuple):
-    """One node's part in one collective."""
+class Operation(NamedTuple):
+    """One node's side of one collective."""
 
     number: int  # of the collectives before it
     call: Call
     value: tuple[float, ...] | None = None  # if it is small enough to travel here
     made_at: int = 0  # the step at which the script made the call
     other_lines: tuple[str, ...] = ()  # where its script makes other averages, if that matters
-    step: int | None = None  # the only step of the cluster at which this part holds
+    step: int | None = None  # the only step of the cluster at which this operation holds
     attempt: str = ""  # the attempt at an average of which the node needs no more rounds
     rounds: int = 0  # how many it did need
     source: int | None = None  # the node whose weights it has taken
@@ -84,7 +84,7 @@ class Status(NamedTuple):
     declined: int = 0  # It will not come to the collectives before this one.
     steps: tuple[int, ...] = ()  # of each optimizer
     round: int = -1  # in which its current step began, if it is in one
-    parts: tuple[Part, ...] = ()  # in its last collective, and in the one that it is at
+    operations: tuple[Operation, ...] = ()  # in its last collective, and in the one that it is at
     want: Want | None = None
     asks: int = 0  # how often it has asked for that
     projections: tuple[float, ...] = ()  # of its final weights
@@ -94,8 +94,10 @@ class Status(NamedTuple):
     def step(self) -> int:
         return max(self.steps, default=0)
 
-    def part(self, number: int) -> Part | None:
-        return next((part for part in self.parts if part.number == number), None)
+    def operation(self, number: int) -> Operation | None:
+        return next(
+            (operation for operation in self.operations if operation.number == number), None
+        )
 
     def encode(self) -> bytes:
         return json.dumps(self, separators=(",", ":")).encode()

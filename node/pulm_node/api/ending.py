@@ -22,7 +22,7 @@ def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
     board, steps = recovery.board, recovery.steps
 
     def needs_us(it: Status) -> bool:
-        at_a_call = bool(it.part(it.number))
+        at_a_call = bool(it.operation(it.number))
         soon_over = is_last and it.number == recovery.calls and it.step <= board.own.step
         return it.state not in FINAL and (it.number < recovery.calls if at_a_call else soon_over)
 

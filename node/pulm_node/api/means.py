@@ -8,7 +8,7 @@ from pulm.arrays import Vector, is_finite
 from pulm.errors import RunError, name_nodes
 from pulm_node.api.averaging import Averaging, Estimate
 from pulm_node.api.calls import Average, Call
-from pulm_node.api.meeting import Meeting
+from pulm_node.api.collective import Collective
 from pulm_node.api.recovery import Recovery
 from pulm_node.sync.pacer import advice_when_unheard
 from pulm_node.waits import QUIET_SECONDS, Waiting
@@ -37,23 +37,23 @@ class Means:
         network, scaled = board.experiment.network, x * HEADROOM
         by_gossip = len(x) <= SMALL and network.kind == "full" and not network.loss
         own = tuple(scaled.tolist()) if by_gossip else None
-        meeting = Meeting(self._recovery, call, own, now + timeout)
+        collective = Collective(self._recovery, call, own, now + timeout)
         limit = now + timeout / (1 if by_gossip else 2)
-        if self._kept(call) or not (yield from meeting.meet(limit, lambda: self._kept(call))):
-            if kept := self._recall(meeting):
+        if self._kept(call) or not (yield from collective.meet(limit, lambda: self._kept(call))):
+            if kept := self._recall(collective):
                 return kept
-            yield from meeting.miss()
+            yield from collective.miss()
             steps.channel_round += (rounds + 1) * (not steps.slots)
             return Average(x, 2 - 2 / board.nodes, 0, 1, (board.index,), ok=False)
         if by_gossip:
-            parts = meeting.parts().items()
-            values = {j: it.value for j, it in parts if len(it.value or ()) == len(x)}
+            operations = collective.operations().items()
+            values = {j: it.value for j, it in operations if len(it.value or ()) == len(x)}
             found = Estimate(np.array([*values.values()]).mean(axis=0), 0.0, 0, tuple(values))
         else:
-            found = yield from self._averaging.run(meeting, scaled, tolerance, rounds)
+            found = yield from self._averaging.run(collective, scaled, tolerance, rounds)
         steps.channel_round += rounds + 1
         count, has_quorum = len(found.members), len(found.members) >= board.quorum
-        meeting.finish(found.members, has_quorum)
+        collective.finish(found.members, has_quorum)
         with np.errstate(over="ignore"):
             value = found.value / HEADROOM
         if not is_finite(value):
@@ -62,11 +62,11 @@ class Means:
         certificate = found.certificate + (0 if has_quorum else 2 - 2 * count / board.nodes)
         ok = has_quorum and certificate <= tolerance
         mean = Average(value, certificate, found.rounds, count, found.members, ok)
-        self._warn_if_short(meeting, mean, tolerance)
+        self._warn_if_short(collective, mean, tolerance)
         self._keep(call, mean)
         return mean
 
-    def _warn_if_short(self, meeting: Meeting, mean: Average, tolerance: float) -> None:
+    def _warn_if_short(self, collective: Collective, mean: Average, tolerance: float) -> None:
         board = self._board
         lacking = [j for j in range(board.nodes) if j not in mean.members]
         if mean.nodes < board.quorum:
@@ -75,7 +75,7 @@ class Means:
                 text += f" {advice_when_unheard(board.experiment.runtime, board.node.inbox)}"
         elif mean.certificate > tolerance > 0:
             text = (
-                f"is not ok: after {mean.rounds} rounds of attempt {meeting.attempts}, its "
+                f"is not ok: after {mean.rounds} rounds of attempt {collective.attempts}, its "
                 f"certificate is still {mean.certificate:.1e}. Allow more rounds or time."
             )
         elif lacking and not board.experiment.elastic:
@@ -83,7 +83,7 @@ class Means:
         else:
             return
         topic = f"{mean.ok} {lacking}"
-        board.warn(f"node {board.index}: the {meeting.call} {text}", topic, QUIET_SECONDS)
+        board.warn(f"node {board.index}: the {collective.call} {text}", topic, QUIET_SECONDS)
 
     def _keep(self, call: Call, mean: Average) -> None:
         """Keep a mean for the journal, and for restarts."""
@@ -109,15 +109,15 @@ class Means:
             return [at for at in found if at >= self.recalled]
         return found * (found == [self._recovery.calls])  # A loop of averages joins at the present.
 
-    def _recall(self, meeting: Meeting) -> Average | None:
-        for at in self._kept(meeting.call)[:1]:
+    def _recall(self, collective: Collective) -> Average | None:
+        for at in self._kept(collective.call)[:1]:
             (_, value, certificate, members, ok), self.recalled = self._recovery.kept[at], at + 1
             if value is not None:
-                meeting.finish((), has_quorum=False)
+                collective.finish((), has_quorum=False)
                 return Average(np.array(value), certificate, 0, len(members), tuple(members), ok)
             if self._others_train():
                 raise RunError(
-                    f"this script was restarted, and the {meeting.call} was too large for the "
+                    f"this script was restarted, and the {collective.call} was too large for the "
                     "others to keep. Save its result with the checkpoint, and do not make it again."
                 )
         return None

@@ -6,7 +6,7 @@
                 listens to one step, since the cluster does not stop for the transfer.
     BEHIND      It has the cluster's weights, but its script's loop may be elsewhere. It takes part
                 in the steps that others begin, and begins none. It is up to date again once its
-                script makes the call that the cluster makes: see `meeting.py`.
+                script makes the call that the cluster makes: see `collective.py`.
     ENDED       Its script is over, which ends the training. It stays until the others know.
     STOPPED     Another script has ended, so this one's remaining steps are left out.
     LEFT        It has closed or crashed, and the others go on.
@@ -196,7 +196,7 @@ class Recovery:
         """
         own = self.steps.counts()
         for j, it in self.board.present(lambda it: own and it.steps).items():
-            at_a_call = it.number >= self.calls and it.part(it.number)
+            at_a_call = it.number >= self.calls and it.operation(it.number)
             lacks = max(it.steps[: len(own)]) > max(own) + self.steps.slack()
             if it.state is State.ENDED and self.ended_by < 0:
                 if lacks or self.state is State.BEHIND or it.completed > self.calls:
@@ -216,7 +216,7 @@ class Recovery:
         self._deadline = deadline
         limit = board.clock() + GIVE_UP_TIMEOUTS * board.timeout
         while self.notice() and board.clock() < deadline:
-            board.update(waiting=True, parts=())
+            board.update(waiting=True, operations=())
             self.has_fetched = False
             soon = board.clock() + board.node.timing.heartbeat
             found = yield from self.until(self._find_source, soon)

@@ -36,7 +36,7 @@ def check_suits_a_script(experiment: Experiment) -> None:
 
 
 class Script:
-    """A script's start and steps, as generators that wait, and the parts that its calls use."""
+    """A script's start and steps, as generators that wait, and the objects that its calls use."""
 
     def __init__(self, experiment: Experiment, node: Node, own: Status, largest: int) -> None:
         self.experiment, self.board = experiment, Board(node, experiment, own)
@@ -53,8 +53,8 @@ class Script:
 
     def weights(self) -> Vector:
         """Return the weights of all optimizers or, if there is none, the last average."""
-        parts = [slot.adapter.weights() for slot in self.slots] or [self.means.last]
-        return np.concatenate(parts) if parts[1:] else parts[0]
+        operations = [slot.adapter.weights() for slot in self.slots] or [self.means.last]
+        return np.concatenate(operations) if operations[1:] else operations[0]
 
     def guarded(self, waiting: Waiting[T]) -> Waiting[T]:
         """Run a call. An error in the set-up stops all nodes, and a broken-off call is passed."""
@@ -63,9 +63,11 @@ class Script:
         except InputError as error:
             return (yield from self.recovery.fail(error))
         finally:
-            if (part := self.board.own.part(self.board.own.number)) and part.ok is None:
+            if (
+                operation := self.board.own.operation(self.board.own.number)
+            ) and operation.ok is None:
                 self.recovery.calls += 1
-                self.board.update(parts=(), number=self.recovery.calls, waiting=False)
+                self.board.update(operations=(), number=self.recovery.calls, waiting=False)
 
     def start(self) -> Waiting[None]:
         """Wait for the other nodes. One that finds them under way holds nobody up until `wrap`."""
@@ -147,12 +149,12 @@ class Script:
             return Rank.IDLE
         if self.steps.others_have_begun() or not leaders:
             return Rank.FOLLOWING if leaders else Rank.LEADING
-        for part in filter(None, (it.part(it.number) for it in leaders)):
+        for operation in filter(None, (it.operation(it.number) for it in leaders)):
             lags = recovery.lag() > 0 and not recovery.may_have_jumped()
             # Only if the others have no quorum without it does it hurry to their call.
-            if len(leaders) < self.board.quorum and (lags or part.call.kind == "agree"):
+            if len(leaders) < self.board.quorum and (lags or operation.call.kind == "agree"):
                 return Rank.IDLE
-            self.board.update(declined=max(self.board.own.declined, part.number + 1))
+            self.board.update(declined=max(self.board.own.declined, operation.number + 1))
         return None
 
     def _name_those_that_left(self) -> None:

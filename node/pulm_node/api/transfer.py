@@ -37,7 +37,7 @@ class Transfer:
     def __init__(self, board: Board, pack: Callable[[Want], bytes | None]) -> None:
         """`pack` returns this node's answer to a want, or None if it has none."""
         self._board, self._pack, self._parcels = board, pack, dict[bytes, Parcel]()
-        self._asked_at, self._patience = math.inf, 0.0
+        self._asked_at, self._retry_seconds = math.inf, 0.0
         board.node.gossip.listeners[TOPIC] = self._receive
 
     def _receive(self, sender: int, packet: bytes) -> None:
@@ -54,10 +54,10 @@ class Transfer:
         if board.own.want != want:
             board.expect(max(size, board.message_bytes))
             board.update(want=want, asks=1)
-            self._asked_at, self._patience = now, board.node.timing.heartbeat
-        elif now > self._asked_at + self._patience + 2 * board.node.engine.link_seconds(size):
+            self._asked_at, self._retry_seconds = now, board.node.timing.heartbeat
+        elif now > self._asked_at + self._retry_seconds + 2 * board.node.engine.link_seconds(size):
             board.update(asks=board.own.asks + 1)
-            self._asked_at, self._patience = now, min(2 * self._patience, board.timeout)
+            self._asked_at, self._retry_seconds = now, min(2 * self._retry_seconds, board.timeout)
         return None
 
     def answer(self) -> None:

@@ -10,8 +10,8 @@ from pulm.errors import InputError, RunError, name_nodes
 from pulm.measures import estimated_consensus_error
 from pulm_node.api.adapter import Slot
 from pulm_node.api.averaging import Averaging
-from pulm_node.api.calls import Agreement, Call, Part, State, Want
-from pulm_node.api.meeting import Meeting
+from pulm_node.api.calls import Agreement, Call, Operation, State, Want
+from pulm_node.api.collective import Collective
 from pulm_node.api.recovery import Event, Recovery
 from pulm_node.waits import Waiting
 
@@ -34,27 +34,29 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
     recovery.check_size(size)
     resumed = slot.resumed_at is not None
     call = call._replace(layout=layout * bool(steps.by_clock))  # No vote compares it later.
-    meeting = Meeting(recovery, call, (slot.steps, resumed, steps.pacer.round))
+    collective = Collective(recovery, call, (slot.steps, resumed, steps.pacer.round))
     while not slot.shared and recovery.state is not State.STOPPED:
-        if (yield from meeting.meet(is_settled=lambda: slot.shared)):
-            if len(meeting.parts()) < board.quorum:
-                raise meeting.no_quorum(meeting.parts())
+        if (yield from collective.meet(is_settled=lambda: slot.shared)):
+            if len(collective.operations()) < board.quorum:
+                raise collective.no_quorum(collective.operations())
             yield from steps.enter()
-            values = {j: it.value or (0, 0, 0) for j, it in meeting.parts().items()}
+            values = {j: it.value or (0, 0, 0) for j, it in collective.operations().items()}
             # Nodes that have all resumed from one step go on as they were, each with its own.
             keeps_own = resumed and len({it[:2] for it in values.values()}) == 1
             steps.channel_round += CHANNEL_ROUNDS_A_NODE * board.nodes + 1
             steps.channel_round = slot.resumed_at or steps.channel_round
-            if (yield from _share(recovery, meeting, [] if keeps_own else [slot])) or slot.shared:
+            if (
+                yield from _share(recovery, collective, [] if keeps_own else [slot])
+            ) or slot.shared:
                 slot.shared = True
                 steps.begin_at(int(max(it[2] for it in values.values())))
-                return meeting.finish(tuple(values), has_quorum=True)
+                return collective.finish(tuple(values), has_quorum=True)
         if not slot.shared:
             recovery.on(Event.MISSED_STEPS)
             yield from recovery.recover()
-    meeting.finish((), has_quorum=False)
+    collective.finish((), has_quorum=False)
     if not slot.shared:
-        raise meeting.no_quorum([board.index])
+        raise collective.no_quorum([board.index])
 
 
 def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agreement]:
@@ -62,60 +64,62 @@ def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agree
     board, steps, slots = recovery.board, recovery.steps, recovery.steps.slots
     for slot in slots:
         slot.adapter.settle()
-    meeting = Meeting(recovery, call)
+    collective = Collective(recovery, call)
     # The node with the most steps since the last averaging gives all its count.
-    meeting.measure = lambda: (max(slot.newest_step - slot.steps for slot in slots),)
+    collective.measure = lambda: (max(slot.newest_step - slot.steps for slot in slots),)
     board.ask_again()
-    if (yield from meeting.meet()):
-        parts = [slot.adapter.weights() for slot in slots]
-        recovery.check_size(sum(it.nbytes for it in parts))
+    if (yield from collective.meet()):
+        vectors = [slot.adapter.weights() for slot in slots]
+        recovery.check_size(sum(it.nbytes for it in vectors))
         limits = AGREE_TOLERANCE, AGREE_ROUNDS, "least-squares"
-        found = yield from averaging.run(meeting, np.concatenate(parts), *limits)
+        found = yield from averaging.run(collective, np.concatenate(vectors), *limits)
         steps.channel_round += (21 + 5 * board.nodes) * len(slots)
         has_quorum = len(found.members) >= board.quorum
         if has_quorum and found.certificate <= AGREE_TOLERANCE and is_finite(found.value):
-            statuses = meeting.members().values()
-            means = np.split(found.value, np.cumsum([len(it) for it in parts]))
+            statuses = collective.members().values()
+            means = np.split(found.value, np.cumsum([len(it) for it in vectors]))
             for number, slot in enumerate(slots):
                 with slot.adapter.training_weights():
                     slot.adapter.set_weights(means[number])
                 fewest = min(it.steps[number] for it in statuses if it.steps[number:])
                 slot.move_to(fewest + slot.newest_step - slot.steps, returning=False)
-            meeting.publish(members=found.members)
-            if (yield from _share(recovery, meeting, slots)):
+            collective.publish(members=found.members)
+            if (yield from _share(recovery, collective, slots)):
                 steps.begin_at(0)
-                meeting.finish(members := meeting.own.members, has_quorum=True)
+                collective.finish(members := collective.own.members, has_quorum=True)
                 return Agreement(members)
-        elif not any(len(it.members) >= board.quorum for it in meeting.parts().values()):
-            meeting.finish(found.members, has_quorum=False)
+        elif not any(len(it.members) >= board.quorum for it in collective.operations().values()):
+            collective.finish(found.members, has_quorum=False)
             if not has_quorum:
-                raise meeting.no_quorum(found.members)
+                raise collective.no_quorum(found.members)
             raise RunError(
                 f"node {board.index}: {call} found no mean. Check that the weights are finite, "
                 "and that messages of their size get through."
             )
     recovery.on(Event.MISSED_STEPS)
-    yield from meeting.miss()
+    yield from collective.miss()
     if not recovery.has_fetched:
-        raise meeting.no_quorum([board.index])
+        raise collective.no_quorum([board.index])
     return Agreement((), ok=False)
 
 
-def _share(recovery: Recovery, meeting: Meeting, slots: list[Slot]) -> Waiting[bool]:
+def _share(recovery: Recovery, collective: Collective, slots: list[Slot]) -> Waiting[bool]:
     """Give all that take part the weights of one of them. Return False if this node is left out.
 
-    The source is the node with the highest value in its part. If it goes, the next takes over.
+    The source is the node with the highest value in its operation. If it goes, the next takes over.
     """
-    board, is_wrap = recovery.board, meeting.call.kind == "wrap"
+    board, is_wrap = recovery.board, collective.call.kind == "wrap"
 
-    def sharing() -> dict[int, Part]:
-        parts = meeting.parts().items()
-        return {j: it for j, it in parts if is_wrap or it.members or j in meeting.own.members}
+    def sharing() -> dict[int, Operation]:
+        operations = collective.operations().items()
+        return {
+            j: it for j, it in operations if is_wrap or it.members or j in collective.own.members
+        }
 
     def source() -> int | None:
-        parts = sharing()
-        finished = (it.source for it in parts.values() if it.ok)
-        return next(finished, max(parts, key=lambda j: ((parts[j].value or (0,))[0], -j)))
+        operations = sharing()
+        finished = (it.source for it in operations.values() if it.ok)
+        return next(finished, max(operations, key=lambda j: ((operations[j].value or (0,))[0], -j)))
 
     def holders() -> set[int]:
         return {j for j, it in sharing().items() if it.source == chosen}
@@ -126,22 +130,22 @@ def _share(recovery: Recovery, meeting: Meeting, slots: list[Slot]) -> Waiting[b
 
     def is_over() -> bool:
         lacking = [it for it in sharing().values() if it.ok is None and it.source != chosen]
-        return not lacking or source() != chosen or bool(meeting.counted_by())
+        return not lacking or source() != chosen or bool(collective.counted_by())
 
     while (chosen := source()) is not None:
-        yield from meeting.until(lambda: chosen in {board.index, *holders()} or is_lost())
+        yield from collective.until(lambda: chosen in {board.index, *holders()} or is_lost())
         for slot in slots:
-            occasion = f"{meeting.number} {meeting.attempt}"
+            occasion = f"{collective.number} {collective.attempt}"
             want = Want(chosen, occasion, recovery.steps.slots.index(slot))
             if chosen == board.index:
                 slot.shared = True
-            elif (yield from recovery.take_state(want, is_lost, meeting.halts)) is None:
+            elif (yield from recovery.take_state(want, is_lost, collective.halts)) is None:
                 break
         else:
-            meeting.publish(source=chosen, members=sharing().get(chosen, meeting.own).members)
-            yield from meeting.until(is_over)
+            collective.publish(source=chosen, members=sharing().get(chosen, collective.own).members)
+            yield from collective.until(is_over)
             if source() == chosen:
-                return len(holders()) >= board.quorum or bool(meeting.counted_by())
+                return len(holders()) >= board.quorum or bool(collective.counted_by())
         if source() == chosen:
             break
     return False
@@ -149,14 +153,14 @@ def _share(recovery: Recovery, meeting: Meeting, slots: list[Slot]) -> Waiting[b
 
 def spread(recovery: Recovery, call: Call) -> Waiting[float]:
     """Return how far apart the nodes' weights are, from their projections on the board."""
-    board, meeting = recovery.board, Meeting(recovery, call)
-    meeting.measure = recovery.projections
-    if not (yield from meeting.meet()):
-        yield from meeting.miss()
+    board, collective = recovery.board, Collective(recovery, call)
+    collective.measure = recovery.projections
+    if not (yield from collective.meet()):
+        yield from collective.miss()
         return math.nan
-    rows = {j: it.value for j, it in meeting.parts().items() if it.value}
+    rows = {j: it.value for j, it in collective.operations().items() if it.value}
     recovery.steps.channel_round += CHANNEL_ROUNDS_A_NODE * board.nodes + 1
-    meeting.finish(tuple(rows), has_quorum := len(rows) >= board.quorum)
+    collective.finish(tuple(rows), has_quorum := len(rows) >= board.quorum)
     lacking = [j for j in range(board.nodes) if j not in rows]
     if lacking and not (has_quorum and board.experiment.elastic):
         log.warning("node %d: the spread leaves out %s.", board.index, name_nodes(lacking))

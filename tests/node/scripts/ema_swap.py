@@ -14,7 +14,7 @@ model = torch.nn.Linear(1, 1, bias=False)
 model.weight.data.zero_()
 optimizer = cluster.wrap(torch.optim.SGD(model.parameters(), lr=0.01), model)
 ema, trail = model.weight.detach().clone(), []
-for epoch in range(4):
+for _epoch in range(4):
     for _ in range(batches):
         optimizer.zero_grad()
         (model.weight - (8 + 4 * cluster.index)).square().sum().backward()

@@ -9,7 +9,7 @@ model = torch.nn.Linear(1, 1, bias=False)
 model.weight.data.zero_()
 optimizer = cluster.wrap(torch.optim.SGD(model.parameters(), lr=0.01), model)
 plateau = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, patience=2)
-for epoch in range(12):
+for _epoch in range(12):
     for _ in range(10):
         optimizer.zero_grad()
         loss = (model.weight - 10 * cluster.index).square().sum()  # The optimum of both is 5.

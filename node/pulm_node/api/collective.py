@@ -1,7 +1,8 @@
 """How the nodes meet for one collective, by their statuses alone.
 
-The nth collective of one script meets the nth of every other. A node publishes its part, and waits
-for each node that is present and due. It then knows the members, and has their small values.
+The nth collective of one script meets the nth of every other. A node publishes its *operation*,
+which is its side of the collective, and waits for each node that is present and due. It then knows
+the members, and has their small values.
 
 A node that is behind finds its place first. If its script has gone straight on, the calls that the
 cluster has passed are missed. If its loop may have jumped to the present, the call is the cluster's
@@ -14,7 +15,7 @@ from enum import Enum, auto
 from typing import Any, TypeVar
 
 from pulm.errors import InputError, RunError, name_nodes
-from pulm_node.api.calls import Call, Part, State, Status
+from pulm_node.api.calls import Call, Operation, State, Status
 from pulm_node.api.recovery import GIVE_UP_TIMEOUTS, SOURCES, Event, Recovery
 from pulm_node.api.steps import Rank
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Waiting
@@ -34,7 +35,7 @@ class Verdict(Enum):
     RECOVER = auto()  # The node must catch up first, and look again.
 
 
-class Meeting:
+class Collective:
     """One collective of this node's script."""
 
     def __init__(
@@ -43,7 +44,7 @@ class Meeting:
         self._recovery, self.board = recovery, recovery.board
         self.call, self.deadline, self.number = call, deadline, recovery.calls
         step = max((slot.newest_step for slot in recovery.steps.slots), default=0)
-        self.own, self._began = Part(self.number, call, value, step), self.board.clock()
+        self.own, self._began = Operation(self.number, call, value, step), self.board.clock()
         if self._is_unnamed():
             recovery.lines.add(call.line)
             # After an absence the counts may be off, so then two lines of a script are two calls.
@@ -54,7 +55,7 @@ class Meeting:
         """The tag of the current attempt at an average by PULM, and its number."""
         self._step: int | None = None  # at which a node that is behind offers to meet
         self.measure: Callable[[], tuple[float, ...]] | None = None
-        """What gives the part's value, if that changes with each step that the node follows."""
+        """Returns the operation's value, if that changes with each step that the node follows."""
         self._measured_at: tuple[int, ...] = ()
         self._awaited: list[int] = []
         self._sure_at = self._began
@@ -64,49 +65,54 @@ class Meeting:
 
     def publish(self, **fields: Any) -> None:
         self.own = self.own._replace(number=self.number, **fields)
-        last = [it for it in self.board.own.parts if it.ok is not None][-1:]
-        parts = (*(it for it in last if it.number < self.number), self.own)
-        self.board.update(parts=parts, number=self.number, waiting=True)
+        last = [it for it in self.board.own.operations if it.ok is not None][-1:]
+        operations = (*(it for it in last if it.number < self.number), self.own)
+        self.board.update(operations=operations, number=self.number, waiting=True)
 
     def finish(self, members: tuple[int, ...], has_quorum: bool) -> None:
-        """Leave the call. Nodes that are still in it find this node's part until its next one."""
+        """Leave the call. The operation stays on the board, for nodes that are still in it."""
         recovery, board = self._recovery, self.board
         recovery.calls = (self.number if members else recovery.calls) + 1
         steps = recovery.steps.counts()
-        part = self.own._replace(members=members, ok=has_quorum, step=max(steps, default=0))
-        part = part._replace(incarnations=self._incarnations(members))
+        operation = self.own._replace(members=members, ok=has_quorum, step=max(steps, default=0))
+        operation = operation._replace(incarnations=self._incarnations(members))
         if has_quorum:
             board.note(completed=recovery.calls)
         board.update(
-            parts=(part,) * bool(members), number=recovery.calls, steps=steps, waiting=False
+            operations=(operation,) * bool(members),
+            number=recovery.calls,
+            steps=steps,
+            waiting=False,
         )
 
-    def parts(self) -> dict[int, Part]:
-        """Return the parts in this call of the nodes that are present, by index."""
+    def operations(self) -> dict[int, Operation]:
+        """Return the operations in this call of the nodes that are present, by index."""
         present = self.board.present() | {self.board.index: self.board.own}
-        parts = ((j, it.part(self.number)) for j, it in sorted(present.items()))
-        return {j: part for j, part in parts if part and self._holds(part)}
+        operations = ((j, it.operation(self.number)) for j, it in sorted(present.items()))
+        return {j: operation for j, operation in operations if operation and self._holds(operation)}
 
-    def _is_other(self, part: Part) -> bool:
-        """Return whether a part is of another call than this one. Both nodes find the same."""
-        apart = part.call.line in self.own.other_lines or self.call.line in part.other_lines
-        return apart or not part.call.is_like(self.call)
+    def _is_other(self, operation: Operation) -> bool:
+        """Return whether an operation is of another call. Both nodes find the same."""
+        apart = (
+            operation.call.line in self.own.other_lines or self.call.line in operation.other_lines
+        )
+        return apart or not operation.call.is_like(self.call)
 
-    def _holds(self, part: Part) -> bool:
-        if self._is_other(part):
+    def _holds(self, operation: Operation) -> bool:
+        if self._is_other(operation):
             return False
-        if part.ok is None:
-            return part.step in (None, self.board.own.step)
-        return self.call.kind != "wrap" or self._counts_us(part)  # Its weights have moved on.
+        if operation.ok is None:
+            return operation.step in (None, self.board.own.step)
+        return self.call.kind != "wrap" or self._counts_us(operation)  # Its weights have moved on.
 
     def members(self) -> dict[int, Status]:
         """Return the nodes that are in this call, or have finished its current attempt."""
         present = self.board.known() | {self.board.index: self.board.own}
         return {
             j: present[j]
-            for j, part in self.parts().items()
-            if (not part.members and not self._is_stale(present[j]))
-            or part.attempt == self.attempt != ""
+            for j, operation in self.operations().items()
+            if (not operation.members and not self._is_stale(present[j]))
+            or operation.attempt == self.attempt != ""
             or j == self.board.index
         }
 
@@ -114,13 +120,15 @@ class Meeting:
         behind = self.board.own.step - status.step
         return self.call.kind in ("agree", "spread") and behind > self._recovery.steps.slack()
 
-    def counted_by(self) -> Part | None:
-        """Return the part of a node that has finished this call with a quorum and with this one."""
-        return next((it for it in self.parts().values() if it.ok and self._counts_us(it)), None)
+    def counted_by(self) -> Operation | None:
+        """Return the operation of a node that has finished with a quorum that holds this node."""
+        return next(
+            (it for it in self.operations().values() if it.ok and self._counts_us(it)), None
+        )
 
-    def _counts_us(self, part: Part) -> bool:
-        members = part.members
-        return self.board.index in members and part.incarnations == self._incarnations(members)
+    def _counts_us(self, operation: Operation) -> bool:
+        members = operation.members
+        return self.board.index in members and operation.incarnations == self._incarnations(members)
 
     def _incarnations(self, members: tuple[int, ...]) -> int:
         known = self.board.known() | {self.board.index: self.board.own}
@@ -171,9 +179,9 @@ class Meeting:
             )
         if verdict is Verdict.MISSED or (not verdict and recovery.state is State.BEHIND):
             return False
-        if len(self.parts()) > 1 or recovery.state is State.STARTING:
+        if len(self.operations()) > 1 or recovery.state is State.STARTING:
             self._confirm_place()
-        for line in {it.call.line for it in self.parts().values() if self._is_unnamed()}:
+        for line in {it.call.line for it in self.operations().values() if self._is_unnamed()}:
             if line != self.call.line:
                 first, second = sorted([line, self.call.line])
                 board.warn(
@@ -209,9 +217,12 @@ class Meeting:
         return self.call.kind == "average" and not self.call.name
 
     def _confirm_place(self) -> None:
-        known, parts = self.board.known() | {self.board.index: self.board.own}, self.parts()
-        in_doubt = len({it.made_at for it in parts.values()}) > 1
-        in_doubt &= any(known[j].absences for j in parts)
+        known, operations = (
+            self.board.known() | {self.board.index: self.board.own},
+            self.operations(),
+        )
+        in_doubt = len({it.made_at for it in operations.values()}) > 1
+        in_doubt &= any(known[j].absences for j in operations)
         in_doubt |= self.number != self._recovery.calls or self._recovery.has_lost_count
         if self._is_unnamed() and in_doubt:
             self.board.warn(
@@ -238,30 +249,32 @@ class Meeting:
                 return Verdict.MISSED
             if self._differs():
                 recovery.on(Event.MISSED_CALL)
-                board.update(declined=self.number + 1, parts=(), waiting=True)
+                board.update(declined=self.number + 1, operations=(), waiting=True)
                 if self.call.kind in ("agree", "wrap"):
                     return None
                 recovery.calls, recovery.has_lost_count = recovery.calls - 1, True
                 return Verdict.MISSED
-        if board.own.part(self.number) != self.own._replace(number=self.number, step=self._step):
+        if board.own.operation(self.number) != self.own._replace(
+            number=self.number, step=self._step
+        ):
             self.publish(step=self._step)
-        parts, present = self.parts(), board.present()
-        arrived = {j for j in parts if j not in present or not self._is_stale(present[j])}
+        operations, present = self.operations(), board.present()
+        arrived = {j for j in operations if j not in present or not self._is_stale(present[j])}
         coming = {j: it for j, it in present.items() if j not in arrived and self._may_come(it)}
         due = [j for j, it in coming.items() if self._is_due(it)] + board.unheard()
         self._awaited = [j for j in due if not counted or j in counted.members]
-        if not set(self._awaited) - set(parts):
+        if not set(self._awaited) - set(operations):
             board.update()  # Nobody takes steps any longer, so others need our count of them.
         if self._awaited:
             return None
-        patience = board.timeout * QUORUM_TIMEOUTS.get(self.call.kind, 1)
+        quorum_timeout = board.timeout * QUORUM_TIMEOUTS.get(self.call.kind, 1)
         hopes = len(arrived) + len(coming) >= board.quorum or (
-            board.gone() and board.clock() < self._began + patience
+            board.gone() and board.clock() < self._began + quorum_timeout
         )
         return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
 
     def _may_come(self, status: Status) -> bool:
-        elsewhere = (part := status.part(self.number)) and self._is_other(part)
+        elsewhere = (operation := status.operation(self.number)) and self._is_other(operation)
         has_passed = max(status.number, status.declined) > self.number
         return status.state in COMING and not (has_passed or elsewhere)
 
@@ -269,19 +282,19 @@ class Meeting:
         """Return whether to wait for a node even if there is a quorum without it."""
         if status.state is State.BEHIND and status.steps:  # It comes, or declines at its next step.
             return True
-        next_call = status.number + bool(status.part(status.number))
+        next_call = status.number + bool(status.operation(status.number))
         return status.state is not State.RECOVERING and next_call >= self.number
 
     def _differs(self) -> bool:
         """Return whether this node must give way to another call. Raise if neither was away."""
         board = self.board
         for j, it in board.present().items():
-            if (part := it.part(self.number)) and self._is_other(part):
+            if (operation := it.operation(self.number)) and self._is_other(operation):
                 if not (it.absences or board.own.absences):
                     raise InputError(
                         f"the nodes make different calls: node {board.index} is at {self.call}, "
-                        f"and node {j} at {part.call}. Every node must call wrap, average, agree "
-                        "and spread in the same order."
+                        f"and node {j} at {operation.call}. Every node must call wrap, average, "
+                        "agree and spread in the same order."
                     )
                 ours = board.own.state is State.BEHIND, board.own.absences, board.index
                 if (it.state is State.BEHIND, it.absences, j) < ours:
@@ -297,24 +310,26 @@ class Meeting:
         """Find the number of this call for a node that is behind. Return True if it is over."""
         recovery, call, step = self._recovery, self.call, self.board.own.step
         jumped, leaders = recovery.may_have_jumped(), self.board.leaders().values()
-        lead = max(leaders, key=lambda it: it.number, default=None)
-        if self._step not in (None, step) or (lead and len(lead.steps) > len(self.board.own.steps)):
+        leader = max(leaders, key=lambda it: it.number, default=None)
+        if self._step not in (None, step) or (
+            leader and len(leader.steps) > len(self.board.own.steps)
+        ):
             return True
         if jumped and recovery.restarted_at and self.board.own.steps:
             recovery.calls = max(recovery.calls, recovery.restarted_at)
-        if not lead or lead.number <= recovery.calls:
+        if not leader or leader.number <= recovery.calls:
             self.number = recovery.calls
             return self._is_passed() and call.kind != "agree"
         waits = call.kind in ("agree", "wrap")  # Any pass of these will do.
-        last, current = lead.part(lead.number - 1), lead.part(lead.number)
-        loops = not lead.steps and all(call.is_same(it.call) for it in lead.parts)
+        last, current = leader.operation(leader.number - 1), leader.operation(leader.number)
+        loops = not leader.steps and all(call.is_same(it.call) for it in leader.operations)
         just_over = last and call.is_same(last.call) and last.step == step and not loops
         if last and just_over and (jumped or waits):
             self.number = last.number
             self._confirm_place()
             return True
         at_it = current and call.is_same(current.call)
-        if waits or (jumped and (at_it or loops or (lead.steps and not current))):
-            self.number, self._step = lead.number, None if waits else step
+        if waits or (jumped and (at_it or loops or (leader.steps and not current))):
+            self.number, self._step = leader.number, None if waits else step
             return False
         return True
