@@ -18,7 +18,6 @@ from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.runs import analysis
 from pulm.runs.folder import EXPERIMENT, RunFolder, save_experiment
-from pulm.runs.history import last_entry
 from pulm.runs.summary import Result, conclude
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.packages import REQUIREMENTS, python_for
@@ -66,9 +65,7 @@ def launch(
 
 
 def _conclude(run: RunFolder, began: float) -> Result:
-    noted = (last_entry(run.node(node)) for node in range(run.experiment.nodes))
-    if not (analysis.rounds_done(run) or any(it and it["step"] for it in noted)):
-        # The copies never made a call together.
+    if not analysis.has_begun(run):  # The copies never made a call together.
         return Result({}, np.array([]), run.path)
     return conclude(run, None, time.monotonic() - began)
 

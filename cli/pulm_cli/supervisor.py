@@ -20,6 +20,7 @@ from pulm.experiment import Experiment
 from pulm.experiment.checksums import SettingChecksums
 from pulm.experiment.file import barrier_fingerprint
 from pulm.files import write_text
+from pulm.runs.analysis import has_begun
 from pulm.runs.folder import RunFolder
 from pulm_cli.children import Child, Children, address_of
 from pulm_coordinator.server import CoordinatorOptions
@@ -160,7 +161,7 @@ class Supervisor:
         joined = {node for node, child in self.running.items() if self._has_joined(node, child)}
         for node, child in [*self.running.items()]:
             if self._script:  # It may have work of its own after the rounds, or have none at all.
-                late = self._deaths[child.name] and not joined and max(reached) > 0
+                late = self._deaths[child.name] and not joined and has_begun(self.run)
                 if self._has_lasted(node, bool(late), LATE_SECONDS):
                     raise RunError(
                         f"{child.name} failed, and was restarted only after the others had "

@@ -140,6 +140,12 @@ def rounds_done(run: RunFolder) -> int:
     )
 
 
+def has_begun(run: RunFolder) -> bool:
+    """Return whether any node has ended a round or, as a script can without one, a step."""
+    noted = (history.last_entry(run.node(node)) for node in range(run.experiment.nodes))
+    return bool(rounds_done(run)) or any(entry and entry["step"] for entry in noted)
+
+
 def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
     """Return when each round first ended on any node, as Unix time, or NaN if no node ran it.
 

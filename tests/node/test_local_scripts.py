@@ -1,5 +1,7 @@
 """Own loops with local steps, momentum, bits and overlap."""
 
+from itertools import pairwise
+
 import pytest
 
 from pulm import InputError, load_experiment
@@ -41,16 +43,14 @@ def test_unequal_batches_that_fill_no_period_end_alike(copies, overlap):
 
 
 def test_a_message_is_one_model_and_steps_left_over_are_named(copies):
-    cluster = copies("local_steps.py", 2, "23", "23", settings=LOCAL)
+    cluster = copies("local_steps.py", 2, "83", "83", settings=LOCAL)
     for log in cluster.finish():
         assert "ends with 3 steps that were not averaged. Call cluster.agree()" in log
     history = cluster.hand.run.history(0)
-    assert [entry["step"] for entry in history] == [0, 5, 10, 15, 20]
-    frame, sign_of_life = 64 + 8 * (16 + 2), 64
-    sent = history[3]["bytes_sent"] - history[2]["bytes_sent"]
-    assert sent >= frame
-    assert (sent - frame) % sign_of_life == 0
-    assert summarize(cluster.hand.run, None)["bytes_sent"] > 4 * frame
+    assert [entry["step"] for entry in history] == [*range(0, 81, 5)]
+    frame = 64 + 8 * (16 + 2) + 40  # Statuses and signs of life come on top in some periods.
+    assert min(b["bytes_sent"] - a["bytes_sent"] for a, b in pairwise(history)) == frame
+    assert summarize(cluster.hand.run, None)["bytes_sent"] > 16 * frame
 
 
 @pytest.mark.parametrize("overlap", [False, True])

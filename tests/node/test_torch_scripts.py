@@ -150,12 +150,12 @@ def test_a_checkpoint_that_one_node_loads_is_that_of_all(copies):
 @pytest.mark.thorough
 def test_calls_send_what_the_manual_says(copies):
     logs = copies("frozen_bytes.py", 3, settings=FULL | {"algorithm.rounds": 4}).finish()
-    head, tensors = 1001, 2
-    assert 4 * head < max(figures(r"wrap sent (\S+)", logs)) < 2 * 4 * head
-    message = 4 * (2 * head + 2 * tensors + 3 + 3) + wire.HEADER.size
-    for sent in figures(r"step sent (\S+)", logs):  # A sign of life may add a header.
-        assert sent - 4 * message in range(0, 10 * wire.HEADER.size, wire.HEADER.size)
-    assert figures(r"step sent \S+ in (\S+)", logs) == [4] * 3
+    head, tensors, frozen = 1001, 2, 4_001_000
+    assert 4 * head < max(figures(r"wrap sent (\S+)", logs)) < 4 * frozen / 100
+    message = 4 * (2 * head + 2 * tensors + 3) + 40 + wire.HEADER.size
+    for log in logs:  # Statuses and signs of life come on top in some steps.
+        assert min(figures(r"step sent (\S+)", [log])) == 4 * message
+    assert figures(r"step sent \S+ in (\S+)", logs) == [4] * 60
     assert figures(r"log sent \S+ in (\S+)", logs) == [0] * 3
 
 

@@ -17,6 +17,7 @@ So a node that was away cannot make the others take a step, or mix another call 
 
 import json
 import math
+import sys
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NoReturn, TypeVar
@@ -92,7 +93,7 @@ class Recovery:
         self.has_fetched = False
         """Whether its last recovery ended with another node's state."""
         self._fetches, self._deadline = 0, math.inf
-        self._missed_when_met, self._missed_when_told = 0, -1
+        self._missed_when_met, self._missed_when_told, self._left_out_when_told = 0, -1, sys.maxsize
 
     @property
     def state(self) -> State:
@@ -126,10 +127,16 @@ class Recovery:
     def tell_step(self) -> int:
         """Return `cluster.step`, and note that the script's loop may now jump ahead.
 
-        If the cluster has ended while this node was away, count on, so that the loop ends.
+        If the cluster has ended while this node was away, a loop on the step must still end. So
+        the steps that are left out after the first look at it count on.
         """
-        self._missed_when_told, was_away = self.missed_steps(), bool(self.board.own.absences)
-        return max((it.newest_step + it.left_out * was_away for it in self.steps.slots), default=0)
+        slots, self._missed_when_told = self.steps.slots, self.missed_steps()
+        step = max((slot.newest_step for slot in slots), default=0)
+        if not (self.state is State.STOPPED and self.board.own.absences):
+            return step
+        left_out = max(slot.left_out for slot in slots)
+        self._left_out_when_told = min(self._left_out_when_told, left_out)
+        return step + left_out - self._left_out_when_told
 
     def may_have_jumped(self) -> bool:
         if (self.restarted_at is not None or self.has_lost_count) and self.lag() <= 0:

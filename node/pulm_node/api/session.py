@@ -12,6 +12,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, NoReturn, TypeVar
 
+from pulm.arrays import HEADER_BYTES
 from pulm.errors import PulmError, RunError
 from pulm.experiment import Experiment
 from pulm.network import channels
@@ -50,7 +51,7 @@ class Session:
         (channel,) = channels(experiment, [endpoints.node])
         self.journal = ScriptJournal(folder, experiment, endpoints.node, channel.senders)
         stack.callback(self.journal.record.close)
-        setup = Setup(experiment, endpoints.node, run, 0, largest)
+        setup = Setup(experiment, endpoints.node, run, HEADER_BYTES, largest)
         self.connection = stack.enter_context(open_node(endpoints, setup, self.journal, metrics))
         own = Status(self.connection.incarnation, next(_sessions))
         self.script = Script(experiment, self.connection.node, own, largest)
