@@ -140,10 +140,20 @@ def rounds_done(run: RunFolder) -> int:
     )
 
 
+def rounds_with_averages(run: RunFolder) -> int:
+    """Count also the rounds of a script's averages, which are in no record."""
+    noted = _last_entries(run) if run.experiment.task.script else []
+    return rounds_done(run) + max((it.get("averaging", [0])[0] for it in noted), default=0)
+
+
 def has_begun(run: RunFolder) -> bool:
     """Return whether any node has ended a round or, as a script can without one, a step."""
-    noted = (history.last_entry(run.node(node)) for node in range(run.experiment.nodes))
-    return bool(rounds_done(run)) or any(entry and entry["step"] for entry in noted)
+    return bool(rounds_done(run)) or any(entry["step"] for entry in _last_entries(run))
+
+
+def _last_entries(run: RunFolder) -> list[Entry]:
+    folders = map(run.node, range(run.experiment.nodes))
+    return [entry for folder in folders if (entry := history.last_entry(folder))]
 
 
 def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:

@@ -27,11 +27,11 @@ def conclude_gathered(run: RunFolder, task: Task | None) -> Result:
     with locked(run.path, going):
         if _is_going(run):
             raise InputError(going)
-        if not (rounds := analysis.rounds_done(run)):
+        if not analysis.has_begun(run):
             raise InputError(f"{run.path} records no round. Copy each machine's node-I into it.")
         if task:
             _check_is_its_task(run, task)
-        earlier = run.summary() or {}
+        earlier, rounds = run.summary() or {}, analysis.rounds_with_averages(run)
         seconds = earlier.get("seconds") if earlier.get("rounds") == rounds else None
         return conclude(run, task, seconds)
 

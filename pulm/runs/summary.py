@@ -84,7 +84,7 @@ def _summary(
         "steps": steps - skipped_steps,
         "skipped_steps": skipped_steps or None,
         "stopped": stopped if ending or task else None,
-        "rounds": analysis.rounds_done(run),
+        "rounds": analysis.rounds_with_averages(run),
         "rounds_uncounted": analysis.rounds_uncounted(run) or None,
         "bytes_sent": _bytes_sent(run, ending),
         "seconds": seconds,
@@ -106,11 +106,10 @@ def _summary(
         return summary
     # A script's averages have rounds of their own, which are in no record.
     ends = _last_entries(run, steps)
-    rounds, due, heard = zip(
+    _, due, heard = zip(
         [0, 0, 0], *(it["averaging"] for it in ends.values() if "averaging" in it), strict=True
     )
     heard_in_all, expected = sum(heard) + sum(link.heard for link in links), expected + sum(due)
-    summary["rounds"] = analysis.rounds_done(run) + max(rounds)
     summary["delivered_share"] = heard_in_all / expected if expected else None
     return summary | _of_a_script(run, steps, ending)
 

@@ -54,8 +54,6 @@ PAIRS = [dict(pair) for pair in combinations(CHOICES, 2) if pair[0][0] != pair[1
 
 def why_not(chosen):
     rule = chosen.get(RULE, "pulm-dgd")
-    if chosen.get("runtime.sync") == "clock" and chosen.get("task.script"):
-        return "is for built-in tasks"
     if rule not in REFUSED:
         return "|".join(["out-degree", *(REASONS[key] for key in REASONS if chosen.get(key))])
     return next((REASONS[key] for key in REFUSED[rule] if chosen.get(key)), None)
@@ -113,7 +111,8 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
     if script:
         (weight, mean), *others = re.findall(r"weight (\S+) mean (\S+)", running.errors)
         assert [it for it, _ in others] == [weight] * 2
-        assert float(weight) == pytest.approx(5 / 3, abs=0.03)
+        late = by_clock and was_late(running.run, by_clock)  # Alone, they end at 0, 1 and 4.
+        assert float(weight) == pytest.approx(5 / 3, abs=0.6 if late else 0.03)
         assert float(mean) == pytest.approx(5 / 3, abs=1e-8)
     elif may_be_late and was_late(running.run, by_clock):
         assert replay(running.run) == 18

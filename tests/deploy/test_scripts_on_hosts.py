@@ -11,7 +11,7 @@ import pytest
 
 from pulm_netem.plans.faults import Fault
 from tests.netem.lan import Lan
-from tests.netem.radio import playing, radio, radio_faults
+from tests.netem.radio import hosts, playing, radio, radio_faults
 from tests.node.copies import FULL, figures
 from tests.support import ROOT, wait_for
 
@@ -100,7 +100,7 @@ def test_two_megabits_need_no_setting(tmp_path):
 def test_sensors_keep_getting_means_while_one_is_deaf(tmp_path, sync):
     deaf = Fault("cut", "", tuple((sender, 3) for sender in range(3)))
     settings = SWARM | {"runtime.sync": sync}
-    with radio(4, []) as lan, scripts_on(lan, tmp_path, SENSOR, settings) as (_, logs):
+    with hosts(4) as lan, scripts_on(lan, tmp_path, SENSOR, settings) as (_, logs):
         wait_for(lambda: all([0, 1, 2, 3] in ok_means(log) for log in logs()), "all to meet")
         lan.apply(deaf)
         new = wait_for_means(logs, range(3), 40)
@@ -110,7 +110,7 @@ def test_sensors_keep_getting_means_while_one_is_deaf(tmp_path, sync):
 
 def test_under_the_clock_sensors_keep_getting_means_while_the_links_move(tmp_path):
     settings = SWARM | {"runtime.sync": "clock"}
-    with radio(6, []) as lan, scripts_on(lan, tmp_path, SENSOR, settings) as (_, logs):
+    with hosts(6) as lan, scripts_on(lan, tmp_path, SENSOR, settings) as (_, logs):
         wait_for_means(logs, range(6), 1)
         with playing(lan, radio_faults(6, up=0.35, loss=0.1)):
             new = wait_for_means(logs, range(6), 12)

@@ -54,11 +54,17 @@ def playing(lan, faults):
 
 
 @contextmanager
-def radio(nodes, faults, backend=EveryPacket):
+def hosts(nodes, backend=EveryPacket):
+    """Hosts whose links are whole until a fault is applied."""
     with Lan(range(nodes)) as lan:
         lan.take_over(backend)
-        with playing(lan, faults):
-            yield lan
+        yield lan
+
+
+@contextmanager
+def radio(nodes, faults, backend=EveryPacket):
+    with hosts(nodes, backend) as lan, playing(lan, faults):
+        yield lan
 
 
 def run_on(lan, folder, settings, limit=200):

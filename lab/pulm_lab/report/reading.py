@@ -83,10 +83,10 @@ def _read_run(path: Path) -> Run:
     times, steps = _clock(folder, marks), _steps(folder)
     seconds, points = times - times[0], [analysis.point(entries) for entries in steps]
     summary = folder.summary()
-    if summary is None or summary.get("rounds") != rounds:  # The run was resumed.
-        summary = summarize(folder, None)
+    if summary is None or summary.get("rounds") != analysis.rounds_with_averages(folder):
+        summary = summarize(folder, None)  # The run was resumed.
     absences, away = [], analysis.absences(folder)
-    warnings = _warnings(folder, rounds, points, bool(summary.get("stopped"))) + _folded(folder)
+    warnings = _warnings(folder, points, bool(summary.get("stopped"))) + _folded(folder)
     if len(away) > MOST_ABSENCES:
         warnings.append(f"Of {len(away):,} absences, only the last {MOST_ABSENCES} are shown.")
         away = sorted(away, key=lambda it: rounds if it.back is None else it.back)[-MOST_ABSENCES:]
@@ -170,11 +170,11 @@ def _rows(folder: RunFolder, summary: dict[str, Any], points: list[Point]) -> li
     return rows
 
 
-def _warnings(folder: RunFolder, rounds: int, points: list[Point], stopped: bool) -> list[str]:
+def _warnings(folder: RunFolder, points: list[Point], stopped: bool) -> list[str]:
     experiment = folder.experiment
     nodes = [folder.node(node) for node in range(experiment.nodes)]
-    warnings = []
-    if not rounds:
+    warnings, has_begun = [], analysis.has_begun(folder)
+    if not has_begun:
         warnings.append("This run records no round: it is still starting, or it failed to.")
     elif stopped or not any((node / PARAMETERS).exists() for node in nodes):
         endless = experiment.steps == "forever" or experiment.task.script
@@ -184,7 +184,7 @@ def _warnings(folder: RunFolder, rounds: int, points: list[Point], stopped: bool
             f"The curves reach step {points[-1].step if points else 0:,}{goal}."
         )
     missing = 0 if experiment.elastic else sum(not node.is_dir() for node in nodes)
-    if rounds and missing:
+    if has_begun and missing:
         warnings.append(f"The folders of {missing} of {len(nodes)} nodes are missing here.")
     errors = [f"{node.name}/log.txt ends: {line}" for node in nodes if (line := _last_error(node))]
     return warnings + errors[:MOST_ERRORS]
