@@ -63,7 +63,8 @@ def test_an_adapter_is_fine_tuned_while_a_node_is_killed_and_comes_back(tmp_path
     assert ADAPTER_BYTES / 4 < sum(sent) < 10 * ADAPTER_BYTES
     (received,) = figures(r"the return received (\S+)", [done.stdout])
     # With Adam's state it is three adapters, which are sent again until they get through.
-    assert 3 * ADAPTER_BYTES < received < 100 * ADAPTER_BYTES  # The model is 1,100 adapters.
+    overheard = 2 * 4 * 2 * (starts[1] - 10)  # the steps meanwhile: senders, rounds, adapters
+    assert 3 < received / ADAPTER_BYTES < overheard + 20  # The model is 1,100 adapters.
 
 
 def run_the_full_loop(folder, *disturbances):

@@ -1,6 +1,6 @@
 """Runs the script that it is given, with the disturbances that the files here ask for.
 
-With `kill`, node 2 dies at step 50, and the others wait at step 70 until it has joined again.
+With `kill`, node 2 dies at step 50, and joins again while the others wait for that at step 70.
 With `interrupt`, all wait at step 130 for Ctrl-C.
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from pulm_node import Cluster
 
-killed, back, plain_log = Path("killed"), Path("back"), Cluster.log
+killed, ahead, back, plain_log = Path("killed"), Path("ahead"), Path("back"), Cluster.log
 plain_wrap, again = Cluster.wrap, killed.exists()
 
 
@@ -29,6 +29,7 @@ def log(cluster, **numbers):
             killed.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         while cluster.step == 70 and not back.exists():
+            ahead.touch()
             time.sleep(0.05)
     if Path("interrupt").exists() and cluster.step == 130:
         print("waiting for Ctrl-C")
@@ -36,6 +37,8 @@ def log(cluster, **numbers):
     plain_log(cluster, **numbers)
 
 
+while again and not ahead.exists():
+    time.sleep(0.05)
 Cluster.wrap, Cluster.log = wrap, log
 del sys.argv[0]
 runpy.run_path(sys.argv[0], run_name="__main__")
