@@ -127,16 +127,15 @@ class Recovery:
     def tell_step(self) -> int:
         """Return `cluster.step`, and note that the script's loop may now jump ahead.
 
-        If the cluster has ended while this node was away, a loop on the step must still end. So
-        the steps that are left out after the first look at it count on.
+        A node that was away counts on through the steps that it leaves out, so that a loop on the
+        step ends. After the cluster's end, it does so only from the script's first look.
         """
         slots, self._missed_when_told = self.steps.slots, self.missed_steps()
-        step = max((slot.newest_step for slot in slots), default=0)
-        if not (self.state is State.STOPPED and self.board.own.absences):
-            return step
-        left_out = max(slot.left_out for slot in slots)
-        self._left_out_when_told = min(self._left_out_when_told, left_out)
-        return step + left_out - self._left_out_when_told
+        left_out = max((it.left_out for it in slots), default=0) * bool(self.board.own.absences)
+        if self.state is State.STOPPED:
+            self._left_out_when_told = min(self._left_out_when_told, left_out)
+            left_out -= self._left_out_when_told
+        return max((it.newest_step for it in slots), default=0) + left_out
 
     def may_have_jumped(self) -> bool:
         if (self.restarted_at is not None or self.has_lost_count) and self.lag() <= 0:
