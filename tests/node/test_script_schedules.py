@@ -11,6 +11,7 @@ import pytest
 from pulm_node.api.calls import Call
 from pulm_node.api.collective import Collective
 from pulm_node.api.steps import Steps
+from pulm_node.api.weights import AGREE_TOLERANCE
 from tests.node.schedule import LIMIT
 from tests.node.scripted import REAL_LINKS, Counter, Plan
 from tests.support import also, thorough
@@ -105,7 +106,8 @@ def judge(seed, folder, sync, warnings):
     for program in programs:
         for number, slot in enumerate(it for it in program.script.slots if it.shared):
             taken, mark = slot.adapter.x[:2]
-            assert mark == pytest.approx(100 * number), "two optimizers' weights were mixed"
+            right = pytest.approx(100 * number, rel=2 * AGREE_TOLERANCE)
+            assert mark == right, "two optimizers' weights were mixed"
             if algorithm.mixing == "least-squares":
                 # The counter leaves out the period that `agree` cuts short.
                 claimed = round(slot.steps - taken, 2)

@@ -136,7 +136,8 @@ class Script:
         with slot.adapter.training_weights():
             slot.adapter.take_back()
         # A script that skipped some steps ends a little early, and then the others end too.
-        if slot.left_out > 10 + slot.steps // 4 and not board.own.absences:
+        surplus = slot.left_out - max(0, slot.missed)  # The cluster has taken the others.
+        if surplus > 10 + slot.steps // 4 and not board.own.absences:
             raise RunError(
                 f"node {recovery.ended_by} ended after {slot.steps} steps, and node {self.index} "
                 f"has many more batches, so they would end with different weights. {AGREE}"

@@ -29,6 +29,7 @@ from pulm_node.api.board import Board
 from pulm_node.engine import Engine, Exchange
 from pulm_node.sync.clock import ClockPacer
 from pulm_node.sync.states import Event
+from pulm_node.sync.timing import QUICK_HEARTBEAT
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Source, Wait, Waiting
 
 MOST_BYTES = 12_000
@@ -165,7 +166,7 @@ class Steps:
     ) -> Waiting[bool]:
         """Run one exchange, and return True if it was the step that the script took with `own`."""
         call, may_merge = self._first_call(own, rank), rank is Rank.LEADING
-        size = call.size
+        size, began = call.size, self._board.clock()
         while True:
             slot, urgent = self._slot_of(call), False
             if slot and slot.steps != call.number and not (listens or slot.stale):
@@ -192,7 +193,8 @@ class Steps:
             return self._finish(step)
         self._moved = outcome not in (Outcome.DONE, Outcome.ROLLBACK)
         self._engine.waits.begin()
-        yield DRAIN  # The board may say why the round was void.
+        # The board may say why the round was void. A node that waited for nobody must not spin.
+        yield Wait(Source.FRAME, began + QUICK_HEARTBEAT) if outcome is Outcome.DONE else DRAIN
         again_at = self._board.clock() + 1.5 * self._engine.link_seconds(size)
         while self._board.clock() < again_at:  # Repeats must not pile up on a slow link.
             yield Wait(Source.FRAME, again_at)
