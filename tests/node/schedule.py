@@ -137,6 +137,8 @@ class Node(Process):
         return 0
 
     def broadcast(self, frame):
+        if not self.alive:  # The garbage collector ends a killed node's generators, at any time.
+            return
         if rate := self.world.rate:
             self.busy_until = max(self.busy_until, self.world.now) + len(frame) / rate
             self.bytes_sent += len(frame)

@@ -365,7 +365,10 @@ class Recovery:
         steps = self.steps
         if want.slot is None:
             return json.dumps(self.kept).encode()
-        if want.slot >= len(steps.counts()) or self.state is State.RECOVERING:
+        # A node that a collective has chosen as its source stays that, whatever rounds it misses.
+        own = self.board.own.operation(self.board.own.number)
+        is_chosen = own and own.ok is None and own.source == self.board.index
+        if want.slot >= len(steps.counts()) or (self.state is State.RECOVERING and not is_chosen):
             return None
         slot = steps.slots[want.slot]
         head = json.dumps([slot.steps, steps.channel_round, steps.pacer.round]).encode()
