@@ -152,6 +152,15 @@ def test_every_outcome_is_right_and_an_error_only_where_none_is(part, sync, tmp_
     assert shares["slow"] > 0 or sync == "clock" or count < 80, shares
 
 
+@pytest.mark.parametrize(
+    ("seed", "sync"),
+    [(620, "barrier"), (620, "neighbours"), (235, "neighbours"), (629, "barrier"), (641, "auto")],
+    ids=["queued statuses", "a halted step", "a source lags", "no steps", "a restart's first pass"],
+)
+def test_rare_schedules(seed, sync, tmp_path, warnings):
+    judge(seed, tmp_path, sync, warnings)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "name", "mutant", "said"),

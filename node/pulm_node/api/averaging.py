@@ -180,7 +180,8 @@ class Averaging:
             pause = node.timing.hop + node.engine.link_seconds(board.message_bytes)
             wait = pause if silent.issuperset(lacking) else node.timing.grace
             if any(map(node.inbox.is_arriving, lacking)):
-                return is_void()
+                # What keeps arriving may be a step that this call halts, and not the message.
+                return is_void() or board.clock() > leaves_at + STALL_TIMEOUTS * board.timeout
             return board.clock() >= max(leaves_at, began + wait * bool(lacking or not senders))
 
         return is_over

@@ -107,6 +107,10 @@ class Board:
         timeout, left = self.timeout, {j for j, it in self.known().items() if it.state in AWAY}
         return [j for j in self._silence if j not in left and self._waited(j) >= timeout]
 
+    def is_congested(self) -> bool:
+        """Return whether a large message is under way on any link, and may hold statuses up."""
+        return self.own.receiving or bool(self.present(lambda it: it.receiving))
+
     def ask_again(self) -> None:
         """Give the nodes that are gone a moment to answer. Their links may have healed since."""
         with self.lock:
@@ -138,7 +142,7 @@ class Board:
         left = sum(it.state in AWAY for it in self.known().values())
         isolated = self.nodes - len(self.gone()) < min(self.quorum + left, self.nodes - left)
         was_isolated = self.own.isolated
-        self.note(isolated=isolated)
+        self.note(isolated=isolated, receiving=any(map(inbox.is_arriving, inbox.peers)))
         if isolated != was_isolated or (
             now - self._published_at >= beat and self._anyone_waits(now)
         ):

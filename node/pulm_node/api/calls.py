@@ -79,6 +79,7 @@ class Status(NamedTuple):
     absences: int = 0
     waiting: bool = False
     isolated: bool = False  # It has news of too few nodes for a quorum.
+    receiving: bool = False  # A large message is on its way in, and statuses may be behind it.
     number: int = 0  # of the collective that it is at, or comes to next
     completed: int = 0  # one more than the last collective in which it had a quorum
     declined: int = 0  # It will not come to the collectives before this one.

@@ -58,7 +58,7 @@ class Collective:
         """Returns the operation's value, if that changes with each step that the node follows."""
         self._measured_at: tuple[int, ...] = ()
         self._awaited: list[int] = []
-        self._sure_at = self._began
+        self._sure_at, self._gone_before = self._began, self.board.gone()
         self.board.node.waiting_for = lambda: (
             f"{name_nodes(self._awaited) if self._awaited else 'the others'} at {call}"
         )
@@ -224,6 +224,7 @@ class Collective:
         in_doubt = len({it.made_at for it in operations.values()}) > 1
         in_doubt &= any(known[j].absences for j in operations)
         in_doubt |= self.number != self._recovery.calls or self._recovery.has_lost_count
+        in_doubt |= self._recovery.restarted_at is not None
         if self._is_unnamed() and in_doubt:
             self.board.warn(
                 f"a node was away, so the average at {self.call.line} may meet the others' at "
@@ -262,6 +263,8 @@ class Collective:
         arrived = {j for j in operations if j not in present or not self._is_stale(present[j])}
         coming = {j: it for j, it in present.items() if j not in arrived and self._may_come(it)}
         due = [j for j, it in coming.items() if self._is_due(it)] + board.unheard()
+        if board.is_congested() and board.clock() < self._began + GIVE_UP_TIMEOUTS * board.timeout:
+            due += [j for j in board.gone() if j not in self._gone_before]
         self._awaited = [j for j in due if not counted or j in counted.members]
         if not set(self._awaited) - set(operations):
             board.update()  # Nobody takes steps any longer, so others need our count of them.

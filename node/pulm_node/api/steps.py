@@ -147,12 +147,12 @@ class Steps:
     def others_have_begun(self) -> bool:
         if self.by_clock:
             return bool(self.counts()) and self.pacer.others_have_begun()
+        if not (self.slots or any(it.steps for it in self._board.known().values())):
+            return False  # Scripts that only average have no rounds.
         # A node that has moved may be waited for in a round of which it hears nothing.
-        trains = self.slots or any(it.steps for it in self._board.known().values())
-        unsure = self._moved and bool(trains)
         # So may any node, if the path from that step's node to it leads through an absent one.
         unheard = self._board.present(lambda it: it.round >= self.pacer.round)
-        return self.entered and (unsure or bool(unheard) or self.pacer.others_have_begun())
+        return self.entered and (self._moved or bool(unheard) or self.pacer.others_have_begun())
 
     def senders_calls(self) -> list[float]:
         """Return how many collectives each sender that has begun a step had passed by then."""
