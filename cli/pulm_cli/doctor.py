@@ -13,7 +13,7 @@ from pulm.errors import InputError, PulmError
 from pulm.experiment.settings import RuntimeSettings
 from pulm_cli.chaos.compose import GET_COMPOSE, compose_version, has_image, image_name
 from pulm_cli.reachability import reachable_hosts
-from pulm_net.datagrams.sockets import USE_UDP, interface_address
+from pulm_net.datagrams.interfaces import USE_UDP, interface_address
 from pulm_net.tcp import recovery_here
 from pulm_netem.docker.containers import Containers
 from pulm_netem.docker.engine import PROJECT, Engine, connect, plain_errors

@@ -19,9 +19,9 @@ def reachable_hosts(runtime: RuntimeSettings) -> list[str]:
 
     The test ends soon after the first host is heard.
     """
-    own = (PROBE + os.urandom(8)).ljust(runtime.mtu - IP_AND_UDP)
     address = Address(runtime.group, runtime.port or DATA_PORT)
     with join_group(address, runtime.interface) as ear, closing(Group(ear, runtime.hops)) as group:
+        own = (PROBE + os.urandom(8)).ljust(min(runtime.mtu, group.mtu) - IP_AND_UDP)
         heard, end = set(), time.monotonic() + SECONDS
         while time.monotonic() < end:
             group.send(own)

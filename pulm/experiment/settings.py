@@ -212,13 +212,25 @@ class RuntimeSettings(Section):
     )
     megabits: float = Field(
         100.0,
-        ge=0.1,
+        ge=0.001,
         le=10**6,
-        description="The link's rate: the most that a node sends in a second as datagrams, in all. "
+        description="The link's rate: the most that a node sends in a second as datagrams or "
+        "[readings](readings.md#the-budget), in all. "
         "Under `clock`, the default `pace` follows from it on every transport.",
     )
     mtu: int = Field(
-        1400, ge=576, le=9000, description="The largest datagram in bytes, with its IP header."
+        1400,
+        ge=60,
+        le=9000,
+        description="The largest datagram in bytes, with its IP header, or the largest packet for "
+        "a transport of your own. An interface's smaller MTU is respected. Rounds need 234.",
+    )
+    max_age: float = Field(
+        5.0,
+        ge=0.5,
+        le=86_400,
+        description="Seconds after which a [reading](readings.md) drops out. A value that does not "
+        "change is sent five times in this time.",
     )
     group: Annotated[str, AfterValidator(_check_group)] = Field(
         "239.255.80.76", description="The multicast group."

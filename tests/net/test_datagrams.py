@@ -53,7 +53,9 @@ def noise(size, seed=0):
 
 
 @with_and_without_keys
-@given(size=st.integers(1, 400_000), mtu=st.sampled_from([576, 1400, 9000]), seed=st.integers())
+@given(
+    size=st.integers(1, 400_000), mtu=st.sampled_from([234, 576, 1400, 9000]), seed=st.integers()
+)
 def test_a_frame_arrives_once_and_whole_or_not_at_all(key, size, mtu, seed):
     draw = random.Random(seed)
     datagrams = [*writer(key=key, mtu=mtu).datagrams(frame := noise(size))]

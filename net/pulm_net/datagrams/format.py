@@ -20,7 +20,7 @@ MAGIC = b"PULD"
 VERSION = 1
 HEADER = struct.Struct("<4sB?H8s16sQQIIHHH")
 IP_AND_UDP = 28
-SMALLEST_PIECE = 128  # in bytes, for a frame that has several pieces
+SMALLEST_PIECE = 64  # in bytes, for a frame that has several pieces
 
 
 def whose(identity: Identity) -> bytes:

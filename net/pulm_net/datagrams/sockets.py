@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import ipaddress
 import os
 import select
 import socket
@@ -15,11 +14,21 @@ from functools import cache
 
 from pulm.errors import InputError
 from pulm_net.addresses import Address, Lookup, cannot_listen
+from pulm_net.datagrams.interfaces import (
+    LARGEST_MTU,
+    USE_UDP,
+    addresses_by_interface,
+    interface_address,
+    interfaces_with,
+    smallest_mtu,
+    source_address,
+)
 
 BUFFER_BYTES = 2**23
 SO_MEMINFO, IP_MULTICAST_ALL = 55, 49  # Linux's
 LOOK_UP_EVERY = 2.0
-USE_UDP = 'Where there is no multicast, set runtime.transport = "udp" and give --peers.'
+LOOK_AT_INTERFACE_EVERY = 1.0
+ROOM_SECONDS, ROOM_PAUSE = 1.0, 0.002  # to wait for room for one datagram, in all and at a time
 
 
 @cache
@@ -52,17 +61,17 @@ def join_group(group: Address, interface: str | None) -> socket.socket:
 
     Any number of nodes on one host may join. The socket remembers the interface for `Group`.
     """
-    own = socket.inet_aton(ip := interface_address(group.host, interface))
+    ip = interface_address(group.host, interface)
     with ExitStack() as stack:
         listener = stack.enter_context(_socket(socket.SO_RCVBUF))
         try:
+            # Linux shares a port with another user only by the first option, and BSD by the second.
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
             if sys.platform == "linux":  # Or it would hear the group on other interfaces too.
                 listener.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
             listener.bind(group)
-            membership = socket.inet_aton(group.host) + own
-            listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-            listener.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own)
+            _join(listener, ip)
         except OSError as error:
             raise InputError(
                 f"cannot join {group} from {ip}: {error.strerror}. "
@@ -72,34 +81,19 @@ def join_group(group: Address, interface: str | None) -> socket.socket:
     return listener
 
 
-def interface_address(group: str, interface: str | None) -> str:
-    """Return the IPv4 address of the interface to use for the multicast group.
+def _join(listener: socket.socket, ip: str) -> None:
+    """Make a bound listener a member of its group, on the interface with this address."""
+    group, own = socket.inet_aton(listener.getsockname()[0]), socket.inet_aton(ip)
+    listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, group + own)
+    listener.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own)
 
-    That is the named interface, or else the one on the group's route, or else the only one apart
-    from loopback.
-    """
-    with suppress(ValueError):
-        return str(ipaddress.IPv4Address(interface))
-    with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.connect((group, 9))  # Nothing is sent.
-        if not interface and (routed := str(probe.getsockname()[0])) != "0.0.0.0":
-            return routed
-    import psutil
 
-    known = {
-        name: str(entry.address)
-        for name, entries in psutil.net_if_addrs().items()
-        for entry in reversed(entries)
-        if entry.family == socket.AF_INET
-    }
-    outward = [ip for ip in known.values() if not ip.startswith("127.")]
-    if interface in known or (not interface and len(outward) == 1):
-        return known[interface] if interface else outward[0]
-    cause = f"no interface {interface} has an IPv4 address" if interface else "no route leads there"
-    raise InputError(
-        f"cannot join {group}: {cause}. Set runtime.interface to one of: {', '.join(known)}. "
-        + USE_UDP
-    )
+def _leave(listener: socket.socket, ip: str, interface_number: int) -> None:
+    """Undo `_join`, even if the interface is gone: a socket holds only 20 memberships."""
+    membership = socket.inet_aton(listener.getsockname()[0]) + socket.inet_aton(ip)
+    membership += struct.pack("i", interface_number) if sys.platform == "linux" else b""
+    with suppress(OSError):
+        listener.setsockopt(socket.IPPROTO_IP, socket.IP_DROP_MEMBERSHIP, membership)
 
 
 def interface_of(listener: socket.socket) -> str:
@@ -165,35 +159,54 @@ def _send(sender: socket.socket, datagram: bytes, to: bytes) -> bool:
 
 
 class Group:
-    """Sends to a multicast group, so that one send reaches all nodes."""
+    """Sends to a multicast group, so that one send reaches all nodes.
+
+    It follows its interface by name, through a new address and through being plugged in again.
+    """
 
     copies = 1
 
     def __init__(self, listener: socket.socket, hops: int) -> None:
-        self.address, interface = Address(*listener.getsockname()), interface_of(listener)
+        self.address, self._listener = Address(*listener.getsockname()), listener
         self.socket, self._to = socket.socket(type=socket.SOCK_DGRAM), _packed(*self.address)
         self.socket.setblocking(False)
-        own = socket.inet_aton(interface)
-        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own)
         self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, hops)
-        self.socket.bind((interface, 0))
-        self.failure = ""
+        self._ip = interface_of(listener)
+        self._interface = next(iter(interfaces_with([self._ip])), "")
+        self._number = 0  # of the interface, which gets a new one when it is plugged in again
+        self.failure, self.mtu, self._looked = "", LARGEST_MTU, float("-inf")
+        self._send_from(self._ip)
+        self.reconnect()
 
     def send(self, datagram: bytes) -> None:
         """Send a datagram. If the link is slower than our pace, wait briefly for buffer space."""
-        for _ in range(2):
-            if _send(self.socket, datagram, self._to):
-                return
+        began = time.monotonic()
+        while not _send(self.socket, datagram, self._to):
             if (number := ctypes.get_errno()) not in (errno.EAGAIN, errno.ENOBUFS):
                 self.failure = f"cannot send to {self.address}: {os.strerror(number)}. {USE_UDP}"
                 return
-            room = select.poll()
-            room.register(self.socket, select.POLLOUT)
-            room.poll(1000)
-        self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
+            if time.monotonic() > began + ROOM_SECONDS:
+                self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
+                return
+            time.sleep(ROOM_PAUSE)  # Polling would not wait: after ENOBUFS a socket is writable.
 
     def reconnect(self) -> None:
-        pass
+        """Look at the interface again: take up its MTU, and rejoin if it has changed."""
+        if time.monotonic() < self._looked + LOOK_AT_INTERFACE_EVERY:
+            return
+        self._looked = time.monotonic()
+        with suppress(OSError, KeyError):  # While it is away or has no address, sends fail.
+            ips = addresses_by_interface()[self._interface]
+            ip = self._ip if self._ip in ips else ips[0]
+            number = socket.if_nametoindex(self._interface)
+            if ip != self._ip or self._number not in (0, number):
+                _leave(self._listener, self._ip, self._number)
+                _join(self._listener, ip)
+                self._send_from(ip)
+            self._ip, self._number, self.mtu = ip, number, smallest_mtu([self._interface])
+
+    def _send_from(self, ip: str) -> None:
+        self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(ip))
 
     def close(self) -> None:
         self.socket.close()
@@ -212,6 +225,8 @@ class Peers:
         self._peers = [(Lookup(it.host), it.port, _socket(socket.SO_SNDBUF)) for it in others]
         self.copies, self._looked = len(self._peers), time.monotonic()
         self._known: list[tuple[socket.socket, bytes]] = []
+        self.mtu = LARGEST_MTU
+        """The smallest MTU of the interfaces that lead to the peers."""
         self.reconnect()
 
     def send(self, datagram: bytes) -> None:
@@ -225,11 +240,16 @@ class Peers:
         for lookup, _, _ in self._peers:
             if again or not lookup.ip:
                 lookup.refresh()
-        self._known = [
-            (sender, _packed(ip, port))
+        found = [
+            (sender, ip, port)
             for lookup, port, sender in self._peers
             if (ip := lookup.ip) and ":" not in ip
         ]
+        known = [(sender, _packed(ip, port)) for sender, ip, port in found]
+        if again or known != self._known:
+            sources = map(source_address, {ip for _, ip, _ in found})
+            self.mtu = smallest_mtu(interfaces_with(sources))
+        self._known = known
 
     def close(self) -> None:
         for _, _, sender in self._peers:

@@ -37,6 +37,7 @@ class Datagrams:
         self._incoming: queue.SimpleQueue[Assembly] = queue.SimpleQueue()
         self._twin: InputError | None = None
         self._closed, self._largest = False, 1
+        self.writer.fit(outlet.mtu)
         self._sender = threading.Thread(target=self._send, daemon=True)
         self._receiver = threading.Thread(target=self._listen, daemon=True)
         self._sender.start()
@@ -66,6 +67,7 @@ class Datagrams:
 
     def reconnect(self, silent: Iterable[int]) -> int:
         self.outlet.reconnect()
+        self.writer.fit(self.outlet.mtu)
         return 0
 
     def _send(self) -> None:

@@ -2,17 +2,28 @@
 
 from collections.abc import Iterator
 
+from pulm.errors import InputError
 from pulm_net.datagrams import format
 from pulm_net.datagrams.erasure import Piece, parity_pieces
-from pulm_net.datagrams.format import HEADER, IP_AND_UDP, MAGIC, VERSION, Layout
+from pulm_net.datagrams.format import HEADER, IP_AND_UDP, MAGIC, SMALLEST_PIECE, VERSION, Layout
 from pulm_net.datagrams.seals import seal_of
 from pulm_net.frames import Identity
 
 MOST_OVERHEAD = IP_AND_UDP + HEADER.size + 16  # with the seal of a node that has keys
+SMALLEST_MTU = MOST_OVERHEAD + 2 * SMALLEST_PIECE  # Cutting a frame evenly may halve its pieces.
+
+
+def check_mtu(mtu: int) -> None:
+    if mtu < SMALLEST_MTU:
+        raise InputError(
+            f"runtime.mtu is {mtu}, and rounds over datagrams need at least {SMALLEST_MTU}. "
+            "Raise it. Only `Readings` fits smaller packets."
+        )
 
 
 def bytes_on_network(length: int, mtu: int, loss: float, overhead: int = MOST_OVERHEAD) -> int:
     """Return the bytes that a frame takes as datagrams, with their parity and headers."""
+    check_mtu(mtu)
     layout = Layout.of(length, mtu - overhead, loss)
     return layout.datagrams * (layout.size + overhead)
 
@@ -27,7 +38,12 @@ class Writer:
         self.start, self._serial = format.new_start(), 0
         self._seal = seal_of(self.start, key)
         self._overhead = IP_AND_UDP + HEADER.size + self._seal.size
-        self._room = mtu - self._overhead
+        check_mtu(mtu)
+        self._mtu, self._room = mtu, mtu - self._overhead
+
+    def fit(self, interface_mtu: int) -> None:
+        """Keep within the interface's MTU too, or IP cuts each datagram in two and loss doubles."""
+        self._room = max(SMALLEST_MTU, min(self._mtu, interface_mtu)) - self._overhead
 
     def bytes_for(self, length: int) -> int:
         """Return the bytes that a frame of this length takes on the network, with all overhead."""
