@@ -71,3 +71,10 @@ def check_version(path: Path, header: Any, known: int) -> None:
         raise InputError(f"{path} is damaged: it states no version. Restore it from a copy.")
     if version > known:
         raise InputError(f"{path} has format version {version}. Upgrade pulm to read it.")
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make {folder}: {error.strerror}. Choose another --out.") from None

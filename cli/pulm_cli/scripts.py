@@ -115,7 +115,9 @@ def run_one(
     if status:
         log.warning("the script failed: %s", child.last_words())
     elif not ended.parent.is_dir():
-        raise InputError(f"{experiment.task.script} ended and never called pulm_node.join().")
+        raise InputError(
+            f"{experiment.task.script} ended and never called pulm_node.join() or Readings()."
+        )
     else:
         write_text(ended, sources)
     return status if status >= 0 else 128 - status

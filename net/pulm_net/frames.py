@@ -8,6 +8,8 @@ from typing import NamedTuple
 _PREFIX = struct.Struct("<4sBBH")
 UNSETTLED = b"talk\0\0\0\0"
 """Stands for the experiment of sites, which is not known until they have agreed on their data."""
+PACKET_MARK = 0xA0
+"""The upper four bits of the first byte in a packet of readings. All else begins with a P."""
 
 
 class Rejected(Exception):
@@ -39,3 +41,8 @@ def why_unreadable(frame: bytes | memoryview, magic: bytes, version: int, size: 
     if its_magic != magic or len(frame) == size:
         return Rejected("malformed")
     return Rejected("cut_short" if len(frame) < size else "too_large", node)
+
+
+def is_packet(data: bytes) -> bool:
+    """Return whether this begins like a packet of readings, of any version."""
+    return bool(data) and data[0] & 0xF0 == PACKET_MARK

@@ -8,9 +8,10 @@ import sys
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, Metric
@@ -19,9 +20,12 @@ from prometheus_client.registry import Collector
 from pulm_net.addresses import Address, listen
 
 LAST_SCRAPE_SECONDS = 2.0
+# Further senders are summed as sender="other", so that series grow with n and not with n².
+MOST_SENDERS = 16
 STARTING, RECOVERING, RUNNING, FINISHED = 1, 2, 3, 4
 """The values of pulm_state."""
 Probe = Callable[[], bool]
+PROBES = "/ready", "/alive"
 
 
 class TextCollector(Collector):
@@ -30,6 +34,26 @@ class TextCollector(Collector):
     @abstractmethod
     def text(self) -> str:
         """Return whole metric families, in Prometheus's text format."""
+
+
+class _Shown(NamedTuple):
+    collector: Collector
+    probes: Mapping[str, Probe]
+
+
+class _Together(CollectorRegistry):
+    """The metrics of several collectors. Of two families with one name, the first counts."""
+
+    def __init__(self, collectors: list[Collector]) -> None:
+        super().__init__()
+        self._collectors = collectors
+
+    def collect(self) -> Iterable[Metric]:
+        families: dict[str, Metric] = {}
+        for collector in self._collectors:
+            for family in collector.collect():
+                families.setdefault(family.name, family)
+        return families.values()
 
 
 class _Scrape(BaseHTTPRequestHandler):
@@ -45,15 +69,15 @@ class _Scrape(BaseHTTPRequestHandler):
     server: "_Server"
 
     def do_GET(self) -> None:
-        if probe := self.server.probes.get(self.path):
-            self.send_response_only(200 if probe() else 503)
+        shown = [it for _, it in sorted(self.server.shown.items())]
+        if self.path in PROBES:
+            self.send_response_only(200 if all(it.probes[self.path]() for it in shown) else 503)
             self.send_header("Content-Length", "0")
             self.end_headers()
             return
-        began, collector = time.monotonic(), self.server.collector
-        body = generate_latest(self.server.registry)
-        if isinstance(collector, TextCollector):
-            body += collector.text().encode()
+        began, collectors = time.monotonic(), [it.collector for it in shown]
+        texts = (it.text() for it in collectors if isinstance(it, TextCollector))
+        body = generate_latest(_Together(collectors)) + "".join(texts).encode()
         self.send_response_only(200)
         self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
@@ -73,11 +97,7 @@ class _Server(ThreadingTCPServer):
         super().__init__(address, _Scrape, bind_and_activate=False)
         self.socket.close()
         self.socket, self.scraped = listen(address), float("-inf")
-
-    def show(self, collector: Collector, probes: Mapping[str, Probe]) -> None:
-        registry = CollectorRegistry()
-        registry.register(collector)
-        self.collector, self.registry, self.probes = collector, registry, probes
+        self.shown: dict[int, _Shown] = {}
 
     def handle_error(self, request: object, client_address: object) -> None:
         if not isinstance(sys.exception(), OSError):  # A scraper may hang up.
@@ -94,14 +114,19 @@ _servers: dict[Address, _Server] = {}
 
 
 def serve_metrics(
-    address: Address, collector: Collector, ready: Probe = lambda: True, alive: Probe = lambda: True
+    address: Address,
+    collector: Collector,
+    ready: Probe = lambda: True,
+    alive: Probe = lambda: True,
+    rank: int = 0,
 ) -> None:
     """Answer scrapes from a thread, for as long as the process lives.
 
-    A later call for the same address, as by a script's second `join`, replaces the collector.
+    A later call for the same address and `rank`, as by a script's second `join`, replaces the
+    collector. A collector of a higher rank adds the metrics that the lower ones lack.
     """
     server = _servers.get(address) or _Server(address)
-    server.show(collector, {"/ready": ready, "/alive": alive})
+    server.shown[rank] = _Shown(collector, dict(zip(PROBES, (ready, alive), strict=True)))
     if address not in _servers:
         _servers[address] = server
         threading.Thread(target=server.serve_forever, args=[60], daemon=True).start()
@@ -113,3 +138,8 @@ def by_reason(name: str, help: str, counts: Mapping[str, int]) -> Metric:
     for reason, count in list(counts.items()):
         family.add_metric([reason], count)
     return family
+
+
+def named_senders(senders: Iterable[int], node: int, nodes: int) -> list[int]:
+    """Return those that get a label. They follow this node, so no sender is left out by all."""
+    return sorted(senders, key=lambda sender: (sender - node) % nodes)[:MOST_SENDERS]

@@ -1,18 +1,29 @@
-"""One node. The public names are for your own loop: `join`, and what it returns."""
+"""One node. The public names are for your own loop: `join`, `Readings`, and what they return."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pulm_net.packets.links import PacketTransport
     from pulm_node.api.calls import Agreement, Average
     from pulm_node.api.cluster import Cluster
     from pulm_node.api.joining import join
+    from pulm_node.api.readings import Readings
+    from pulm_node.readings.latest import Latest
 
-__all__ = ["Agreement", "Average", "Cluster", "join"]
+__all__ = ["Agreement", "Average", "Cluster", "Latest", "PacketTransport", "Readings", "join"]
+_HOMES = {
+    "Agreement": "pulm_node.api.calls",
+    "Average": "pulm_node.api.calls",
+    "Cluster": "pulm_node.api.cluster",
+    "Latest": "pulm_node.readings.latest",
+    "PacketTransport": "pulm_net.packets.links",
+    "Readings": "pulm_node.api.readings",
+    "join": "pulm_node.api.joining",
+}
 
 
 def __getattr__(name: str) -> object:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'pulm_node' has no attribute {name!r}")
-    from pulm_node.api import cluster, joining
-
-    return getattr(joining if name == "join" else cluster, name)
+    return getattr(import_module(_HOMES[name]), name)

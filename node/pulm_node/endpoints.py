@@ -87,10 +87,14 @@ def _find_index(
     node = _own_index(listed) if index is None else index
     if node is None:
         which = "which of the peers is this node" if listed else "which node this is"
-        raise InputError(f"cannot tell {which}. Give its index with --index.")
-    if not 0 <= node < nodes:
-        raise InputError(f"there is no node {node}: with nodes = {nodes}, use 0 to {nodes - 1}.")
+        raise InputError(f"cannot tell {which}. Give its index with --index or PULM_INDEX.")
+    check_index(node, nodes)
     return node, listed
+
+
+def check_index(node: int, nodes: int) -> None:
+    if node not in range(nodes):
+        raise InputError(f"there is no node {node!r}: with nodes = {nodes}, use 0 to {nodes - 1}.")
 
 
 def peer_names(text: str) -> list[str]:

@@ -13,10 +13,12 @@ says that the table is complete enough. There are no rounds, and nothing is ackn
   version.
 - A value of a model's size is in no table. It goes to a *listener*, and is sent again only if the
   table of its user shows that a node still lacks it: see `api/transfer.py`.
+- Live readings are many tables that share small packets and a budget: see `readings/`.
 
-A packet is its sender's `depth` (4 bytes) and a list of records. A record is a version (8), an age
-in milliseconds (4), the sizes of the next two fields (2 and 4), a bit for each node that has this
-entry, and the value. Nodes mostly publish the same, so a thousand of them take a few records.
+A `Table`'s packet is its sender's `depth` (4 bytes) and a list of records. A record is a version
+(8), an age in milliseconds (4), the sizes of the next two fields (2 and 4), a bit for each node
+that has this entry, and the value. Nodes mostly publish the same, so a thousand of them take a few
+records.
 """
 
 import math
@@ -24,7 +26,7 @@ import operator
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from pulm_net.frames import Rejected
 from pulm_node.waits import Source, Wait, Waiting
@@ -44,11 +46,62 @@ class Entry(NamedTuple):
     value: bytes
 
 
-@dataclass
-class _Record(Generic[V]):
+@dataclass(slots=True)
+class Record(Generic[V]):
+    """What is known of an entry that is held."""
+
     nodes: int  # a bit for each node that has this entry
-    born: float
+    born: float  # on this node's clock
     decoded: V
+
+
+class Entries(Generic[V]):
+    """The entries of one table that a node holds: one for each node, until it is too old."""
+
+    def __init__(self, decode: Callable[[bytes], V], max_age: float) -> None:
+        self._decode, self.max_age = decode, max_age
+        self.by_node: dict[int, Entry] = {}
+        self.records: dict[Entry, Record[V]] = {}
+
+    def record_of(self, node: int) -> Record[V]:
+        return self.records[self.by_node[node]]
+
+    def store(self, node: int, entry: Entry, born: float) -> None:
+        """Put an entry in place of the node's last. Raises Rejected if it cannot be decoded."""
+        if entry not in self.records:
+            self.records[entry] = Record(0, born, self._decode(entry.value))
+        if self.by_node.get(node, entry) != entry:
+            self._release(node)
+        self.records[entry].nodes |= 1 << node
+        self.by_node[node] = entry
+
+    def drop(self, node: int) -> Entry:
+        self._release(node)
+        return self.by_node.pop(node)
+
+    def too_old(self, now: float) -> list[int]:
+        """Return the nodes whose entries should be dropped."""
+        old = (it.nodes for it in self.records.values() if now - it.born > self.max_age)
+        return [node for nodes in old for node in _members(nodes)]
+
+    def _release(self, node: int) -> None:
+        (record := self.record_of(node)).nodes &= ~(1 << node)
+        if not record.nodes:
+            del self.records[self.by_node[node]]
+
+
+class Topic(Protocol):
+    """What `Gossip` sends and feeds: a `Table`, or tables that share their packets."""
+
+    topic: bytes
+    due: float
+    wanted: Callable[[float], bool]
+
+    def receive(self, sender: int, packet: bytes, now: float) -> None: ...
+
+    def packets(self, now: float) -> list[bytes]: ...
+
+    def sent(self, now: float, link_seconds: float) -> None: ...
 
 
 def never(heard: Entry, held: Entry) -> bool:
@@ -79,10 +132,8 @@ class Table(Generic[V]):
         An entry that repeats its node's value within `calm` seconds does not count as news.
         """
         self.topic, self.node, self.nodes, self.wanted = topic, node, nodes, wanted
-        self._decode, self._supersedes = decode, supersedes
-        self._max_age, self._slowest, self._calm = max_age, slowest, calm
-        self._entries: dict[int, Entry] = {}
-        self._records: dict[Entry, _Record[V]] = {}
+        self._supersedes, self._slowest, self._calm = supersedes, slowest, calm
+        self._held = Entries(decode, max_age)
         self._own: Entry | None = None
         self.updated_at: dict[int, float] = {}
         """When each node's entry was last replaced here."""
@@ -110,23 +161,23 @@ class Table(Generic[V]):
         Nodes take up each other's versions, so that equal values go on sharing one record.
         """
         if own := self._own:
-            record = self._records.get(own)
-            old = not record or now - record.born > self._max_age / 3
+            record = self._held.records.get(own)
+            old = not record or now - record.born > self._held.max_age / 3
             if old or own.version < self._highest_version():
                 self._set_own(Entry(max(own.version + 1, self._highest_version()), own.value), now)
 
     def values(self, now: float) -> dict[int, V]:
         """Return the value of each node that has a recent enough entry."""
         self._expire(now)
-        return {node: self._records[entry].decoded for node, entry in self._entries.items()}
+        return {node: self._held.record_of(node).decoded for node in self._held.by_node}
 
     def receive(self, sender: int, packet: bytes, now: float) -> None:
         """Merge a packet that came at this time. Raises Rejected if it cannot be read."""
         self._expire(now)
         for entry, age, nodes in [*_records_in(packet)]:
-            known = self._records.get(entry)
+            known = self._held.records.get(entry)
             unknown = nodes & ~(known.nodes if known else 0) & ((1 << self.nodes) - 1)
-            for node in _members(unknown if age <= self._max_age else 0):
+            for node in _members(unknown if age <= self._held.max_age else 0):
                 self.merge(node, entry, now, age)
         (self.sender_depths[sender],) = DEPTH.unpack_from(packet)
 
@@ -135,7 +186,7 @@ class Table(Generic[V]):
             self.own_as_heard = entry.value
             if self._own and self._supersedes(entry, self._own):
                 self._set_own(Entry(entry.version + 1, self._own.value), now)
-        elif (held := self._entries.get(node)) is None or self._supersedes(entry, held):
+        elif (held := self._held.by_node.get(node)) is None or self._supersedes(entry, held):
             self._store(node, entry, now, age)
         else:
             self.outdated_at = now
@@ -144,7 +195,7 @@ class Table(Generic[V]):
         """Return what to broadcast now. Each packet is of use by itself."""
         self._expire(now)
         packets: list[bytearray] = []
-        for (version, value), record in self._records.items():
+        for (version, value), record in self._held.records.items():
             nodes = record.nodes.to_bytes(-(-self.nodes // 8), "little")
             age = min(max(0, math.ceil(1000 * (now - record.born))), 2**32 - 1)
             packed = RECORD.pack(version, age, len(nodes), len(value)) + nodes + value
@@ -158,35 +209,27 @@ class Table(Generic[V]):
     def sent(self, now: float, link_seconds: float) -> None:
         """Set the next time to send, given how long the link takes for what was just sent."""
         self._earliest = now + max(NEWS_DELAY, link_seconds)
-        self.due = max(self._earliest, now + self._interval) if self._records else math.inf
+        self.due = max(self._earliest, now + self._interval) if self._held.records else math.inf
         self._interval = min(2 * self._interval, self._slowest)
 
     def _highest_version(self) -> int:
-        return max((entry.version for entry in self._records), default=0)
+        return max((entry.version for entry in self._held.records), default=0)
 
     def _set_own(self, entry: Entry, now: float) -> None:
         self._own = entry
         self._store(self.node, entry, now)
 
     def _store(self, node: int, entry: Entry, now: float, age: float = 0.0) -> None:
-        if entry not in self._records:
-            self._records[entry] = _Record(0, now - age, self._decode(entry.value))
-        self._records[entry].nodes |= 1 << node
-        if (replaced := self._entries.get(node, entry)) != entry:
-            self._records[replaced].nodes &= ~(1 << node)
-            if not self._records[replaced].nodes:
-                del self._records[replaced]
+        replaced = self._held.by_node.get(node, entry)
+        self._held.store(node, entry, now - age)
         recent = now - self.updated_at.get(node, -math.inf) < self._calm
-        self._entries[node], self.updated_at[node] = entry, now
+        self.updated_at[node] = now
         if not (recent and replaced.value == entry.value):
             self.due, self._interval = min(self.due, self._earliest), FIRST_REPEAT
 
     def _expire(self, now: float) -> None:
-        for entry, record in [*self._records.items()]:
-            if now - record.born > self._max_age:
-                del self._records[entry]
-                for node in _members(record.nodes):
-                    del self._entries[node]
+        for node in self._held.too_old(now):
+            self._held.drop(node)
 
 
 class Gossip:
@@ -197,13 +240,13 @@ class Gossip:
     ) -> None:
         """`broadcast` sends a topic's packet, and returns the seconds that the link needs."""
         self.broadcast, self.clock = broadcast, clock
-        self._tables: dict[bytes, Table[Any]] = {}
+        self._tables: dict[bytes, Topic] = {}
         self._early: dict[int, tuple[bytes, bytes, float]] = {}
         """Each sender's latest packet for a table that is not open, with its topic and time."""
         self.listeners: dict[bytes, Callable[[int, bytes], None]] = {}
         """By topic, what takes a sender's packet that is too large for a table."""
 
-    def open(self, table: Table[Any]) -> None:
+    def open(self, table: Topic) -> None:
         self._tables[table.topic] = table
         for sender, (topic, packet, came) in [*self._early.items()]:
             if topic == table.topic:
@@ -213,7 +256,7 @@ class Gossip:
                 except Rejected:
                     continue  # As if it had been lost.
 
-    def close(self, table: Table[Any]) -> None:
+    def close(self, table: Topic) -> None:
         self._tables.pop(table.topic, None)
 
     def receive(self, sender: int, topic: bytes, packet: bytes, now: float) -> None:
@@ -224,7 +267,7 @@ class Gossip:
         else:
             self._early[sender] = topic, packet, now
 
-    def send(self, table: Table[Any]) -> None:
+    def send(self, table: Topic) -> None:
         now = self.clock()
         table.sent(now, sum(self.broadcast(table.topic, it) for it in table.packets(now)))
 

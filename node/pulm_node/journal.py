@@ -7,10 +7,9 @@ from pathlib import Path
 from time import monotonic
 
 from pulm.agent import Agent, Mark
-from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.file import stored_experiment
-from pulm.files import locked
+from pulm.files import locked, make_folder
 from pulm.machine import cores
 from pulm.measures import Projector
 from pulm.network import channels
@@ -23,13 +22,6 @@ from pulm_node.contributions import Contributions
 from pulm_node.snapshots import SNAPSHOT_SECONDS, MetricSnapshots
 
 log = logging.getLogger("pulm")
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make {folder}: {error.strerror}. Choose another --out.") from None
 
 
 def claim_folder(stack: ExitStack, folder: Path, experiment: Experiment) -> Path:

@@ -22,14 +22,13 @@ from pulm_net.metrics import (
     STARTING,
     TextCollector,
     by_reason,
+    named_senders,
     serve_metrics,
 )
 from pulm_net.wire import GATED
 from pulm_node.engine import Histogram
 from pulm_node.node import Node
 
-# Further senders are summed as sender="other", so that series grow with n and not with n².
-MOST_SENDERS = 16
 SETTLE_SECONDS, STUCK_SECONDS = 5, 60
 
 
@@ -48,9 +47,7 @@ class NodeCollector(TextCollector):
             node.engine.journal.learner,
         )
         self.nodes, self._began = node.pacer.parts.nodes, node.clock()
-        # Each node names the senders that follow it, so that no sender is left out by all.
-        following = sorted(node.inbox.peers, key=lambda j: (j - self.learner.node) % self.nodes)
-        self._named = following[:MOST_SENDERS]
+        self._named = named_senders(node.inbox.peers, self.learner.node, self.nodes)
 
     def collect(self) -> Iterator[Metric]:
         node = str(self.learner.node)

@@ -14,14 +14,13 @@ from pydantic import BaseModel, ValidationError
 from pulm.errors import InputError, RunError, name_nodes
 from pulm.experiment import Experiment
 from pulm.experiment.file import START_AFRESH
-from pulm.files import write_text
+from pulm.files import make_folder, write_text
 from pulm.scores import Scores
 from pulm.tables.facts import Site
 from pulm.tables.schema import Agreement, F
 from pulm.tasks.base import decided
 from pulm_node.connection import Connection
 from pulm_node.endpoints import Endpoints
-from pulm_node.journal import make_folder
 from pulm_node.node import GossipNode, Setup
 from pulm_node.schema_exchange import SCORES, SchemaExchange
 

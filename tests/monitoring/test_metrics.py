@@ -12,8 +12,9 @@ from pulm import load_experiment
 from pulm.agent import Agent
 from pulm.tasks import build_task
 from pulm_net.addresses import Address
+from pulm_net.metrics import MOST_SENDERS
 from pulm_node.journal import AgentJournal
-from pulm_node.metrics import FINISHED, MOST_SENDERS, RUNNING, NodeCollector
+from pulm_node.metrics import FINISHED, RUNNING, NodeCollector
 from pulm_node.node import Node, Setup
 from tests.monitoring.watching import RULES, dashboard_queries, get, program, watched_run
 from tests.support import ROOT, wait_for

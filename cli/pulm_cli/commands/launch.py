@@ -10,7 +10,9 @@ from pulm_cli.commands.run import read_experiment
 
 
 def launch(
-    script: Annotated[Path, Argument(metavar="SCRIPT.py", help="It calls pulm_node.join().")],
+    script: Annotated[
+        Path, Argument(metavar="SCRIPT.py", help="It calls pulm_node.join() or Readings().")
+    ],
     arguments: Annotated[
         list[str] | None, Argument(metavar="ARGUMENT", help="For the script.")
     ] = None,

@@ -13,7 +13,7 @@ from pulm_net.datagrams.erasure import Piece, first_pieces
 from pulm_net.datagrams.format import HEADER, MAGIC, VERSION, Layout, began
 from pulm_net.datagrams.seals import Seal, seal_of
 from pulm_net.datagrams.writer import Writer
-from pulm_net.frames import Rejected, why_unreadable
+from pulm_net.frames import Rejected, is_packet, why_unreadable
 
 UNFINISHED = 2
 STARTS = 16
@@ -121,6 +121,8 @@ class Reader:
         Raises Rejected, or InputError if another live node has our index.
         """
         if len(datagram) <= HEADER.size or not datagram.startswith(_LEAD):
+            if is_packet(datagram):  # Readings may share the group.
+                return None
             raise why_unreadable(datagram, MAGIC, VERSION, HEADER.size + 1)
         _, _, sealed, node, whose, name, sent, serial, index, length, k, parity, stand_in = (
             HEADER.unpack_from(datagram)

@@ -18,8 +18,8 @@ class Seal(Protocol):
         """Verify a datagram and return its piece, or else raise Rejected."""
 
 
-def seal_of(start: bytes, key: bytes | None) -> Seal:
-    return Cipher(start, key) if key else Checksum()
+def seal_of(start: bytes, key: bytes | None, header_size: int = HEADER.size) -> Seal:
+    return Cipher(start, key, header_size) if key else Checksum(header_size)
 
 
 class Checksum:
@@ -27,13 +27,16 @@ class Checksum:
 
     size = 4
 
+    def __init__(self, header_size: int = HEADER.size) -> None:
+        self._header_size = header_size
+
     def close(self, header: bytes, serial: int, piece: bytes) -> bytes:
         return (body := header + piece) + zlib.crc32(body).to_bytes(4)
 
     def open(self, datagram: bytes, serial: int, sender: int) -> bytes:
         if zlib.crc32(datagram[:-4]).to_bytes(4) != datagram[-4:]:
             raise Rejected("damaged")
-        return datagram[HEADER.size : -4]
+        return datagram[self._header_size : -4]
 
 
 class Cipher:
@@ -45,20 +48,20 @@ class Cipher:
 
     size = 16
 
-    def __init__(self, start: bytes, key: bytes) -> None:
+    def __init__(self, start: bytes, key: bytes, header_size: int) -> None:
         from cryptography.exceptions import InvalidTag
         from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
         from cryptography.hazmat.primitives.hashes import SHA256
         from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
         self._aead = ChaCha20Poly1305(HKDF(SHA256(), 32, start, b"pulm datagrams").derive(key))
-        self._invalid = InvalidTag
+        self._invalid, self._header_size = InvalidTag, header_size
 
     def close(self, header: bytes, serial: int, piece: bytes) -> bytes:
         return header + self._aead.encrypt(serial.to_bytes(12), piece, header)
 
     def open(self, datagram: bytes, serial: int, sender: int) -> bytes:
-        header, sealed = datagram[: HEADER.size], datagram[HEADER.size :]
+        header, sealed = datagram[: self._header_size], datagram[self._header_size :]
         try:
             return self._aead.decrypt(serial.to_bytes(12), sealed, header)
         except self._invalid:

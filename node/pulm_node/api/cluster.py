@@ -13,7 +13,8 @@ from pulm.experiment.settings import AlgorithmSettings
 from pulm_node.api import weights
 from pulm_node.api.adapter import Slot
 from pulm_node.api.calls import Agreement, Average, Call
-from pulm_node.api.session import Session, ShortErrors
+from pulm_node.api.session import Session
+from pulm_node.api.short_errors import ShortErrors
 from pulm_node.api.values import Values
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import TracebackType
 from typing import Any, NoReturn, TypeVar
 
 from pulm.arrays import HEADER_BYTES
@@ -162,22 +161,3 @@ class Session:
         sys.exit = exit
         atexit.register(at_exit)
         stack.callback(restore)
-
-
-class ShortErrors:
-    """A `sys.excepthook` that prints pulm's errors without a traceback."""
-
-    def __init__(self) -> None:
-        ShortErrors.remove()
-        self._earlier, sys.excepthook = sys.excepthook, self
-
-    def __call__(self, kind: Any, error: BaseException, traceback: TracebackType | None) -> None:
-        if isinstance(error, PulmError):
-            print(f"error: {error}", file=sys.stderr)
-        else:
-            self._earlier(kind, error, traceback)
-
-    @staticmethod
-    def remove() -> None:
-        if isinstance(sys.excepthook, ShortErrors):
-            sys.excepthook = sys.excepthook._earlier

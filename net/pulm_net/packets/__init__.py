@@ -1,0 +1,1 @@
+"""Small packets for live readings. Each is of use alone, so none is cut up or given parity."""

@@ -1,0 +1,85 @@
+"""Finding the index, the link and the key of a node that shares readings."""
+
+import os
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import NamedTuple
+
+import zmq
+
+from pulm.errors import InputError
+from pulm.experiment import Experiment
+from pulm.files import make_folder
+from pulm.runs.folder import RunFolder
+from pulm_net.addresses import Address
+from pulm_net.datagrams.sockets import Group, Peers, interface_of, join_group
+from pulm_net.keys import Keys, warn_of_no_keys
+from pulm_net.packets.links import DatagramLink, Link, OwnLink, PacketTransport, ZeroMQLink
+from pulm_net.zeromq import ZeroMQ
+from pulm_node.api import variables
+from pulm_node.endpoints import Endpoints, check_index, find_endpoints
+from pulm_node.readings.node import senders_of, simulated_channel
+from pulm_node.sync.timing import Timing
+
+LARGEST_FRAME = 2**16
+
+
+class Place(NamedTuple):
+    experiment: Experiment
+    node: int
+    link: Link
+    key: bytes | None
+
+
+def find_place(
+    stack: ExitStack,
+    given: Experiment | str | Path | None,
+    transport: PacketTransport | None,
+    index: int | None,
+    peers: str | None,
+    coordinator: str | None,
+    keys: str | Path | None,
+) -> Place:
+    """Open the node's link, which closes with the stack."""
+    experiment, index = variables.loaded(given), variables.own_index(index)
+    runtime, keys = experiment.runtime, keys or os.environ.get("PULM_KEYS")
+    if variables.launchers_socket() and index is not None and (out := os.environ.get("PULM_OUT")):
+        make_folder(RunFolder(out).node(index))  # That tells the launcher that a node was here.
+    if transport is not None:
+        link = OwnLink(runtime.mtu, transport)
+        if index is None:
+            raise InputError("cannot tell which node this is. Give index= or PULM_INDEX.")
+        check_index(index, experiment.nodes)
+        own = Keys.load(Path(keys), f"node-{index}", experiment.nodes, True) if keys else None
+        return Place(experiment, index, link, own.shared if own else None)
+    listed = peers or os.environ.get("PULM_PEERS")
+    if not listed and runtime.transport != "multicast":
+        variables.check_alone("Readings", index, coordinator)
+        return Place(experiment.model_copy(update={"nodes": 1}), 0, Link(runtime.mtu), None)
+    listener, launchers = None, variables.launchers_socket()
+    if launchers and runtime.transport == "multicast":  # `join` may be reading the launcher's.
+        listener = join_group(Address(*launchers.getsockname()), interface_of(launchers))
+    elif not peers:
+        listener = stack.enter_context(variables.borrowed_socket("Readings"))
+    claimed = variables.is_index_claimed() and not peers
+    endpoints = find_endpoints(experiment, index, listed, None, keys, listener, claimed)
+    stack.enter_context(endpoints.listener)
+    built_in = stack.enter_context(closing(_open_link(experiment, endpoints)))
+    # On ZeroMQ the keys encrypt each connection, and load no shared key.
+    key = endpoints.keys.shared if endpoints.keys else None
+    return Place(experiment, endpoints.node, built_in, key)
+
+
+def _open_link(experiment: Experiment, endpoints: Endpoints) -> Link:
+    runtime, node, listener = experiment.runtime, endpoints.node, endpoints.listener
+    if runtime.transport == "zmq":
+        senders = senders_of(experiment, node, simulated_channel(experiment, node))
+        peers = {sender: endpoints.peers[sender] for sender in senders}
+        sizes = runtime.mtu, LARGEST_FRAME, Timing.of(runtime, 0, endpoints.on_loopback).stuck_after
+        sockets = ZeroMQ(zmq.Context(), listener, peers, endpoints.keys, *sizes)
+        return ZeroMQLink(runtime.mtu, sockets, experiment.nodes)
+    if not (endpoints.keys or endpoints.on_loopback):
+        warn_of_no_keys("this node", listener)
+    others = (peer for other, peer in enumerate(endpoints.peers) if other != node)
+    outlet = Group(listener, runtime.hops) if runtime.transport == "multicast" else Peers(others)
+    return DatagramLink(runtime.mtu, listener, outlet)

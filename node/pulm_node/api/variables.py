@@ -1,0 +1,102 @@
+"""What `join` and `Readings` take from the PULM_ variables, and from a launcher that set them."""
+
+import ipaddress
+import multiprocessing
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pulm.errors import InputError
+from pulm.experiment import Experiment
+from pulm_net.addresses import METRICS_PORT, Address
+from pulm_net.process import follow_launcher
+from pulm_node.environment import service_experiment, whole_number
+
+IMAGES_COORDINATOR = "coordinator"  # Our image always sets this name, so it implies no cluster.
+JOINED = "PULM_JOINED"  # The index and the number of nodes, for the workers of a script.
+_inherited: list[socket.socket] = []  # The launcher's socket, which serves one call after another.
+_borrowers: list[str] = []
+
+
+def worker_of() -> tuple[int, int] | None:
+    """While a spawned worker imports the script again, return its node's index and n."""
+    if not getattr(multiprocessing.current_process(), "_inheriting", False):
+        return None
+    own, nodes = map(int, os.environ.get(JOINED, "0 1").split())
+    return own, nodes
+
+
+def tell_workers(index: int, nodes: int) -> None:
+    os.environ[JOINED] = f"{index} {nodes}"
+
+
+def own_index(given: int | None) -> int | None:
+    if given is None and (given := whole_number("PULM_INDEX")) is None:
+        return None if (slot := whole_number("PULM_SLOT")) is None else slot - 1
+    return given
+
+
+def is_index_claimed() -> bool:
+    """Whether the `pulm node` that started this script holds the claim on its index."""
+    return bool(os.environ.get("PULM_SEATED"))
+
+
+def metrics_address(given: str | None) -> Address | None:
+    text = given or os.environ.get("PULM_METRICS")
+    return Address.parse(text, METRICS_PORT) if text else None
+
+
+def loaded(given: Experiment | str | Path | None) -> Experiment:
+    """Return the experiment. A launcher has chosen the transport already, whatever a file says."""
+    if not isinstance(given, Experiment):
+        given = service_experiment(Path(given) if given else None, {})
+    if not (listener := launchers_socket()):
+        return given
+    transport = "zmq" if listener.type == socket.SOCK_STREAM else "udp"
+    if ipaddress.ip_address(listener.getsockname()[0]).is_multicast:
+        transport = "multicast"
+    runtime = given.runtime.model_copy(update={"transport": transport})
+    return given.model_copy(update={"runtime": runtime})
+
+
+def launchers_socket() -> socket.socket | None:
+    """Return the socket that a launcher opened for this node, and from now on end with it."""
+    if "PULM_LAUNCHED" in os.environ:
+        _inherited.append(socket.socket(fileno=int(os.environ.pop("PULM_LAUNCHED"))))
+        follow_launcher(0)
+    return _inherited[0] if _inherited else None
+
+
+@contextmanager
+def borrowed_socket(borrower: str) -> Iterator[socket.socket | None]:
+    """Lend a copy of the launcher's socket, if any. Two users would take each other's frames."""
+    if not (listener := launchers_socket()):
+        yield None
+        return
+    if _borrowers:
+        raise InputError(
+            f"{borrower} cannot open while {_borrowers[0]} has this node's port. Close that "
+            'first, or set runtime.transport = "multicast", which both can share.'
+        )
+    _borrowers.append(borrower)
+    try:
+        yield listener.dup()
+    finally:
+        _borrowers.clear()
+
+
+def check_alone(who: str, index: int | None, coordinator: str | None) -> None:
+    """Refuse to go on as a single node if anything implies that there are others."""
+    named = os.environ.get("PULM_COORDINATOR", "") not in ("", IMAGES_COORDINATOR)
+    for what, given in (
+        (f"the index {index}", index),
+        ("a coordinator", coordinator or named),
+        ("PULM_NODES", (whole_number("PULM_NODES") or 1) > 1),
+    ):
+        if given:
+            raise InputError(
+                f"{who} has {what} but no peers, and would {'train' if who == 'join' else 'be'} "
+                "alone. List every node's address in peers= or PULM_PEERS."
+            )

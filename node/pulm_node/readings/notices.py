@@ -1,0 +1,38 @@
+"""Warnings that wait for a thread that may block, and that repeat ever more rarely."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+from pulm_node.waits import QUIET_SECONDS
+
+LONGEST_QUIET = 3600.0
+MOST_SUBJECTS = 256
+
+
+@dataclass(slots=True)
+class _Subject:
+    times: int = 0
+    quiet_until: float = float("-inf")
+    quiet: float = QUIET_SECONDS
+
+
+class Notices:
+    def __init__(self, node: int, clock: Callable[[], float]) -> None:
+        self._node, self._clock = node, clock
+        self._subjects: dict[Hashable, _Subject] = {}
+        self._waiting: list[str] = []
+
+    def say(self, subject: Hashable, words: str, from_time: int = 1) -> None:
+        """Warn with "node N" and these words, once the subject has come up `from_time` times."""
+        if subject not in self._subjects and len(self._subjects) >= MOST_SUBJECTS:
+            subject = subject[0] if isinstance(subject, tuple) else subject  # Only its kind.
+        it, now = self._subjects.setdefault(subject, _Subject()), self._clock()
+        it.times += 1
+        if it.times >= from_time and now >= it.quiet_until:
+            self._waiting.append(f"node {self._node} {words}")
+            it.times, it.quiet_until = 0, now + it.quiet
+            it.quiet = min(2 * it.quiet, LONGEST_QUIET)
+
+    def take(self) -> list[str]:
+        waiting, self._waiting = self._waiting, []
+        return waiting
