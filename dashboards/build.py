@@ -95,6 +95,29 @@ def logged() -> Panels:
     ).span(24)
 
 
+def readings() -> Panels:
+    for title, description, unit, worst, metric in (
+        (
+            "Readings: mean",
+            "The mean over nodes of the mean that each holds.",
+            "none",
+            "avg",
+            "mean",
+        ),
+        (
+            "Readings: nodes",
+            "The fewest nodes' values that any node holds.",
+            "none",
+            "min",
+            "nodes",
+        ),
+        ("Readings: age", "The oldest value that any node holds.", "s", "max", "oldest_seconds"),
+    ):
+        by_name = f"{worst} by (name) (pulm_reading_{metric}{{{CHOSEN}}})"
+        series = {"{{name}}": or_placeholder(by_name, 0, name="no readings")}
+        yield graph(title, description, unit, series)
+
+
 def cluster() -> Panels:
     yield (
         panels.network(
@@ -329,8 +352,8 @@ def to_json() -> str:
         .with_variable(node_selector())
         .annotations([*shadings()])
     )
-    rows = headline, learning, cluster, links, speed, keeping_step, datagrams, logged, details
-    for row in rows:
+    rows = headline, learning, cluster, links, speed, keeping_step, datagrams
+    for row in (*rows, logged, readings, details):
         for panel in row():
             board.with_panel(panel)
     built = board.build()

@@ -1,6 +1,6 @@
 """Coverage-guided fuzzing of the readers, by hand: `pip install atheris`, then
 
-python -m tests.fuzz wire|datagrams|barrier|checkpoint -max_total_time=60
+python -m tests.fuzz wire|datagrams|readings|barrier|checkpoint -max_total_time=60
 """
 
 import logging
@@ -27,6 +27,7 @@ with atheris.instrument_imports(include=["pulm_net", "pulm_node", "pulm_coordina
     from pulm_node.gossip import Gossip, Table
     from pulm_node.inbox import Inbox
     from pulm_node.sync.rendezvous import Presence
+    from tests.readings.lies import check_survives, some_packets
 
 IDENTITY = protocol.Identity(b"e" * 8, b"r" * 8)
 BETWEEN = b"||"
@@ -103,6 +104,7 @@ with tempfile.TemporaryDirectory() as scratch:
     reader, first = {
         "wire": (read_wire, some_frames()),
         "datagrams": (read_datagrams, some_datagrams()),
+        "readings": (lambda data: check_survives(data.split(BETWEEN)), some_packets()),
         "barrier": (read_barrier, [protocol.encode_report(IDENTITY, each) for each in reports]),
         "checkpoint": (read_checkpoint, [checkpoint.checkpoint_paths(folder)[1].read_bytes()]),
     }[sys.argv.pop(1)]

@@ -90,6 +90,13 @@ def main() -> None:
             with suppress(OSError):
                 Path(path).write_text(f"error: {error}\n", encoding="utf-8", errors="replace")
         sys.exit(error.status)
+    except ModuleNotFoundError as error:
+        print(
+            f"error: this needs the package {error.name}, which is not installed. If this is a "
+            "node's small install, get all of pulm with `pip install .` in a clone.",
+            file=sys.stderr,
+        )
+        sys.exit(InputError.status)
     except MemoryError:
         print("error: out of memory. Use fewer nodes or links, or less data.", file=sys.stderr)
         sys.exit(PulmError.status)

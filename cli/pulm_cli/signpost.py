@@ -1,7 +1,7 @@
 """The start-up banner of `docker compose up`, which gives the dashboard's address.
 
-The banner is printed once rounds have begun and Grafana answers. The arguments are the URLs of any
-node's metrics, of Grafana's health check, and of the dashboard as the user reaches it.
+The banner is printed once rounds or readings have begun and Grafana answers. The arguments are the
+URLs of any node's metrics, of Grafana's health check, and of the dashboard as the user reaches it.
 """
 
 import signal
@@ -22,13 +22,14 @@ def _fetch(url: str) -> str:
         return ""
 
 
-def _rounds_have_begun(metrics: str) -> bool:
+def _has_begun(metrics: str) -> bool:
     families = text_string_to_metric_families(_fetch(metrics))
-    return any(it.name == "pulm_round" and it.samples[0].value for it in families)
+    signs = (it.samples for it in families if it.name in ("pulm_round", "pulm_reading_nodes"))
+    return any(sample.value for samples in signs for sample in samples)
 
 
 def main(metrics: str, health: str, dashboard: str) -> None:
-    while not (_rounds_have_begun(metrics) and _fetch(health)):
+    while not (_has_begun(metrics) and _fetch(health)):
         time.sleep(1)
     print(f"Watch the cluster at {dashboard}")
     print("Break it with: docker compose exec netem pulm netem partition 0", flush=True)

@@ -135,6 +135,13 @@ groups:
         annotations:
           summary: Node {{ $labels.node }} drops datagrams itself. Lower runtime.megabits.
 
+      - alert: ReadingsOverBudget
+        expr: max by (node) (avg_over_time(pulm_reading_backlog_seconds[10s])) > 1
+        for: 10s
+        labels: {severity: warning}
+        annotations:
+          summary: Node {{ $labels.node }} cannot send its readings in time. Raise runtime.megabits.
+
       # Medians, since one unlucky step can be a hundred times its neighbours.
       - alert: ConsensusDiverging
         expr: |

@@ -210,6 +210,20 @@ tests:
           - exp_labels: {node: 1, severity: critical}
             exp_annotations: {summary: Node 1 has a loss or gradient that is not finite.}
 
+  - name: readings that keep waiting for the budget raise an alert, and a burst does not
+    interval: 1s
+    input_series:
+      - {series: 'pulm_reading_backlog_seconds{node="0"}', values: 2.5x40}
+      - {series: 'pulm_reading_backlog_seconds{node="1"}', values: 0x15 3 3 0x25}
+    alert_rule_test:
+      - {alertname: ReadingsOverBudget, eval_time: 5s, exp_alerts: []}
+      - alertname: ReadingsOverBudget
+        eval_time: 27s
+        exp_alerts:
+          - exp_labels: {node: 0, severity: warning}
+            exp_annotations:
+              summary: Node 0 cannot send its readings in time. Raise runtime.megabits.
+
   - name: datagrams that are lost past their code, or in a node's own buffer, are told apart
     interval: 1s
     input_series:

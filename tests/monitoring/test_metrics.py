@@ -13,10 +13,11 @@ from pulm.agent import Agent
 from pulm.tasks import build_task
 from pulm_net.addresses import Address
 from pulm_net.metrics import MOST_SENDERS
+from pulm_node import Readings
 from pulm_node.journal import AgentJournal
 from pulm_node.metrics import FINISHED, RUNNING, NodeCollector
 from pulm_node.node import Node, Setup
-from tests.monitoring.watching import RULES, dashboard_queries, get, program, watched_run
+from tests.monitoring.watching import RULES, dashboard_queries, free_port, get, program, watched_run
 from tests.support import ROOT, wait_for
 
 DOCS = (ROOT / "docs/monitoring.md").read_text()
@@ -68,6 +69,8 @@ def test_a_scraper_that_stalls_keeps_nobody_else_waiting(cluster):
 
 def test_the_docs_list_every_metric_and_rule_once_and_queries_use_no_other(cluster):
     served = "".join(get(address, "/metrics") for address in cluster[:2])
+    with Readings(metrics=(address := f"127.0.0.1:{free_port()}")):
+        served += "".join(re.findall(r"(?m)^# TYPE pulm_reading_.*\n", get(address, "/metrics")))
     (group,) = yaml.safe_load(RULES.read_text())["groups"]
     known = re.findall(r"^# TYPE (\S+)", served, re.M)
     known += [rule.get("record") or rule["alert"] for rule in group["rules"]]

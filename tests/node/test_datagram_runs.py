@@ -163,7 +163,7 @@ def test_the_swarms_mean_follows_the_sensors_that_come_and_go(tmp_path, group):
     def switch_on(node):
         own = {"PULM_INDEX": str(node), "PULM_SETTINGS": json.dumps(group)}
         with (tmp_path / f"{node}.log").open("w") as log:
-            command = [sys.executable, ROOT / "examples/sensors/swarm.py"]
+            command = [sys.executable, ROOT / "tests/node/scripts/swarm.py"]
             sensors[node] = subprocess.Popen(
                 command, stdout=log, cwd=tmp_path, env=os.environ | own
             )

@@ -55,7 +55,7 @@ def join(
         return Cluster(0, 1, None)
     ShortErrors()
     experiment, coordinator = keeping_step(
-        loaded, coordinator or environment.get("PULM_COORDINATOR")
+        variables.on_launchers_link(loaded), coordinator or environment.get("PULM_COORDINATOR")
     )
     check_suits_a_script(experiment)
     if not experiment.task.script:  # The script's arguments may hold secrets, so are not stored.

@@ -65,6 +65,8 @@ class Readings:
         self._closed, self._failure = False, ""
         self._threads: list[threading.Thread] = []
         ShortErrors()
+        if not (isinstance(max_megabytes, Real) and 0 < max_megabytes < math.inf):
+            raise InputError(f"max_megabytes must be a number above 0, not {max_megabytes!r:.40}.")
         with ExitStack() as stack:
             if worker := variables.worker_of():
                 place = Place(Experiment(nodes=worker[1]), worker[0], Link(2**16), None)

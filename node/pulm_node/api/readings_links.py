@@ -52,12 +52,14 @@ def find_place(
         check_index(index, experiment.nodes)
         own = Keys.load(Path(keys), f"node-{index}", experiment.nodes, True) if keys else None
         return Place(experiment, index, link, own.shared if own else None)
-    listed = peers or os.environ.get("PULM_PEERS")
+    experiment = experiment if peers else variables.on_launchers_link(experiment)
+    runtime, listed = experiment.runtime, peers or os.environ.get("PULM_PEERS")
     if not listed and runtime.transport != "multicast":
         variables.check_alone("Readings", index, coordinator)
         return Place(experiment.model_copy(update={"nodes": 1}), 0, Link(runtime.mtu), None)
     listener, launchers = None, variables.launchers_socket()
-    if launchers and runtime.transport == "multicast":  # `join` may be reading the launcher's.
+    if launchers and not peers and runtime.transport == "multicast":
+        # A socket of its own, since `join` may be reading the launcher's.
         listener = join_group(Address(*launchers.getsockname()), interface_of(launchers))
     elif not peers:
         listener = stack.enter_context(variables.borrowed_socket("Readings"))

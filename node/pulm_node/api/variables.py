@@ -1,6 +1,6 @@
 """What `join` and `Readings` take from the PULM_ variables, and from a launcher that set them."""
 
-import ipaddress
+import logging
 import multiprocessing
 import os
 import socket
@@ -14,6 +14,7 @@ from pulm_net.addresses import METRICS_PORT, Address
 from pulm_net.process import follow_launcher
 from pulm_node.environment import service_experiment, whole_number
 
+log = logging.getLogger("pulm")
 IMAGES_COORDINATOR = "coordinator"  # Our image always sets this name, so it implies no cluster.
 JOINED = "PULM_JOINED"  # The index and the number of nodes, for the workers of a script.
 _inherited: list[socket.socket] = []  # The launcher's socket, which serves one call after another.
@@ -49,16 +50,23 @@ def metrics_address(given: str | None) -> Address | None:
 
 
 def loaded(given: Experiment | str | Path | None) -> Experiment:
-    """Return the experiment. A launcher has chosen the transport already, whatever a file says."""
-    if not isinstance(given, Experiment):
-        given = service_experiment(Path(given) if given else None, {})
-    if not (listener := launchers_socket()):
+    if isinstance(given, Experiment):
         return given
-    transport = "zmq" if listener.type == socket.SOCK_STREAM else "udp"
-    if ipaddress.ip_address(listener.getsockname()[0]).is_multicast:
-        transport = "multicast"
-    runtime = given.runtime.model_copy(update={"transport": transport})
-    return given.model_copy(update={"runtime": runtime})
+    return service_experiment(Path(given) if given else None, {})
+
+
+def on_launchers_link(given: Experiment) -> Experiment:
+    """Return the experiment with the link of the launcher, if that has opened another transport."""
+    opened = service_experiment(None, {}).runtime if launchers_socket() else given.runtime
+    if opened.transport == given.runtime.transport:
+        return given
+    log.warning(
+        'the launcher has opened "%s", so the script\'s own transport, megabits and mtu are not '
+        "used. Give the launcher the script's experiment, by --experiment or PULM_EXPERIMENT.",
+        opened.transport,
+    )
+    link = {name: getattr(opened, name) for name in ("transport", "megabits", "mtu")}
+    return given.model_copy(update={"runtime": given.runtime.model_copy(update=link)})
 
 
 def launchers_socket() -> socket.socket | None:

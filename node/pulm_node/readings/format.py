@@ -59,6 +59,8 @@ def checked_step(step: object) -> int | None:
 
 def as_array(name: str, value: object) -> Vector:
     """Return a user's value in a float type that holds every value of its own type."""
+    if isinstance(value, np.ndarray) and hasattr(value, "mask") and value.mask.any():
+        raise InputError(f"{name!r} has masked entries, which would count as numbers. Fill them.")
     try:
         given = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:

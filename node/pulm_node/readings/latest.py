@@ -44,7 +44,7 @@ class Latest:
 
     @cached_property
     def mean(self) -> Any:
-        return self._each(lambda numbers: _sum(numbers) / len(numbers))
+        return self._each(_mean)
 
     @cached_property
     def min(self) -> Any:
@@ -74,6 +74,11 @@ def _sum(numbers: Sequence[float]) -> float:
         return math.fsum(it / 2**16 for it in numbers) * 2**16
 
 
+def _mean(numbers: Sequence[float]) -> float:
+    total, count = _sum(numbers), len(numbers)
+    return total / count if math.isfinite(total) else _mean([it / 2 for it in numbers]) * 2
+
+
 def _median(numbers: Sequence[float]) -> float:
     ordered, middle = sorted(numbers), len(numbers) // 2
-    return ordered[middle] if len(ordered) % 2 else _sum(ordered[middle - 1 : middle + 1]) / 2
+    return ordered[middle] if len(ordered) % 2 else _mean(ordered[middle - 1 : middle + 1])

@@ -33,6 +33,7 @@ class _Timer:
     due: float = math.inf
     interval: float = 0.0  # until the repeat after that
     is_news: bool = True
+    is_off_beat: bool = False  # It goes out before the beat, and then in place of the beat.
     born_as_sent: float = -math.inf
 
 
@@ -58,8 +59,10 @@ class Schedule:
             return timer.due
         if unchanged_for > GAP * self.beat and slot.node != self.node:
             self._unsteady_until = now + BEATS * self.beat
-        old = GETTING_OLD_IF_UNSTEADY if now < self._unsteady_until else GETTING_OLD
-        timer.due = min(timer.due, max(soon, timer.born_as_sent + old * self.beat))
+        steady = now >= self._unsteady_until
+        old = GETTING_OLD if steady else GETTING_OLD_IF_UNSTEADY
+        if (due := max(soon, timer.born_as_sent + old * self.beat)) < timer.due:
+            timer.due, timer.is_off_beat = due, steady
         return timer.due
 
     def drop(self, slot: Slot) -> None:
@@ -106,11 +109,12 @@ class Schedule:
     def sent(self, slot: Slot, born: float, is_newest: bool, now: float) -> None:
         """Set the time of an entry's next repeat. Only a node's newest step joins the beat."""
         timer = self._timers[slot]
-        timer.is_news, timer.born_as_sent = False, born
+        after = now + self._relay_seconds + timer.is_off_beat * self.beat
+        timer.is_news, timer.is_off_beat, timer.born_as_sent = False, False, born
         if timer.interval < self.beat or not (is_newest or slot.step is None):
             timer.due, timer.interval = now + timer.interval, 2 * timer.interval
         else:
-            timer.due = ((now + self._relay_seconds) // self.beat + 1) * self.beat
+            timer.due = (after // self.beat + 1) * self.beat
 
 
 class Budget:

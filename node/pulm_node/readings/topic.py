@@ -158,6 +158,8 @@ class ReadingsTopic:
             return
         by_mtu = needed > self._link.largest - self._header_bytes
         limit = "runtime.mtu and the interface allow" if by_mtu else "runtime.megabits allows"
+        if not by_mtu and self._link.copies > 1:
+            limit = f"runtime.megabits, shared by copies for {self._link.copies} peers, allows"
         raise InputError(
             f"{slot.name.decode()!r} needs {needed:,} bytes with its name, and {limit} "
             f"{max(0, room):,} in a packet. Raise that, send float32, or split the value over "
