@@ -12,7 +12,7 @@ from pulm.files import locked
 from pulm.runs import analysis
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
 from pulm.runs.completeness import meets_tolerance
-from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
+from pulm.runs.folder import EXPERIMENT, PARAMETERS, SUMMARY, RunFolder
 from pulm.runs.history import last_entry, steps_due
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
@@ -89,6 +89,9 @@ def _finished(run: RunFolder, experiment: Experiment) -> int:
 
 
 def _conclude_if_last(run: RunFolder, experiment: Experiment, began: float) -> None:
+    folders = map(run.node, range(experiment.nodes))
+    if experiment.task.script and not any((it / EXPERIMENT).exists() for it in folders):
+        return  # The script only shared readings, which are not recorded.
     wanted = "a summary" if experiment.task.script else "a summary and the mean model"
     by_hand = f"For {wanted}, gather all node-I and use `pulm summarize`."
     here = sum(run.node(node).is_dir() for node in range(experiment.nodes))

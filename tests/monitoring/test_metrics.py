@@ -24,7 +24,7 @@ DOCS = (ROOT / "docs/monitoring.md").read_text()
 SETTINGS = {"nodes": 2, "network.kind": "full", "runtime.death_timeout": 60}
 
 
-def values(text, name, **labels):
+def values(text, name, /, **labels):
     return [
         sample.value
         for family in text_string_to_metric_families(text or "")

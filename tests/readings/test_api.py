@@ -320,7 +320,7 @@ def test_it_runs_under_pulm_node(tmp_path):
 @pytest.mark.thorough
 def test_a_script_may_average_and_share_readings_at_once_on_a_group(tmp_path):
     both = UNTIL_ALL.replace("import Readings", "import Readings, join\ncluster = join()")
-    both += '    print("and by PULM", round(cluster.average(cluster.index).value, 3))\n'
+    both += '    print(f"and by PULM {cluster.average(cluster.index).value:.1f}")\n'
     (tmp_path / "script.py").write_text(both)
     command = [*PULM, "launch", "-n", "2", "--metrics", "--set=network.kind=full"]
     options = {"cwd": tmp_path, "capture_output": True, "text": True}
