@@ -8,6 +8,8 @@ says that the table is complete enough. There are no rounds, and nothing is ackn
 - Merging is idempotent and ignores order, so packets may be lost, repeated or late.
 - A table goes out at once when its node publishes, soon after it has brought news, and otherwise
   at doubling intervals. That is the timer of Trickle (RFC 6206), without its suppression.
+- A table of many records nearly always has news, and would flood its listeners. So it goes out
+  whole less often the larger it is, and in between only its new records do.
 - An entry carries its age, so old ones drop out everywhere with no common clock.
 - A restarted node that hears an entry of its former self publishes its own again, under a higher
   version.
@@ -37,6 +39,7 @@ LAST_VERSION = 2**62
 PACKET_BYTES = 60_000  # Only a record that is larger by itself makes a larger packet.
 PACKETS_AT_ONCE = 4  # The others get their turn the next time.
 NEWS_DELAY, FIRST_REPEAT = 0.02, 0.05
+FEW_RECORDS, SECONDS_A_RECORD = 16, 0.02  # Each record past the few delays the next whole table.
 
 
 class Entry(NamedTuple):
@@ -61,6 +64,7 @@ class Entries(Generic[V]):
     def __init__(self, decode: Callable[[bytes], V], max_age: float) -> None:
         self._decode, self.max_age = decode, max_age
         self.by_node: dict[int, Entry] = {}
+        self.decoded: dict[int, V] = {}
         self.records: dict[Entry, Record[V]] = {}
 
     def record_of(self, node: int) -> Record[V]:
@@ -69,18 +73,23 @@ class Entries(Generic[V]):
     def store(self, node: int, entry: Entry, born: float) -> None:
         """Put an entry in place of the node's last. Raises Rejected if it cannot be decoded."""
         if entry not in self.records:
-            self.records[entry] = Record(0, born, self._decode(entry.value))
+            repeated = (held := self.by_node.get(node)) and held.value == entry.value
+            decoded = self.decoded[node] if repeated else self._decode(entry.value)
+            self.records[entry] = Record(0, born, decoded)
         if self.by_node.get(node, entry) != entry:
             self._release(node)
-        self.records[entry].nodes |= 1 << node
-        self.by_node[node] = entry
+        (record := self.records[entry]).nodes |= 1 << node
+        self.by_node[node], self.decoded[node] = entry, record.decoded
 
     def drop(self, node: int) -> Entry:
         self._release(node)
+        del self.decoded[node]
         return self.by_node.pop(node)
 
     def too_old(self, now: float) -> list[int]:
         """Return the nodes whose entries should be dropped."""
+        if self.max_age == math.inf:
+            return []
         old = (it.nodes for it in self.records.values() if now - it.born > self.max_age)
         return [node for nodes in old for node in _members(nodes)]
 
@@ -148,6 +157,8 @@ class Table(Generic[V]):
         self.due = math.inf
         """When to send the table next."""
         self._earliest, self._interval, self._next_packet = -math.inf, FIRST_REPEAT, 0
+        self._unsent: dict[int, None] = {}  # the nodes whose entries are new since the last packets
+        self._whole_at = -math.inf
 
     def publish(self, value: bytes, now: float) -> None:
         """Replace this node's entry, and have the table sent at once."""
@@ -169,7 +180,7 @@ class Table(Generic[V]):
     def values(self, now: float) -> dict[int, V]:
         """Return the value of each node that has a recent enough entry."""
         self._expire(now)
-        return {node: self._held.record_of(node).decoded for node in self._held.by_node}
+        return self._held.decoded.copy()
 
     def receive(self, sender: int, packet: bytes, now: float) -> None:
         """Merge a packet that came at this time. Raises Rejected if it cannot be read."""
@@ -194,8 +205,16 @@ class Table(Generic[V]):
     def packets(self, now: float) -> list[bytes]:
         """Return what to broadcast now. Each packet is of use by itself."""
         self._expire(now)
+        records, by_node = self._held.records, self._held.by_node
+        pause = min((len(records) - FEW_RECORDS) * SECONDS_A_RECORD, self._slowest)
+        # A depth vouches for all entries, so a table that has one always goes out whole.
+        if self.depth or now >= self._whole_at + pause:
+            self._whole_at = now
+        else:
+            records = {by_node[j]: self._held.record_of(j) for j in self._unsent if j in by_node}
+        self._unsent = {}
         packets: list[bytearray] = []
-        for (version, value), record in self._held.records.items():
+        for (version, value), record in records.items():
             nodes = record.nodes.to_bytes(-(-self.nodes // 8), "little")
             age = min(max(0, math.ceil(1000 * (now - record.born))), 2**32 - 1)
             packed = RECORD.pack(version, age, len(nodes), len(value)) + nodes + value
@@ -223,7 +242,7 @@ class Table(Generic[V]):
         replaced = self._held.by_node.get(node, entry)
         self._held.store(node, entry, now - age)
         recent = now - self.updated_at.get(node, -math.inf) < self._calm
-        self.updated_at[node] = now
+        self.updated_at[node], self._unsent[node] = now, None
         if not (recent and replaced.value == entry.value):
             self.due, self._interval = min(self.due, self._earliest), FIRST_REPEAT
 

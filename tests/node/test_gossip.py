@@ -154,6 +154,19 @@ def test_a_large_table_is_spread_over_packets_that_each_serve_alone():
     assert [len(passed_on(table, listener)) for _ in range(3)] == [4, 8, 11]
 
 
+@pytest.mark.parametrize(("depth", "records"), [(0, [100, 1, 1, 1, 100]), (1, [100] * 5)])
+def test_a_table_of_many_records_sends_only_its_news_in_between(depth, records):
+    table, sent = table_of(0, 101), []
+    table.depth = depth
+    for node in range(1, 101):
+        table.merge(node, Entry(1, b"%d" % node), 0)
+    for quarter in range(5):
+        table.merge(7, Entry(2 + quarter, b"news"), quarter / 4)
+        sent.append(passed_on(table, table_of(0, 101), quarter / 4))
+    assert [len(it) for it in sent] == records
+    assert all(it[7] == b"news" for it in sent)
+
+
 def test_a_packet_that_comes_before_its_table_is_open_is_kept():
     gossip, table, early = Gossip(None, float), table_of(0), table_of(1)
     early.publish(b"early", 0)

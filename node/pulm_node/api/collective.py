@@ -122,6 +122,9 @@ class Collective:
 
     def counted_by(self) -> Operation | None:
         """Return the operation of a node that has finished with a quorum that holds this node."""
+        statuses = self.board.own, *self.board.known().values()
+        if not any(it.ok and it.number == self.number for own in statuses for it in own.operations):
+            return None  # That is the usual case, and much quicker to see.
         return next(
             (it for it in self.operations().values() if it.ok and self._counts_us(it)), None
         )
