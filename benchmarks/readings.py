@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 SIZES = {6: 10, 30: 10, 100: 1}  # nodes: ticks a second. Two cores carry no more.
-SECONDS, AVERAGES, LIMIT = 15, 3, 300
+SECONDS, LIMIT = 15, 600
 
 
 def share_readings(rate: float) -> dict[str, Any]:
@@ -61,17 +61,18 @@ def average() -> dict[str, Any]:
 
     calls, ages, whole = [], [], []
     with join() as cluster:
-        cluster.average(0.0)
+        cluster.average(0.0, tolerance=2)  # The nodes only meet.
+        averages = 3 if cluster.nodes < 100 else 1
         assert cluster._session
         outbox = cluster._session.connection.node.outbox
         sent = outbox.bytes_sent
-        for _ in range(AVERAGES):
+        for _ in range(averages):
             began = time.monotonic()
             mean = cluster.average(began)
             calls.append(time.monotonic() - began)
             ages.append(calls[-1])
             whole.append(mean.ok and len(mean.members) == cluster.nodes)
-        sent = (outbox.bytes_sent - sent) / AVERAGES
+        sent = (outbox.bytes_sent - sent) / averages
     return {"calls": calls, "ages": ages, "whole": whole, "bytes": [sent]}
 
 

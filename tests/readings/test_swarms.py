@@ -6,6 +6,8 @@ import math
 import numpy as np
 import pytest
 
+from pulm_node.gossip import Entry
+from pulm_node.readings.format import Content, Slot
 from tests.readings.air import KEY, THIN, Air, Modem, chain, moving
 from tests.support import thorough
 
@@ -205,6 +207,25 @@ def test_the_budget_holds_in_every_second_and_a_node_says_that_its_values_age(me
     assert air.nodes[0].topic.backlog > 0.3
     (said,) = air.said[0]
     assert f"cannot fit its readings in runtime.megabits = {megabits}" in said
+
+
+def test_a_small_packet_and_a_large_one_do_not_pass_the_budget_together():
+    air = Air(2, settings={"runtime.megabits": 0.064, "runtime.mtu": 9000})
+    air.publish(0, "heat", 1.0)
+    air.publish(0, "scan", np.arange(989) / 7)
+    air.run(0.99)
+    assert air.kilobits() * 0.99 <= 64
+    air.run(1.5)
+    assert air.latest(1, "scan").ok
+
+
+def test_a_newer_step_that_seems_older_may_drop_out_first():
+    air, content = Air(3), Content()
+    for step, age in ((1, 0), (2, 4.9)):
+        content.add(Slot(b"x", step, 1), Entry(step, b"\0\1\0\0"), age, 99)
+    air.deliver(0, air.nodes[1].headers.seal(bytes(content), 0))
+    air.run(2)
+    assert [air.nodes[2].latest(b"x", step).count for step in (1, 2)] == [1, 0]
 
 
 def test_steps_that_swamp_the_budget_starve_neither_other_values_nor_the_newest_step():

@@ -133,7 +133,7 @@ class Budget:
             if excess <= 0:
                 break
             excess, when = excess - spent, free_again
-        return when
+        return when if excess <= 0 else math.inf
 
     def spend(self, size: int, now: float) -> None:
         self._spent.append((now + 1, size))

@@ -60,7 +60,7 @@ class Tables:
         return (entry, table.records[entry].born) if table and entry else None
 
     def is_newest(self, slot: Slot) -> bool:
-        return self._newest[slot.name].get(slot.node, -1) == slot.step
+        return self._newest.get(slot.name, {}).get(slot.node, -1) == slot.step
 
     def merge(self, slot: Slot, entry: Entry, born: float) -> bool:
         """Take an entry if it supersedes the one held, and return whether it did.
