@@ -9,9 +9,10 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment
@@ -25,6 +26,7 @@ from pulm_node.readings.latest import Latest
 from pulm_node.readings.node import ReadingsNode
 
 log = logging.getLogger("pulm")
+Number = int | float | np.floating | np.integer
 RECEIVE_SECONDS, TEND_EVERY = 0.05, 0.25
 LAST_SECONDS = 2.0  # for this node's last values to leave, and for a transport's call to return
 # Values grow old while the machine sleeps, and on Linux only this clock counts that time.
@@ -65,7 +67,7 @@ class Readings:
         self._closed, self._failure = False, ""
         self._threads: list[threading.Thread] = []
         ShortErrors()
-        if not (isinstance(max_megabytes, Real) and 0 < max_megabytes < math.inf):
+        if not (isinstance(max_megabytes, Number) and 0 < max_megabytes < math.inf):
             raise InputError(f"max_megabytes must be a number above 0, not {max_megabytes!r:.40}.")
         with ExitStack() as stack:
             if worker := variables.worker_of():
@@ -118,7 +120,7 @@ class Readings:
         experiment's `runtime.max_age`.
         """
         wanted = format.name_bytes(name), format.checked_step(step)
-        if not (max_age is None or (isinstance(max_age, Real) and max_age >= 0)):
+        if not (max_age is None or (isinstance(max_age, Number) and max_age >= 0)):
             raise InputError(f"max_age must be a number of seconds, not {max_age!r:.40}.")
         self._check_open()
         with self._lock:

@@ -1,5 +1,6 @@
 """Finding the index, the link and the key of a node that shares readings."""
 
+import logging
 import os
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -21,6 +22,7 @@ from pulm_node.endpoints import Endpoints, check_index, find_endpoints
 from pulm_node.readings.node import senders_of, simulated_channel
 from pulm_node.sync.timing import Timing
 
+log = logging.getLogger("pulm")
 LARGEST_FRAME = 2**16
 
 
@@ -56,6 +58,8 @@ def find_place(
     runtime, listed = experiment.runtime, peers or os.environ.get("PULM_PEERS")
     if not listed and runtime.transport != "multicast":
         variables.check_alone("Readings", index, coordinator)
+        if given and experiment.nodes > 1:
+            log.warning('this node is alone: give PULM_PEERS, or runtime.transport = "multicast".')
         return Place(experiment.model_copy(update={"nodes": 1}), 0, Link(runtime.mtu), None)
     listener, launchers = None, variables.launchers_socket()
     if launchers and not peers and runtime.transport == "multicast":

@@ -6,7 +6,6 @@ packet ──► Headers ──► Gossip ──► ReadingsTopic ──► Goss
 import math
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 
 from pulm.arrays import Vector
 from pulm.errors import name_nodes
@@ -20,10 +19,8 @@ from pulm_node.gossip import Gossip
 from pulm_node.readings.format import Slot
 from pulm_node.readings.latest import Latest
 from pulm_node.readings.notices import Notices
-from pulm_node.readings.tables import Tables
 from pulm_node.readings.topic import ReadingsTopic
 
-FEWEST_SHARES = 16
 ROUND_SECONDS = 0.1  # A simulated network draws its links anew so often.
 LONG_BACKLOG, LONG_DELAY = 0.3, 1.0  # in beats
 ADVISE_AFTER = 10.0
@@ -53,11 +50,12 @@ class ReadingsNode:
     ) -> None:
         """`start` is random, and names this incarnation. `max_bytes` is for all nodes' values."""
         self.experiment, self.index, self.link, self.clock = experiment, index, link, clock
-        nodes, runtime = experiment.nodes, experiment.runtime
-        self.headers = Headers(index, nodes, Identity.of(fingerprint(experiment), run), key, start)
-        tables = partial(Tables, nodes, runtime.max_age, max_bytes // max(nodes, FEWEST_SHARES))
-        incarnation, header_bytes = int.from_bytes(start[:3]), self.headers.size
-        self.topic = ReadingsTopic(tables, index, incarnation, runtime, link, header_bytes, clock)
+        identity = Identity.of(fingerprint(experiment), run)
+        self.headers = Headers(index, experiment.nodes, identity, key, start)
+        incarnation = int.from_bytes(start[:3])
+        self.topic = ReadingsTopic(
+            experiment, index, incarnation, max_bytes, link, self.headers.size, clock
+        )
         self.gossip = Gossip(self._broadcast, clock)
         self.gossip.open(self.topic)
         self.notices, self._channel = Notices(index, clock), simulated_channel(experiment, index)

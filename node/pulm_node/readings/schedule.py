@@ -11,7 +11,7 @@ each node, and speaks up when values are in danger of dropping out.
 """
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -80,7 +80,8 @@ class Schedule:
         Own and relayed news, steps and repeats take turns, so that none starves another. The
         newest steps go first, and repeats of earlier steps get only what is left of the budget.
         """
-        kinds: list[list[tuple[float, int, Slot]]] = [[] for _ in range(7)]
+        kinds: dict[tuple[str, bool], list[tuple[float, int, Slot]]] = defaultdict(list)
+        earlier_steps: list[tuple[float, int, Slot]] = []
         backlog, horizon = 0.0, now + self._relay_seconds
         for order, (slot, timer) in enumerate(self._timers.items()):
             if timer.due > horizon:
@@ -89,16 +90,16 @@ class Schedule:
             if timer.is_news:
                 backlog = max(backlog, waited)
                 if slot.step is None:
-                    kinds[relayed].append((timer.due, order, slot))
+                    kinds["news", relayed].append((timer.due, order, slot))
                 else:
-                    kinds[2 + relayed].append((-timer.due, order, slot))
+                    kinds["new steps", relayed].append((-timer.due, order, slot))
             elif slot.step is None or is_newest(slot):
                 backlog = max(backlog, waited if waited > self.beat else 0)
-                kinds[4 + relayed].append((timer.due, order, slot))
+                kinds["repeats", relayed].append((timer.due, order, slot))
             else:
-                kinds[6].append((timer.interval, -order, slot))
-        *queues, rest = ([slot for _, _, slot in sorted(kind)] for kind in kinds)
-        queues = [queue for queue in queues if queue]
+                earlier_steps.append((timer.interval, -order, slot))
+        lists = *(kinds[kind] for kind in sorted(kinds)), earlier_steps
+        *queues, rest = ([slot for _, _, slot in sorted(it)] for it in lists)
         first = self._turn % max(1, len(queues))
         turns = zip_longest(*queues[first:], *queues[:first])
         return [slot for turn in turns for slot in turn if slot] + rest, backlog

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from pulm.arrays import Vector
 from pulm.errors import InputError
-from pulm.experiment.settings import RuntimeSettings
+from pulm.experiment import Experiment
 from pulm_net.frames import Rejected
 from pulm_net.packets.links import Link
 from pulm_node.gossip import NEWS_DELAY, Entry
@@ -16,6 +16,7 @@ from pulm_node.readings.tables import Tables
 
 USE_AVERAGE = "For large arrays, use `average` of pulm_node.join()."
 PACKETS_AT_ONCE = 8
+FEWEST_SHARES = 16  # of the memory, so that a small swarm's table stays small
 AIR_SHARE, LONGEST_REST = 1 / 6, 0.15
 """A node that is keeping up uses this share of its budget, if that delays news by no more."""
 EXPIRE_EVERY = 0.25
@@ -27,18 +28,21 @@ class ReadingsTopic:
 
     def __init__(
         self,
-        tables: Callable[[Callable[[Slot], None]], Tables],
+        experiment: Experiment,
         node: int,
         incarnation: int,
-        runtime: RuntimeSettings,
+        max_bytes: int,
         link: Link,
         header_bytes: int,
         clock: Callable[[], float],
     ) -> None:
         self.node, self._link, self._header_bytes, self._clock = node, link, header_bytes, clock
+        nodes, runtime = experiment.nodes, experiment.runtime
         self.schedule = Schedule(node, runtime.max_age)
-        self.tables, self.budget = tables(self.schedule.drop), Budget(int(runtime.megabits * 125e3))
-        self._incarnation, self._version = incarnation, incarnation << COUNTER_BITS
+        share_bytes = max_bytes // max(nodes, FEWEST_SHARES)
+        self.tables = Tables(nodes, runtime.max_age, share_bytes, on_drop=self.schedule.drop)
+        self.budget = Budget(round(runtime.megabits * 1e6) // 8)
+        self._version = incarnation << COUNTER_BITS
         self.due, self.wanted = math.inf, lambda now: True
         self.backlog = 0.0
         """The longest that an entry had waited for the budget, when this node last sent."""
@@ -102,10 +106,9 @@ class ReadingsTopic:
         return packets
 
     def sent(self, now: float, link_seconds: float) -> None:
-        rest = (
-            0 if self._is_behind else max(NEWS_DELAY, min(link_seconds / AIR_SHARE, LONGEST_REST))
-        )
-        self._earliest = max(self._earliest, now + link_seconds, now + rest)
+        rest = max(NEWS_DELAY, min(link_seconds / AIR_SHARE, LONGEST_REST))
+        pause = link_seconds if self._is_behind else max(link_seconds, rest)
+        self._earliest = max(self._earliest, now + pause)
         self.due = max(self._earliest, self.schedule.next_due())
 
     def _take(self, slot: Slot, entry: Entry, born: float) -> None:
@@ -113,7 +116,9 @@ class ReadingsTopic:
             raise Rejected("malformed")
         if slot.node != self.node:
             self._merge(slot, entry, born)
-        elif entry.version >> COUNTER_BITS != self._incarnation and born > self._began + TWIN_AFTER:
+            return
+        is_ours = entry.version >> COUNTER_BITS == self._version >> COUNTER_BITS
+        if not is_ours and born > self._began + TWIN_AFTER:
             raise Rejected("twin", self.node)
 
     def _merge(self, slot: Slot, entry: Entry, born: float) -> None:
