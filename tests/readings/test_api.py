@@ -25,17 +25,20 @@ from tests.net.on_a_group import GROUP
 from tests.readings.air import check_statistics
 from tests.support import PULM, also, flags, pulm, wait_for
 
+# A node keeps publishing until files show that all have the mean. Readings could not tell it that:
+# a last value may be lost in every repeat before it drops out.
 UNTIL_ALL = """
 import time
+from pathlib import Path
 from pulm_node import Readings
 with Readings() as readings:
-    def until_all(name, value):
-        while readings.publish(name, value) or readings.latest(name).count < readings.nodes:
-            time.sleep(0.02)
-        return readings.latest(name)
-    print("the mean is", until_all("heat", 20.0 + readings.index).mean)
-    readings.publish("done", 1)
-    while readings.latest("done").count < readings.latest("heat").count:
+    done = [Path(f"done-{it}") for it in range(readings.nodes)]
+    while not all(it.exists() for it in done):
+        readings.publish("heat", 20.0 + readings.index)
+        now = readings.latest("heat")
+        if now.count == readings.nodes and not done[readings.index].exists():
+            print("the mean is", now.mean)
+            done[readings.index].touch()
         time.sleep(0.02)
 """
 
