@@ -15,7 +15,7 @@ from pulm.errors import InputError
 from pulm_coordinator.protocol import MAX_BYTES
 from pulm_net.addresses import Address
 from pulm_net.frames import UNSETTLED
-from pulm_net.keys import COORDINATOR, Socket, warn_of_no_keys
+from pulm_net.keys import COORDINATOR, Socket
 from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket, send
 from pulm_net.transport import Transport
 from pulm_net.zeromq import LONGEST_WAIT, NO_COPY_BYTES, ZeroMQ
@@ -70,21 +70,15 @@ class Connection(Generic[N]):
             return ZeroMQ(self.context, listener, peers, keys, *sizes)
 
         from pulm_net.datagrams.reader import Reader
-        from pulm_net.datagrams.sockets import Group, Peers
         from pulm_net.datagrams.transport import Datagrams
         from pulm_net.datagrams.writer import Writer
 
-        if not (keys or self.on_loopback):
-            warn_of_no_keys("this node", listener)
         # A site's datagrams must also reach the sites that do not know the experiment yet.
         identity = inbox.identity
         identity = identity._replace(experiment=UNSETTLED) if setup.site_tables else identity
         key = keys.shared if keys else None
         writer = Writer(setup.node, identity, key, runtime.mtu, runtime.expected_loss)
-        others = (peer for other, peer in enumerate(endpoints.peers) if other != setup.node)
-        multicast = runtime.transport == "multicast"
-        outlet = Group(listener, runtime.hops) if multicast else Peers(others)
-        reader = Reader(writer, senders, limit)
+        outlet, reader = endpoints.open_outlet(runtime), Reader(writer, senders, limit)
         return Datagrams(listener, outlet, reader, runtime.megabits, inbox.reject)
 
     def open_barrier(self, timing: Timing) -> Callable[[bytes], None]:

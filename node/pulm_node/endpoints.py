@@ -9,11 +9,12 @@ from pathlib import Path
 
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.experiment.settings import RuntimeSettings
 from pulm_net import addresses
 from pulm_net.addresses import BARRIER_PORT, DATA_PORT, Address, Lookup
-from pulm_net.datagrams.sockets import interface_of, join_group, listen_at
+from pulm_net.datagrams.sockets import Group, Peers, interface_of, join_group, listen_at
 from pulm_net.indexes import claim_index, claims_folder
-from pulm_net.keys import Keys
+from pulm_net.keys import Keys, warn_of_no_keys
 
 FIND_SECONDS = 10
 
@@ -32,6 +33,14 @@ class Endpoints:
     def borrowed(self) -> "Endpoints":
         """Return a copy for a transport, which closes its listener. Ours stays open."""
         return replace(self, listener=self.listener.dup())
+
+    def open_outlet(self, runtime: RuntimeSettings) -> Group | Peers:
+        """Open the sockets that send this node's datagrams, and warn if it has no keys."""
+        if not (self.keys or self.on_loopback):
+            warn_of_no_keys("this node", self.listener)
+        if runtime.transport == "multicast":
+            return Group(self.listener, runtime.hops)
+        return Peers(peer for other, peer in enumerate(self.peers) if other != self.node)
 
 
 def find_endpoints(

@@ -106,12 +106,7 @@ class Readings:
         slot = format.Slot(format.name_bytes(name), format.checked_step(step), self.index)
         encoded = format.encode_value(array := format.as_array(name, value))
         self._check_open()
-        with self._lock:
-            due = self._node.topic.due
-            self._node.publish(slot, array, encoded)
-            sooner = self._node.topic.due < due
-        if sooner:
-            self._wake.set()
+        self._update(self._node.publish, slot, array, encoded)
 
     def latest(self, name: str, *, step: int | None = None, max_age: float | None = None) -> Latest:
         """Return each node's latest value under a name, or its value for one `step`.
@@ -166,6 +161,15 @@ class Readings:
         if self._failure:
             raise RunError(self._failure)
 
+    def _update(self, change: Callable[..., None], *arguments: object) -> None:
+        """Change the node, and wake the sending thread if a packet is now due sooner."""
+        with self._lock:
+            due = self._node.topic.due
+            change(*arguments)
+            sooner = self._node.topic.due < due
+        if sooner:
+            self._wake.set()
+
     def _has_own_news(self) -> bool:
         with self._lock:
             return self._node.topic.schedule.has_own_news()
@@ -206,12 +210,7 @@ class Readings:
 
     def _receive(self) -> None:
         for packet in self._link.receive(RECEIVE_SECONDS):
-            with self._lock:
-                due = self._node.topic.due
-                self._node.receive(packet)
-                sooner = self._node.topic.due < due
-            if sooner:
-                self._wake.set()
+            self._update(self._node.receive, packet)
         if clock() >= self._tend_at:
             self._tend_at = clock() + TEND_EVERY
             if trouble := self._link.tend(self._node.silent()):

@@ -13,8 +13,8 @@ from pulm.experiment import Experiment
 from pulm.files import make_folder
 from pulm.runs.folder import RunFolder
 from pulm_net.addresses import Address
-from pulm_net.datagrams.sockets import Group, Peers, interface_of, join_group
-from pulm_net.keys import Keys, warn_of_no_keys
+from pulm_net.datagrams.sockets import interface_of, join_group
+from pulm_net.keys import Keys
 from pulm_net.packets.links import DatagramLink, Link, OwnLink, PacketTransport, ZeroMQLink
 from pulm_net.zeromq import ZeroMQ
 from pulm_node.api import variables
@@ -84,8 +84,4 @@ def _open_link(experiment: Experiment, endpoints: Endpoints) -> Link:
         sizes = runtime.mtu, LARGEST_FRAME, Timing.of(runtime, 0, endpoints.on_loopback).stuck_after
         sockets = ZeroMQ(zmq.Context(), listener, peers, endpoints.keys, *sizes)
         return ZeroMQLink(runtime.mtu, sockets, experiment.nodes)
-    if not (endpoints.keys or endpoints.on_loopback):
-        warn_of_no_keys("this node", listener)
-    others = (peer for other, peer in enumerate(endpoints.peers) if other != node)
-    outlet = Group(listener, runtime.hops) if runtime.transport == "multicast" else Peers(others)
-    return DatagramLink(runtime.mtu, listener, outlet)
+    return DatagramLink(runtime.mtu, listener, endpoints.open_outlet(runtime))

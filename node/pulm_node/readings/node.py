@@ -156,7 +156,7 @@ class ReadingsNode:
         elif reason in MISTAKES and node is not None and not self._is_heard(node, now):
             # Noise also damages the packets of a sender that is set up rightly.
             said = f"ignores node {node}, which {MISTAKES[reason]}."
-            self.notices.say((reason, node), said, from_time=3)
+            self.notices.say((reason, node), said, after_times=3)
 
     def _is_heard(self, node: int, now: float) -> bool:
         return self._heard_at.get(node, -math.inf) > now - self.topic.tables.max_age

@@ -22,13 +22,13 @@ class Notices:
         self._subjects: dict[Hashable, _Subject] = {}
         self._waiting: list[str] = []
 
-    def say(self, subject: Hashable, words: str, from_time: int = 1) -> None:
-        """Warn with "node N" and these words, once the subject has come up `from_time` times."""
+    def say(self, subject: Hashable, words: str, after_times: int = 1) -> None:
+        """Warn with "node N" and these words, once the subject has come up `after_times`."""
         if subject not in self._subjects and len(self._subjects) >= MOST_SUBJECTS:
             subject = subject[0] if isinstance(subject, tuple) else subject  # Only its kind.
         it, now = self._subjects.setdefault(subject, _Subject()), self._clock()
         it.times += 1
-        if it.times >= from_time and now >= it.quiet_until:
+        if it.times >= after_times and now >= it.quiet_until:
             self._waiting.append(f"node {self._node} {words}")
             it.times, it.quiet_until = 0, now + it.quiet
             it.quiet = min(2 * it.quiet, LONGEST_QUIET)

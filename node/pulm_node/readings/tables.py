@@ -4,7 +4,7 @@
 - Between incarnations, the younger entry wins. Ages need no common clock, so a node that restarts
   with no disk and a wrong clock is believed at once, even if it hears nobody.
 - An entry that has been dropped never returns, whoever still passes it on or replays it: for each
-  incarnation, the highest counter that was dropped is kept, and nothing up to it is taken again.
+  incarnation, a tombstone holds the highest version dropped, and none up to it is taken again.
 - Each node has an equal share of the memory. Past it, that node's oldest steps make room, and
   values under further names are refused.
 """
@@ -32,7 +32,7 @@ class _Share:
     used_by_steps: int = 0
     steps: dict[Slot, None] = field(default_factory=dict)
     """The slots of its values that have a step, oldest first."""
-    dropped: dict[tuple[int, bool], int] = field(default_factory=dict)
+    tombstones: dict[tuple[int, bool], int] = field(default_factory=dict)
     """The highest version that was dropped, by incarnation and by whether it had a step."""
 
 
@@ -68,7 +68,7 @@ class Tables:
         Raises Rejected if its value is not finite, or does not fit in its node's share.
         """
         share, held = self._shares.setdefault(slot.node, _Share()), self.held(slot)
-        if entry.version <= share.dropped.get(_line(slot, entry), -1):
+        if entry.version <= share.tombstones.get(_tombstone_key(slot, entry), -1):
             return False
         if held and not _supersedes((entry, born), held):
             return False
@@ -81,8 +81,8 @@ class Tables:
         self._tables[slot[:2]] = table
         if held:
             self._count(slot, held[0], -1)
-            if _line(slot, held[0]) != _line(slot, entry):
-                self._never_again(slot, held[0])
+            if _tombstone_key(slot, held[0]) != _tombstone_key(slot, entry):
+                self._add_tombstone(slot, held[0])
         self._count(slot, entry, +1)
         newest = self._newest.setdefault(slot.name, {})
         last = slot.node in newest and self.held(slot._replace(step=newest[slot.node]))
@@ -123,7 +123,7 @@ class Tables:
     def _drop(self, slot: Slot) -> None:
         table, newest = self._tables[slot[:2]], self._newest.get(slot.name, {})
         self._count(slot, entry := table.drop(slot.node), -1)
-        self._never_again(slot, entry)
+        self._add_tombstone(slot, entry)
         if not table.by_node:
             del self._tables[slot[:2]]
         if newest.get(slot.node, -1) == slot.step:
@@ -143,11 +143,11 @@ class Tables:
             else:
                 del share.steps[slot]
 
-    def _never_again(self, slot: Slot, entry: Entry) -> None:
-        dropped, line = self._shares[slot.node].dropped, _line(slot, entry)
-        dropped[line] = max(dropped.pop(line, 0), entry.version)
-        if len(dropped) > 2 * incarnations_kept(self.nodes):
-            del dropped[next(iter(dropped))]
+    def _add_tombstone(self, slot: Slot, entry: Entry) -> None:
+        tombstones, key = self._shares[slot.node].tombstones, _tombstone_key(slot, entry)
+        tombstones[key] = max(tombstones.pop(key, 0), entry.version)
+        if len(tombstones) > 2 * incarnations_kept(self.nodes):
+            del tombstones[next(iter(tombstones))]
 
 
 def _supersedes(heard: tuple[Entry, float], held: tuple[Entry, float]) -> bool:
@@ -158,8 +158,8 @@ def _supersedes(heard: tuple[Entry, float], held: tuple[Entry, float]) -> bool:
     return new_born > old_born
 
 
-def _line(slot: Slot, entry: Entry) -> tuple[int, bool]:
-    """Return which entries are dropped in order with this one. Steps may be dropped early."""
+def _tombstone_key(slot: Slot, entry: Entry) -> tuple[int, bool]:
+    """Values with a step may be evicted early, so they have a tombstone apart from the others."""
     return entry.version >> COUNTER_BITS, slot.step is None
 
 
