@@ -9,7 +9,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import product
@@ -78,6 +78,13 @@ class Child:
                         time.sleep(0.001)
             yield
 
+    def is_frozen(self) -> bool:
+        import psutil
+
+        with suppress(psutil.Error):
+            return psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED
+        return False
+
     def last_words(self) -> str:
         """Return the error that the process ended with."""
         text = ""
@@ -109,6 +116,9 @@ class Children:
         self._stack.callback(os.close, writing)
         self._inherited = (*inherited, self.lifeline)
         allow_many_connections()
+
+    def after_stopping(self, callback: Callable[[], None]) -> None:
+        self._stack.callback(callback)
 
     def listener(self) -> socket.socket:
         return self._stack.enter_context(listen(Address(LOOPBACK, 0)))

@@ -21,6 +21,7 @@ from pulm_cli import scripts
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.supervisor import Supervisor, check_fits_one_machine, service
 from pulm_net.keys import COORDINATOR, Keys, key_names
+from pulm_netem.plans.scenario import Scenario
 from pulm_node.sync.timetable import Timetable
 
 log = logging.getLogger("pulm")
@@ -34,6 +35,7 @@ def run(
     metrics: bool = False,
     keys: str | Path | None = None,
     on_start: Callable[[RunFolder, Task], None] | None = None,
+    on_script_start: Callable[[RunFolder], None] | None = None,
 ) -> Result:
     """Run an experiment on local processes, and write its run folder at `out` or under runs/.
 
@@ -41,7 +43,8 @@ def run(
     and targets.json in the run folder lists them for Prometheus. `keys` encrypts the links.
     After Ctrl-C, the summary and the mean model are written before `KeyboardInterrupt` is raised.
 
-    A run that finishes incomplete returns a result whose `ok` is False.
+    `on_start` is called before the nodes of a built-in task start, and `on_script_start` before
+    those of a script. A run that finishes incomplete returns a result whose `ok` is False.
     """
     began, key_file = time.monotonic(), str(keys) if keys else None
     if resume and out is None:
@@ -57,12 +60,18 @@ def run(
     if experiment.task.script:  # Our standard output is kept for the summary.
         restarts = experiment.runtime.restarts
         result = scripts.launch(
-            experiment, out, metrics=metrics, restarts=restarts, keys=key_file, stdout=2
+            experiment,
+            out,
+            metrics=metrics,
+            restarts=restarts,
+            keys=key_file,
+            stdout=2,
+            on_start=on_script_start,
         )
         if not result.summary:
             raise RunError(f"{experiment.task.script} ran no round. It must use pulm_node.join().")
         return result
-    task = _checked_task(experiment)
+    task = checked_task(experiment)
     folder = earlier or RunFolder.create(out, task.experiment)
     if earlier:
         check_continues(earlier.experiment, task.experiment, folder.path)
@@ -76,12 +85,7 @@ def run(
         if experiment.runtime.sync == "clock":
             log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
         try:
-            with Children([lock]) as children:
-                supervisor = Supervisor(children, folder, metrics, key_file)
-                _start_nodes(supervisor, key_file)
-                failures = supervisor.supervise(folder.experiment.runtime.restarts)
-        except OSError as error:
-            raise cannot_write(folder.path, error) from None
+            failures = run_nodes(folder, lock, metrics, key_file)
         except KeyboardInterrupt:
             try:
                 conclude(folder, task, time.monotonic() - began)
@@ -107,7 +111,7 @@ def _check_keys(experiment: Experiment, keys: str | Path | None) -> None:
             Keys.load(Path(keys), name, experiment.nodes, datagrams)
 
 
-def _checked_task(experiment: Experiment) -> Task:
+def checked_task(experiment: Experiment) -> Task:
     """Check the input and build the task, so that bad input fails before any process starts."""
     check_runs_on_nodes(experiment.algorithm)
     check_fits_one_machine(experiment)
@@ -115,9 +119,28 @@ def _checked_task(experiment: Experiment) -> Task:
     return build_task(experiment)
 
 
+def run_nodes(
+    folder: RunFolder,
+    lock: int,
+    metrics: bool,
+    keys: str | None = None,
+    scenario: Scenario | None = None,
+) -> list[str]:
+    """Run a built-in task's nodes until they end. Returns a line for each node given up on."""
+    try:
+        with Children([lock]) as children:
+            supervisor = Supervisor(children, folder, metrics, keys, scenario)
+            _start_nodes(supervisor, keys)
+            return supervisor.supervise(folder.experiment.runtime.restarts)
+    except OSError as error:
+        raise cannot_write(folder.path, error) from None
+
+
 def _start_nodes(supervisor: Supervisor, keys: str | None) -> None:
     folder = supervisor.run
-    environment = thread_environment(node_threads(folder.experiment))
+    environment = (
+        thread_environment(node_threads(folder.experiment)) | supervisor.faults.environment
+    )
     forks = supervisor.children.fork_server(folder.path, environment)
     shared = {"peers": supervisor.peers, "coordinator": supervisor.coordinator, "keys": keys}
     for node, listener in enumerate(supervisor.listeners):

@@ -6,12 +6,13 @@ import os
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from pulm.errors import InputError, PulmError
+from pulm.errors import InputError, PulmError, RunError, name_nodes
 from pulm.experiment import Experiment
 from pulm.files import locked, write_text
 from pulm.machine import node_threads
@@ -24,6 +25,7 @@ from pulm_cli.packages import REQUIREMENTS, python_for
 from pulm_cli.relay import Relay
 from pulm_cli.supervisor import Supervisor, check_fits_one_machine
 from pulm_lab.figures import network_words
+from pulm_netem.plans.scenario import Scenario
 from pulm_node.api.script import check_suits_a_script
 from pulm_node.endpoints import Endpoints
 
@@ -39,6 +41,7 @@ def launch(
     restarts: int = 0,
     keys: str | None = None,
     stdout: int = 1,
+    on_start: Callable[[RunFolder], None] | None = None,
 ) -> Result:
     """Run local copies of a script as one cluster, until all have ended.
 
@@ -48,15 +51,18 @@ def launch(
     began = time.monotonic()
     check_fits_one_machine(experiment)
     channels(experiment, [])
-    command = _command(experiment)
+    _command(experiment)  # Bad input must fail before there is a folder.
     run = RunFolder.create(out, experiment)
     print(f"{network_words(experiment.network)}\nThe run folder is {run.path}.", file=sys.stderr)
     with locked(run.path, None):
+        if on_start:
+            on_start(run)
         try:
-            with Relay() as relay, Children() as children:
-                supervisor = Supervisor(children, run, metrics, keys)
-                _start_copies(supervisor, command, keys, relay, stdout)
-                supervisor.supervise(restarts)
+            if killed := run_copies(run, metrics, restarts, keys, stdout):
+                raise RunError(
+                    f"a fault had killed {name_nodes(killed)}, and the others ended without it. "
+                    "Their results are saved."
+                )
         except (KeyboardInterrupt, PulmError):
             with suppress(PulmError):
                 _conclude(run, began)
@@ -70,6 +76,23 @@ def _conclude(run: RunFolder, began: float) -> Result:
     return conclude(run, None, time.monotonic() - began)
 
 
+def run_copies(
+    run: RunFolder,
+    metrics: bool,
+    restarts: int,
+    keys: str | None = None,
+    stdout: int = 1,
+    scenario: Scenario | None = None,
+) -> list[int]:
+    """Run the copies of the run's script until they end. Returns those that a fault holds down."""
+    command = _command(run.experiment)
+    with Relay() as relay, Children() as children:
+        supervisor = Supervisor(children, run, metrics, keys, scenario)
+        _start_copies(supervisor, command, keys, relay, stdout)
+        supervisor.supervise(restarts)
+        return sorted(name for name in supervisor.members.killed if isinstance(name, int))
+
+
 def _start_copies(
     supervisor: Supervisor, command: list[str], keys: str | None, relay: Relay, stdout: int
 ) -> None:
@@ -77,6 +100,7 @@ def _start_copies(
     shared = _environment(run.experiment, run.path, run.path, supervisor.name, keys) | {
         "PULM_PEERS": supervisor.peers,
         "PULM_COORDINATOR": supervisor.coordinator,
+        **supervisor.faults.environment,
     }
     for node, listener in enumerate(supervisor.listeners):
         own = shared | {

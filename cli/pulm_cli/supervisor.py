@@ -1,7 +1,8 @@
 """The one supervisor of a local cluster, for `pulm run` and `pulm launch` alike.
 
 It starts the coordinator, gives each node an address, restarts what dies, and says when the run is
-over. Once a node has finished, it does not wait for those that can no longer take part.
+over. Once a node has finished, it does not wait for those that can no longer take part. Its
+loop also runs the netem service, which makes faults by hand or by a scenario.
 """
 
 import json
@@ -12,7 +13,6 @@ import socket
 import sys
 import time
 from collections import Counter
-from contextlib import suppress
 from dataclasses import asdict
 
 from pulm.errors import InputError, RunError
@@ -21,9 +21,13 @@ from pulm.experiment.checksums import SettingChecksums
 from pulm.experiment.file import barrier_fingerprint
 from pulm.files import write_text
 from pulm.runs.analysis import has_begun
-from pulm.runs.folder import RunFolder
+from pulm.runs.folder import TARGETS, RunFolder
 from pulm_cli.children import Child, Children, address_of
+from pulm_cli.members import Members
 from pulm_coordinator.server import CoordinatorOptions
+from pulm_netem.local.service import LocalService
+from pulm_netem.plans.faults import COORDINATOR
+from pulm_netem.plans.scenario import Scenario
 
 log = logging.getLogger("pulm")
 MAX_LOCAL_NODES = 256
@@ -81,7 +85,12 @@ class Supervisor:
     """Starts the coordinator, if any. The caller then starts the nodes, and calls `supervise`."""
 
     def __init__(
-        self, children: Children, run: RunFolder, metrics: bool, keys: str | None = None
+        self,
+        children: Children,
+        run: RunFolder,
+        metrics: bool,
+        keys: str | None = None,
+        scenario: Scenario | None = None,
     ) -> None:
         self.children, self.run, self.name = children, run, secrets.token_hex(8)
         self.running: dict[int, Child] = {}
@@ -92,11 +101,15 @@ class Supervisor:
         self._lost_since: dict[int, float] = {}
         self._deaths: Counter[str] = Counter()
         self._furthest: Counter[str] = Counter()
+        self.members = Members(children)
+        self.faults = LocalService(run, self.members, scenario)
+        children.after_stopping(self.faults.finish)
         experiment, self.coordinator, self._barrier = run.experiment, "", None
         barrier = children.listener() if experiment.runtime.has_coordinator else None
         self.listeners = children.listeners(experiment.nodes, experiment.runtime)
         on_a_group = experiment.runtime.transport == "multicast"
         self.peers = "" if on_a_group else ",".join(map(address_of, self.listeners))
+        (run.path / TARGETS).unlink(missing_ok=True)  # Those of the run that is being resumed.
         own, *self.metrics = self._targets() if metrics else [""] * (experiment.nodes + 1)
         if barrier:
             self.coordinator = address_of(barrier)
@@ -104,6 +117,7 @@ class Supervisor:
             command = service("pulm_coordinator", options, barrier)
             child = Child("the coordinator", command, barrier, run.path / "coordinator", {})
             self._barrier = children.start(child)
+            self.members.add(COORDINATOR, child, own)
 
     def _targets(self) -> list[str]:
         """Return the coordinator's and the nodes' metrics addresses, and list them in a file."""
@@ -112,11 +126,12 @@ class Supervisor:
             {"targets": addresses[:1], "labels": {"job": "coordinator"}},
             {"targets": addresses[1:], "labels": {"job": "node"}},
         ][not self.run.experiment.runtime.has_coordinator :]
-        write_text(self.run.path / "targets.json", json.dumps(groups, indent=2) + "\n")
+        write_text(self.run.path / TARGETS, json.dumps(groups, indent=2) + "\n")
         return addresses
 
     def start(self, node: int, child: Child) -> None:
         self.running[node] = self.children.start(child)
+        self.members.add(node, child, self.metrics[node])
 
     def supervise(self, restarts: int) -> list[str]:
         """Restart what dies, until the run is over. Returns a line for each node given up on.
@@ -125,7 +140,7 @@ class Supervisor:
         other, so there the first failure past its `restarts` is raised.
         """
         failures, next_look = list[str](), 0.0
-        while self.running:
+        while self.running and not self.faults.has_given_up:
             ended = self.ended()
             self._any_finished |= any(child.process.returncode == 0 for child in ended.values())
             for node, child in ended.items():
@@ -160,8 +175,12 @@ class Supervisor:
             self._reached = reached, now
         joined = {node for node, child in self.running.items() if self._has_joined(node, child)}
         for node, child in [*self.running.items()]:
+            if node in self.members.killed:
+                del self.running[node]
+                continue
             if self._script:  # It may have work of its own after the rounds, or have none at all.
-                late = self._deaths[child.name] and not joined and has_begun(self.run)
+                restarted = self._deaths[child.name] or node in self.members.restarted
+                late = restarted and not joined and has_begun(self.run)
                 if self._has_lasted(node, bool(late), LATE_SECONDS):
                     raise RunError(
                         f"{child.name} failed, and was restarted only after the others had "
@@ -170,7 +189,7 @@ class Supervisor:
                 continue
             # The barrier has let the last round end. Self-paced nodes may end far apart.
             behind = experiment.runtime.sync == "barrier" and reached[node] < max(reached) - 1
-            frozen = _is_frozen(child)
+            frozen = child.is_frozen()
             limit = experiment.runtime.death_timeout if frozen else LATE_SECONDS
             idle = now > self._reached[1] + LAST_WORK_SECONDS
             if self._has_lasted(node, frozen or not joined, limit) or behind or idle:
@@ -189,10 +208,11 @@ class Supervisor:
 
     def ended(self) -> dict[int, Child]:
         """Wait a moment, and return the nodes whose processes have ended. They leave `running`."""
-        time.sleep(0.05)
+        self.faults.serve(0.05)
+        killed = self.members.killed
         for child in self.children.all:
             child.trim_log()
-        if self._barrier and self._barrier.process.poll() is not None:
+        if self._barrier and COORDINATOR not in killed and self._barrier.process.poll() is not None:
             raise_if_fatal(self._barrier)
             nodes, restarts = self.run.experiment.nodes, self.run.experiment.runtime.restarts
             if why := self._restart(self._barrier, range(nodes), restarts):
@@ -201,7 +221,7 @@ class Supervisor:
                 log.warning("%s. The nodes go on without it.", why)
                 self._barrier = None
         over = [node for node, child in self.running.items() if child.process.poll() is not None]
-        return {node: self.running.pop(node) for node in over}
+        return {node: self.running.pop(node) for node in over if node not in killed}
 
     def revive(self, node: int, child: Child, restarts: int) -> str | None:
         """Start a dead node again, unless it has used `restarts` in a row. Then say so."""
@@ -228,11 +248,3 @@ class Supervisor:
         log.warning("restarting %s: %s", name, words)
         self.children.start(child)
         return None
-
-
-def _is_frozen(child: Child) -> bool:
-    import psutil
-
-    with suppress(psutil.Error):
-        return psutil.Process(child.process.pid).status() == psutil.STATUS_STOPPED
-    return False

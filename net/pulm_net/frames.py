@@ -46,3 +46,8 @@ def why_unreadable(frame: bytes | memoryview, magic: bytes, version: int, size: 
 def is_packet(data: bytes) -> bool:
     """Return whether this begins like a packet of readings, of any version."""
     return bool(data) and data[0] & 0xF0 == PACKET_MARK
+
+
+def sender_of(data: bytes | memoryview) -> int:
+    """Return the node that a frame, a datagram or a packet of readings names as its sender."""
+    return int.from_bytes(data[1:3] if is_packet(bytes(data[:1])) else data[6:8], "little")

@@ -8,13 +8,13 @@ import sys
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, generate_latest
-from prometheus_client.core import CounterMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from pulm_net.addresses import Address, listen
@@ -22,6 +22,7 @@ from pulm_net.addresses import Address, listen
 LAST_SCRAPE_SECONDS = 2.0
 # Further senders are summed as sender="other", so that series grow with n and not with n².
 MOST_SENDERS = 16
+MOST_WARNINGS = 4
 STARTING, RECOVERING, RUNNING, FINISHED = 1, 2, 3, 4
 """The values of pulm_state."""
 Probe = Callable[[], bool]
@@ -137,6 +138,21 @@ def by_reason(name: str, help: str, counts: Mapping[str, int]) -> Metric:
     family = CounterMetricFamily(name, help, labels=["reason"])
     for reason, count in list(counts.items()):
         family.add_metric([reason], count)
+    return family
+
+
+def silent_senders(seconds: Mapping[int, float]) -> Metric:
+    help = "How long a sender has been silent, once that is longer than it should be."
+    family = GaugeMetricFamily("pulm_silent_seconds", help, labels=["sender"])
+    for sender, silent_for in seconds.items():
+        family.add_metric([str(sender)], silent_for)
+    return family
+
+
+def warning_lines(lines: Sequence[str]) -> Metric:
+    family = GaugeMetricFamily("pulm_warning", "1 for each recent warning.", labels=["text"])
+    for line in dict.fromkeys(lines[:MOST_WARNINGS]):
+        family.add_metric([line], 1)
     return family
 
 

@@ -22,6 +22,8 @@ STOP_SIGNALS = [
 class Stopped(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         self.status = 128 + number
+        self.was_expected = False
+        """Set where a signal is the usual way to end, so that the exit status stays the work's."""
 
 
 def stop_on_signals() -> list[Stopped]:

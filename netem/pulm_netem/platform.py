@@ -1,4 +1,4 @@
-"""What the service needs from whatever runs the cluster: a Docker engine, or Kubernetes."""
+"""What the service needs from whatever runs the cluster: Docker, Kubernetes or a launcher."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from pulm.errors import InputError, RunError
+from pulm_net.addresses import METRICS_PORT
 from pulm_net.tcp import QUICK_ROUTES, recovery_here
 from pulm_netem.plans.faults import Fault, Name
-from pulm_netem.rules import Backend, ImpairedLink, NetemBackend, Shell, backends
+from pulm_netem.rules import Backend, ImpairedLink, LinkMechanism, NetemBackend, Shell, backends
 
 GET_NETEM = (
     "On the host, run `sudo modprobe -a sch_netem ifb act_mirred sch_ingress`; Fedora and "
@@ -20,7 +21,7 @@ ONLY_NETEM = "delay, bursts of loss, reordering, duplication, corruption and rat
 
 
 class Member(NamedTuple):
-    """A container of the cluster."""
+    """A container of the cluster, or a local process."""
 
     id: str
     state: str  # running, paused, exited, ...
@@ -28,6 +29,7 @@ class Member(NamedTuple):
     task: bool  # whether Swarm or Kubernetes replaces the container when it dies
     address: str
     incarnation: str  # differs after every start
+    metrics_port: int = METRICS_PORT
 
     @property
     def up(self) -> bool:
@@ -35,9 +37,9 @@ class Member(NamedTuple):
 
 
 class FaultAgent(Protocol):
-    """Keeps the kernel rules in one incarnation of one node.
+    """Keeps the link rules in one incarnation of one node.
 
-    The rules are removed when the agent is closed, or when the service dies.
+    Kernel rules are removed when the agent is closed, or when the service dies.
     """
 
     @property
@@ -59,7 +61,29 @@ def start_rules(backend: type[Backend], shell: Shell, address: str) -> Backend:
 
 
 class Platform(ABC):
-    """The system that runs the cluster's containers, through which the service makes faults."""
+    """The system that runs the cluster's members, through which the service makes faults."""
+
+    @property
+    @abstractmethod
+    def backend(self) -> type[LinkMechanism]: ...
+
+    @abstractmethod
+    def check(self, faults: Sequence[Fault]) -> None:
+        """Refuse faults that would silently do nothing."""
+
+    @abstractmethod
+    def survey(self) -> dict[Name, Member]: ...
+
+    @abstractmethod
+    def order(self, verb: str, member: Member) -> None:
+        """Kill, start, pause or unpause the member, or else raise RunError."""
+
+    @abstractmethod
+    def enter(self, member: Member) -> FaultAgent: ...
+
+
+class KernelPlatform(Platform):
+    """A platform whose link faults are kernel rules. `backend` names the wanted kind."""
 
     def __init__(self, backend: str, transport: str) -> None:
         self.wanted, self._backends = backend, backends(transport)
@@ -67,16 +91,6 @@ class Platform(ABC):
     @abstractmethod
     def can(self, probe: str) -> bool:
         """Return whether the platform's kernel accepts the shell commands in `probe`."""
-
-    @abstractmethod
-    def survey(self) -> dict[Name, Member]: ...
-
-    @abstractmethod
-    def order(self, verb: str, member: Member) -> None:
-        """Kill, start, pause or unpause the container, or else raise RunError."""
-
-    @abstractmethod
-    def enter(self, member: Member) -> FaultAgent: ...
 
     @cached_property
     def backend(self) -> type[Backend]:
@@ -94,7 +108,6 @@ class Platform(ABC):
         return self.can(NetemBackend.duplicate_probe)
 
     def check(self, faults: Sequence[Fault]) -> None:
-        """Refuse faults that would silently do nothing."""
         for fault in faults:
             if fault.needs_netem and self.backend.only_drops:
                 cause, remedy = "the host's kernel lacks", GET_NETEM

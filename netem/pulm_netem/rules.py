@@ -41,13 +41,23 @@ class ImpairedLink(NamedTuple):
     to_barrier: bool = False
 
 
-class Backend(ABC):
-    """Keeps one namespace's kernel rules, by the index of the node at each link's other end."""
+class LinkMechanism:
+    """A way of making faults on links."""
 
     name: ClassVar[str]
     only_drops: ClassVar[bool] = False
     side: ClassVar[int]
     """Which end of a link holds its rule: 0 for the sender, 1 for the receiver."""
+
+    @classmethod
+    def ends(cls, link: Link) -> tuple[int, int]:
+        """Return the node that holds the link's rule, and the node at the other end."""
+        return link if link[1] == BARRIER else (link[cls.side], link[1 - cls.side])
+
+
+class Backend(LinkMechanism, ABC):
+    """Keeps one namespace's kernel rules, by the index of the node at each link's other end."""
+
     probe: ClassVar[str]
     """Commands that succeed in an empty namespace if the kernel has what we need."""
 
@@ -57,11 +67,6 @@ class Backend(ABC):
         self.applied: dict[int, ImpairedLink] = {}
         shell(CLEAR)
         self._prepare(address)
-
-    @classmethod
-    def ends(cls, link: Link) -> tuple[int, int]:
-        """Return the node that holds the link's rule, and the node at the other end."""
-        return link if link[1] == BARRIER else (link[cls.side], link[1 - cls.side])
 
     def apply(self, wanted: Mapping[int, ImpairedLink]) -> None:
         """Make these the only rules. A link whose rule stays the same notices nothing."""
@@ -164,11 +169,8 @@ def _match(rule: ImpairedLink) -> str:
 def _netem(it: Impairment) -> str:
     loss = f"{it.loss:.4%}"
     if it.burst_loss:
-        # Gilbert and Elliott: all is lost in the bad state, which lasts `burst` packets on average.
-        kept = 1 - it.burst_loss
-        leave = min(1 / it.burst, kept / it.burst_loss)
-        enter = leave * it.burst_loss / kept if kept else 1.0
-        loss = f"gemodel {min(1, enter):.4%} {leave:.4%} 100% {loss}"
+        begins, ends = it.burst_chances()
+        loss = f"gemodel {begins:.4%} {ends:.4%} 100% {loss}"
     # Give the zeros too, since netem keeps any parameter that a change leaves out.
     return (
         f"netem limit 100000 delay {it.delay * 1e6:.0f}us {it.jitter * 1e6:.0f}us loss {loss} "

@@ -14,6 +14,9 @@ import zmq
 from pulm.errors import InputError
 from pulm_coordinator.protocol import MAX_BYTES
 from pulm_net.addresses import Address
+from pulm_net.datagrams.sockets import Ear
+from pulm_net.faults.rules import RuleFile
+from pulm_net.faults.wrappers import FaultyBarrierLink, FaultyEar, FaultyTransport
 from pulm_net.frames import UNSETTLED
 from pulm_net.keys import COORDINATOR, Socket
 from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket, send
@@ -46,6 +49,8 @@ class Connection(Generic[N]):
         self.incarnation = int.from_bytes(os.urandom(8))
         self.context: zmq.Context[Socket] = zmq.Context()
         self._barrier: Dialer | None = None
+        self._faults = RuleFile.of_launcher(endpoints.node)
+        self._barrier_faults = FaultyBarrierLink(self._faults) if self._faults else None
         self.node = build(self)
         self._tend_at = self._reconnected_at = self._counted_at = 0.0
         self._tended_in = self.node.inbox.position
@@ -67,7 +72,8 @@ class Connection(Generic[N]):
                 usual, burst = NO_COPY_BYTES, SCRIPTS_QUEUE * (runtime.sync != "clock")
             peers = {sender: endpoints.peers[sender] for sender in senders}
             sizes = usual, limit, timing.stuck_after, burst
-            return ZeroMQ(self.context, listener, peers, keys, *sizes)
+            sockets = ZeroMQ(self.context, listener, peers, keys, *sizes)
+            return FaultyTransport(sockets, self._faults) if self._faults else sockets
 
         from pulm_net.datagrams.reader import Reader
         from pulm_net.datagrams.transport import Datagrams
@@ -79,7 +85,8 @@ class Connection(Generic[N]):
         key = keys.shared if keys else None
         writer = Writer(setup.node, identity, key, runtime.mtu, runtime.expected_loss)
         outlet, reader = endpoints.open_outlet(runtime), Reader(writer, senders, limit)
-        return Datagrams(listener, outlet, reader, runtime.megabits, inbox.reject)
+        ear = FaultyEar(listener, self._faults) if self._faults else Ear(listener)
+        return Datagrams(ear, outlet, reader, runtime.megabits, inbox.reject)
 
     def open_barrier(self, timing: Timing) -> Callable[[bytes], None]:
         assert self.endpoints.coordinator
@@ -91,6 +98,8 @@ class Connection(Generic[N]):
         self._barrier = Dialer(dealer, peers, self.endpoints.keys)
 
         def report(frame: bytes) -> None:
+            if self._barrier_faults and self._barrier_faults.is_cut():
+                return
             try:  # noqa: SIM105 (contextlib.suppress is slow, and this runs in every round)
                 send(dealer, frame, DONTWAIT)
             except zmq.Again:
@@ -136,11 +145,23 @@ class Connection(Generic[N]):
     def _take_answer(self, flags: int) -> bool:
         """Hand the coordinator's next answer to the node. False if none came."""
         assert self._barrier
+        if (faults := self._barrier_faults) and not faults.is_calm():
+            if (
+                answer := faults.answer(self._receive_answer, 0 if flags else LONGEST_WAIT)
+            ) is None:
+                return False
+            self.node.take_answer(answer)
+            return True
         try:
             self.node.take_answer(self._barrier.socket.recv(flags))
         except zmq.Again:
             return False
         return True
+
+    def _receive_answer(self, seconds: float) -> bytes | None:
+        assert self._barrier
+        dealer = self._barrier.socket
+        return dealer.recv() if dealer.poll(math.ceil(seconds * 1000)) else None
 
     def _drain(self) -> None:
         transport = self.node.transport

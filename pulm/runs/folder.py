@@ -20,6 +20,7 @@ from pulm.runs.record import Record, Segment, read_record
 EXPERIMENT = "experiment.toml"
 PARAMETERS = "parameters.npy"
 SUMMARY = "summary.json"
+TARGETS = "targets.json"
 SUMMARY_VERSION = 1
 
 

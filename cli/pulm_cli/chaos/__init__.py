@@ -1,1 +1,1 @@
-"""Running a scenario on a compose cluster of its own."""
+"""Running a scenario on a cluster of its own: in containers, or on local processes."""

@@ -64,10 +64,10 @@ class Compose:
         if not (checkout := find_checkout()):
             raise InputError(
                 f"`pulm chaos` needs pulm's {FILE}, Dockerfile and sources, which pip does not "
-                "install. Clone the repository, and give this command inside it."
+                "install. Add --local, or clone the repository and give this command inside it."
             )
         if not compose_version():
-            raise InputError(f"`docker compose` does not run. {GET_COMPOSE}")
+            raise InputError(f"`docker compose` does not run. {GET_COMPOSE} Or add --local.")
         self.project = f"pulm-chaos-{secrets.token_hex(3)}"
         self._files = ["--file", str(checkout / FILE)]
         self._environment = {**os.environ, "PULM_IMAGE": image_name()}

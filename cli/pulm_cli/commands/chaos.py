@@ -2,15 +2,19 @@
 
 import json
 import os
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+from pulm.errors import InputError
 from pulm_cli.commands.options import Json, Out, Settings
 from pulm_cli.table import print_table
 
 if TYPE_CHECKING:
     from pulm_netem.plans.scenario import Scenario
+    from pulm_netem.verdicts.verdict import Verdict
 
 
 def chaos(
@@ -27,8 +31,11 @@ def chaos(
         bool, Option("--dry-run", help="Print the plan, and start nothing.")
     ] = False,
     as_json: Json = False,
+    local: Annotated[
+        bool, Option("--local", help="On local processes, with no Docker and no root.")
+    ] = False,
 ) -> None:
-    """Start containers, break and heal them, and judge the record."""
+    """Start containers or local processes, break and heal them, and judge."""
     from pulm.experiment.file import parse_settings
     from pulm_netem.plans.scenario import find_scenario, load_scenario, shipped
 
@@ -42,21 +49,38 @@ def chaos(
     changes = {"task.script": script} if (script := os.environ.get("PULM_SCRIPT")) else {}
     chosen = load_scenario(find_scenario(scenario), changes | parse_settings(settings or []), seed)
     if dry_run:
-        _show_plan(chosen, as_json)
+        _show_plan(chosen, as_json, local)
         return
-    from pulm_cli.chaos.runner import run_scenario
-
-    verdict = run_scenario(chosen, out)
+    verdict = _run(chosen, out, local)
     if as_json:
         print(verdict.to_json())
     else:
         words = {True: "ok", False: "FAILED", None: "n/a"}
         print_table([(words[it.passed], it.name, it.figure) for it in verdict.checks])
+        print(f"The faults were made by {verdict.faults_by}.", end="")
+        print(" Unlike netem's:" * bool(verdict.differences), *verdict.differences, sep="\n  ")
         print(f"{verdict.scenario} {'passed' if verdict.passed else 'FAILED'}: {verdict.folder}")
     raise Exit(0 if verdict.passed else 1)
 
 
-def _show_plan(scenario: "Scenario", as_json: bool) -> None:
+def _run(scenario: "Scenario", out: Path | None, on_processes: bool) -> "Verdict":
+    from pulm_cli.chaos import local
+
+    if not on_processes:
+        from pulm_cli.chaos import containers
+        from pulm_netem.docker.engine import connect
+
+        try:
+            engine = connect()
+        except InputError as error:
+            cause = str(error).partition(". ")[0]
+            print(f"Running on local processes, since {cause}.", file=sys.stderr)
+        else:
+            return containers.run_scenario(scenario, out, engine)
+    return local.run_scenario(scenario, out)
+
+
+def _show_plan(scenario: "Scenario", as_json: bool, local: bool) -> None:
     faults = [
         {
             "start": it.start.moment(),
@@ -76,5 +100,5 @@ def _show_plan(scenario: "Scenario", as_json: bool) -> None:
     print(f"{scenario.name}, seed {scenario.seed}: {nodes} nodes, {steps} steps")
     columns = ("start", "lasts", "fault", "target")
     print_table([columns, *([fault[key] for key in columns] for fault in faults)])
-    if any(it.fault.needs_netem for it in scenario.plan):
-        print("This needs a kernel with netem; `pulm doctor` tells.")
+    if not local and any(it.fault.needs_netem for it in scenario.plan):
+        print("This needs a kernel with netem; `pulm doctor` tells. With --local it does not.")

@@ -14,14 +14,23 @@ from pulm_cli.commands.services import Metrics, service_experiment
 from pulm_cli.table import print_table
 
 app = Typer(rich_markup_mode=None)
+DEFAULT_PROJECT = "pulm"
 Project = Annotated[
-    str,
+    str | None,
     Option(
         "--project",
         "-p",
         metavar="NAME",
         envvar="COMPOSE_PROJECT_NAME",
-        help="The compose project or Swarm stack.",
+        help="The compose project or Swarm stack. Default: pulm.",
+    ),
+]
+LocalRun = Annotated[
+    Path | None,
+    Option(
+        "--run",
+        metavar="DIR",
+        help="A local run's folder. Default: with no containers, the one going on in runs/.",
     ),
 ]
 Sender = Annotated[str, Argument(metavar="FROM", help="A node's index, or `all`.")]
@@ -96,21 +105,23 @@ def cut(
     flap: Annotated[
         str | None, Option(metavar="PERIOD", help="Down and up in turns, as in 4s.")
     ] = None,
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Drop all that FROM sends to TO."""
     fault = {"kind": "flap", "period": flap} if flap else {"kind": "cut"}
-    _tell(project, add=[fault | _where(sender, receiver, both)])
+    _tell(project, run, add=[fault | _where(sender, receiver, both)])
 
 
 @app.command()
 def move(
     down: Annotated[str, Option(metavar="SHARE", help="Of the links, at any time.")] = "65%",
     every: Annotated[str, Option(metavar="PERIOD", help="Between two draws.")] = "1s",
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Draw anew, again and again, which links between nodes are down."""
-    _tell(project, add=[{"kind": "move", "links": "all", "amount": down, "period": every}])
+    _tell(project, run, add=[{"kind": "move", "links": "all", "amount": down, "period": every}])
 
 
 @app.command()
@@ -128,7 +139,8 @@ def impair(
     duplicate: Share = None,
     corrupt: Share = None,
     rate: Annotated[str | None, Option("--rate", metavar="RATE", help="As in 1mbit.")] = None,
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Lose, delay or mangle the packets that FROM sends to TO."""
     asked: dict[str, dict[str, object]] = {
@@ -146,7 +158,7 @@ def impair(
     ]
     if not faults:
         raise InputError("say what to do to the packets, as in --loss 10% or --delay 20ms.")
-    _tell(project, add=faults)
+    _tell(project, run, add=faults)
 
 
 @app.command()
@@ -155,37 +167,43 @@ def partition(
         list[str],
         Argument(metavar="GROUP", help="As in 0,1,2 or 0-2,coordinator. The rest make one more."),
     ],
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Cut all links between groups of nodes."""
-    _tell(project, add=[{"kind": "partition", "groups": [_group(text) for text in groups]}])
+    from pulm_netem.plans.targets import parse_group
+
+    _tell(
+        project, run, add=[{"kind": "partition", "groups": [parse_group(text) for text in groups]}]
+    )
 
 
 @app.command()
-def kill(nodes: Containers, project: Project = "pulm") -> None:
-    """Kill containers. Healing starts them again."""
-    _tell(project, add=[{"kind": "kill", "nodes": nodes}])
+def kill(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
+    """Kill nodes. Healing starts them again."""
+    _tell(project, run, add=[{"kind": "kill", "nodes": nodes}])
 
 
 @app.command()
-def pause(nodes: Containers, project: Project = "pulm") -> None:
-    """Freeze containers until they are healed."""
-    _tell(project, add=[{"kind": "pause", "nodes": nodes}])
+def pause(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
+    """Freeze nodes until they are healed."""
+    _tell(project, run, add=[{"kind": "pause", "nodes": nodes}])
 
 
 @app.command()
-def restart(nodes: Containers, project: Project = "pulm") -> None:
-    """Kill containers and start them again at once."""
-    _tell(project, add=[{"kind": "restart", "nodes": nodes}])
+def restart(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
+    """Kill nodes and start them again at once."""
+    _tell(project, run, add=[{"kind": "restart", "nodes": nodes}])
 
 
 @app.command()
 def weather(
     strength: Annotated[float, Argument(metavar="STRENGTH", help="0 is off, 1 mild, 10 the most.")],
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Change the random faults in the background."""
-    _tell(project, strength=strength)
+    _tell(project, run, strength=strength)
     print(
         f"Background faults have strength {strength:g}."
         if strength
@@ -194,11 +212,9 @@ def weather(
 
 
 @app.command("list")
-def list_faults(as_json: Json = False, project: Project = "pulm") -> None:
+def list_faults(as_json: Json = False, project: Project = None, run: LocalRun = None) -> None:
     """Show the faults in force."""
-    from pulm_netem.docker.remote import ask
-
-    answer = ask(project, {})
+    answer = _ask(project, run, {})
     del answer["notes"]
     if as_json:
         print(json.dumps(answer, indent=2))
@@ -219,17 +235,18 @@ def heal(
     numbers: Annotated[
         list[int] | None, Argument(metavar="NUMBER", help="From `list`. Default: all.")
     ] = None,
-    project: Project = "pulm",
+    project: Project = None,
+    run: LocalRun = None,
 ) -> None:
     """Undo faults made by hand.
 
     Also undo what a killed service or `pulm chaos` left."""
     from pulm_netem.docker import remote
 
-    if numbers:
-        _tell(project, heal=numbers)
+    if (run := _local_run(project, run)) or numbers:
+        _tell(project, run, heal=numbers or [])
     else:
-        print(*remote.heal_all(project), sep="\n")
+        print(*remote.heal_all(project or DEFAULT_PROJECT), sep="\n")
 
 
 @app.command(hidden=True)
@@ -246,27 +263,35 @@ def _where(sender: str, receiver: str | None, both: bool) -> dict[str, Any]:
     return {"nodes": sender} if sender.isdecimal() else {"links": sender}
 
 
-def _group(text: str) -> list[int | str]:
-    nodes: list[int | str] = []
-    for part in text.split(","):
-        if part.strip() == "coordinator":
-            nodes.append("coordinator")
-            continue
-        first, dash, last = part.strip().partition("-")
-        last = last if dash else first
-        if not (first.isdecimal() and last.isdecimal() and len(last) < 6 > len(first)):
-            raise InputError(f"{text} is not a group of nodes. Write it as 0,1,2 or 0-2.")
-        low, high = sorted((int(first), int(last)))
-        nodes += range(low, high + 1)
-    return nodes
-
-
 def _age(since: float) -> str:
     return f"{max(0, time.time() - since):.0f} s"
 
 
-def _tell(project: str, **request: Any) -> None:
+def _local_run(project: str | None, run: Path | None) -> Path | None:
+    """Return the local run that a command is for, if any. Running containers come first."""
+    from pulm_netem.docker.remote import is_running
+    from pulm_netem.local import remote
+
+    if run or project:
+        return run
+    going = [folder for folder in remote.runs_here() if remote.takes_faults(folder)]
+    if not going or is_running(DEFAULT_PROJECT):
+        return None
+    if going[1:]:
+        raise InputError(f"{len(going)} local runs are going on. Name one, as in --run {going[0]}.")
+    return going[0]
+
+
+def _ask(project: str | None, run: Path | None, request: dict[str, Any]) -> Any:
+    if run := _local_run(project, run):
+        from pulm_netem.local import remote
+
+        return remote.ask(run, request)
     from pulm_netem.docker.remote import ask
 
-    for note in ask(project, request)["notes"]:
+    return ask(project or DEFAULT_PROJECT, request)
+
+
+def _tell(project: str | None, run: Path | None, **request: Any) -> None:
+    for note in _ask(project, run, request)["notes"]:
         print(note)

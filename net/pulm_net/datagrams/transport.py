@@ -1,7 +1,6 @@
 """The datagram transport: one thread sends at a steady pace, and one receives."""
 
 import queue
-import socket
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -23,13 +22,13 @@ LAST_SECONDS = 2.0
 class Datagrams:
     def __init__(
         self,
-        listener: socket.socket,
+        ear: Ear,
         outlet: Group | Peers,
         reader: Reader,
         megabits: float,
         reject: Callable[[Rejected], None],
     ) -> None:
-        self.ear, self.outlet, self.reader, self.writer = Ear(listener), outlet, reader, reader.own
+        self.ear, self.outlet, self.reader, self.writer = ear, outlet, reader, reader.own
         self.reception = Reception(reader.links, self.writer.loss, self.ear.granted)
         self.capacity, self.bytes_sent = QUEUE * len(reader.links), 0
         self._reject, self._byte_seconds = reject, 8e-6 * outlet.copies / megabits

@@ -17,12 +17,12 @@ from pulm_netem.docker.engine import (
 )
 from pulm_netem.docker.helper import Helper
 from pulm_netem.plans.faults import Name
-from pulm_netem.platform import FaultAgent, Member, Platform, start_rules
+from pulm_netem.platform import FaultAgent, KernelPlatform, Member, start_rules
 from pulm_netem.rules import Backend, ImpairedLink
 from pulm_netem.service.control import Listener
 
 
-class Containers(Platform):
+class Containers(KernelPlatform):
     """The platform that makes faults in the containers of one Compose project or Swarm stack."""
 
     def __init__(

@@ -3,9 +3,20 @@
 import json
 from typing import Any
 
-from pulm.errors import InputError
+from pulm.errors import InputError, PulmError
 from pulm_netem.plans.faults import NETEM
 from pulm_netem.service import control
+
+FOR_LOCAL = "For a local run, give its folder with --run."
+
+
+def is_running(project: str) -> bool:
+    """Return whether the project has a netem service that this process can reach."""
+    try:
+        ask(project, {})
+    except PulmError:
+        return False
+    return True
 
 
 def ask(project: str, request: control.Request) -> Any:
@@ -14,13 +25,16 @@ def ask(project: str, request: control.Request) -> Any:
     # Imported late, as the SDK takes longer to load than the service takes to answer.
     from pulm_netem.docker.engine import connect, plain_errors, survey
 
-    engine = connect()
+    try:
+        engine = connect()
+    except InputError as error:
+        raise InputError(f"{error} {FOR_LOCAL}") from None
     with plain_errors():
         service = survey(engine, project).get(NETEM)
         if not service or service.state != "running":
             raise InputError(
                 f"the project {project} has no netem service running on this engine. "
-                "Start it with `docker compose up -d`, or name another with --project."
+                f"Start it with `docker compose up -d`, or name another with --project. {FOR_LOCAL}"
             )
         call = engine.exec_create(service.id, ["pulm", "netem", "relay", json.dumps(request)])
         return control.unpack(engine.exec_start(call).decode(errors="replace"))

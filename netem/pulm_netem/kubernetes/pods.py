@@ -13,7 +13,7 @@ from pulm.errors import InputError, RunError
 from pulm_net.addresses import Address, Lookup, listen
 from pulm_netem.kubernetes.line import PORT, PROBES, Answer, Hello, Line, Order
 from pulm_netem.plans.faults import COORDINATOR, Fault, Name
-from pulm_netem.platform import FaultAgent, Member, Platform
+from pulm_netem.platform import FaultAgent, KernelPlatform, Member
 from pulm_netem.rules import ImpairedLink
 
 log = logging.getLogger("pulm")
@@ -49,7 +49,7 @@ class _Sidecar:
         self.line.close()
 
 
-class Pods(Platform):
+class Pods(KernelPlatform):
     """The platform that makes link faults through the sidecars that connect to the service."""
 
     def __init__(self, host: str, coordinator: str, backend: str, transport: str) -> None:

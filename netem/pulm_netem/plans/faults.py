@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import compress
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
-from pulm.experiment.settings import MAX_NODES
 from pulm.seeds import stream
+from pulm_net.faults.rules import BARRIER as BARRIER
+from pulm_net.faults.rules import Impairment as Impairment
 
 Kind = Literal[
     "loss", "delay", "reorder", "duplicate", "corrupt", "rate", "cut", "partition", "flap",
@@ -22,9 +23,10 @@ COORDINATOR, NETEM = "coordinator", "netem"
 REORDER_DELAY = 0.01
 
 Link = tuple[int, int]
-"""A directed link, as the indexes of its sender and its receiver."""
-BARRIER = MAX_NODES
-"""The link `(node, BARRIER)` stands for that node's connection to the coordinator."""
+"""A directed link, as the indexes of its sender and its receiver.
+
+The link `(node, BARRIER)` stands for that node's connection to the coordinator.
+"""
 Name = int | str
 """A node's index, or COORDINATOR."""
 
@@ -74,20 +76,6 @@ class Fault:
             return tuple(compress(self.links, draws < self.amount))
         down = age % self.period < self.period / 2 if self.kind == "flap" else self.kind in CUTTING
         return self.links if down else ()
-
-
-class Impairment(NamedTuple):
-    """The combined effect of all faults on one link's packets."""
-
-    loss: float = 0.0
-    burst_loss: float = 0.0
-    burst: float = 0.0
-    delay: float = 0.0
-    jitter: float = 0.0
-    reorder: float = 0.0
-    duplicate: float = 0.0
-    corrupt: float = 0.0
-    rate: float = 0.0
 
 
 def impairments(faults: Iterable[tuple[Fault, float]]) -> dict[Link, Impairment]:

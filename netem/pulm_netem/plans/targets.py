@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from itertools import permutations
 
+from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.network import channels
 from pulm_netem.plans.faults import BARRIER, COORDINATOR, Link, Name
@@ -19,6 +20,22 @@ def name_links(links: Sequence[Link]) -> str:
 
 def name_containers(names: Iterable[Name]) -> str:
     return ", ".join(COORDINATOR if name == COORDINATOR else f"node {name}" for name in names)
+
+
+def parse_group(text: str) -> list[Name]:
+    """Read one side of a partition, as in 0,1,2 or 0-2,coordinator."""
+    nodes: list[Name] = []
+    for part in text.split(","):
+        if part.strip() == COORDINATOR:
+            nodes.append(COORDINATOR)
+            continue
+        first, dash, last = part.strip().partition("-")
+        last = last if dash else first
+        if not (first.isdecimal() and last.isdecimal() and len(last) < 6 > len(first)):
+            raise InputError(f"{text[:40]} is not a group of nodes. Write it as 0,1,2 or 0-2.")
+        low, high = sorted((int(first), int(last)))
+        nodes += range(low, high + 1)
+    return nodes
 
 
 class Topology:

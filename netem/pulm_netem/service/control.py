@@ -1,4 +1,4 @@
-"""Requests to the service, over a socket that only its own container can reach."""
+"""Requests to the service, over a socket that only its own container or user can reach."""
 
 import contextlib
 import json
@@ -11,18 +11,18 @@ from typing import Any
 from pulm.errors import InputError, PulmError, RunError
 
 SOCKET = Path("/run/pulm-netem.sock")
+LONGEST_ANSWER = 300.0  # An engine may have hundreds of containers to start.
 Request = dict[str, Any]
 
 
 class Listener:
     """The service's end of the control socket. It refuses to start beside a running service."""
 
-    def __init__(self) -> None:
-        with socket.socket(socket.AF_UNIX) as probe:
-            if probe.connect_ex(str(SOCKET)) == 0:
-                raise InputError("the service runs here already. See `pulm netem --help`.")
-        SOCKET.unlink(missing_ok=True)
-        self._socket = socket.create_server(str(SOCKET), family=socket.AF_UNIX)
+    def __init__(self, path: Path = SOCKET) -> None:
+        if is_served(path):
+            raise InputError("the service runs here already. See `pulm netem --help`.")
+        path.unlink(missing_ok=True)
+        self._path, self._socket = path, socket.create_server(str(path), family=socket.AF_UNIX)
 
     def serve(self, answer: Callable[[Request], Any], wait: float) -> None:
         """Answer one request, if one comes within `wait` seconds."""
@@ -43,14 +43,22 @@ class Listener:
 
     def close(self) -> None:
         self._socket.close()
-        SOCKET.unlink(missing_ok=True)
+        self._path.unlink(missing_ok=True)
 
 
-def exchange(request: str) -> str:
-    """Send a request to the service in this container. Return its reply, or "" on failure."""
+def is_served(path: Path) -> bool:
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        return probe.connect_ex(str(path)) == 0
+    return False
+
+
+def exchange(request: str, path: Path = SOCKET) -> str:
+    """Send a request to the service on this machine. Return its reply, or "" on failure."""
     with socket.socket(socket.AF_UNIX) as service:
         try:
-            service.connect(str(SOCKET))
+            service.settimeout(LONGEST_ANSWER)
+            service.connect(str(path))
             service.sendall(request.encode() + b"\n")
             return service.makefile().read()
         except OSError:

@@ -65,8 +65,8 @@ class LinkKeeper:
         # A dead node's last address may be a live one's now: the later answer wins.
         by_age = sorted(remote.items(), key=lambda item: item[1].found)
         owners = {it.ip: node for node, it in by_age if it.ip and ":" not in it.ip}
-        owners |= {member.address: node for node, member in up.items()}
-        return {node: address for address, node in owners.items()}
+        here = {node: member.address for node, member in up.items()}  # Local processes share one.
+        return {node: ip for ip, node in owners.items() if ip not in here.values()} | here
 
     def _keep(self, node: int, member: Member | None, rules: Mapping[int, ImpairedLink]) -> None:
         post = self._posts.get(node)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -19,11 +20,11 @@ from pulm_netem.plans import background
 from pulm_netem.plans.faults import NETEM, Fault
 from pulm_netem.plans.settings import FaultSettings
 from pulm_netem.plans.targets import Topology, name_containers, name_links
-from pulm_netem.platform import GET_NETEM, ONLY_NETEM, Platform
+from pulm_netem.platform import GET_NETEM, ONLY_NETEM, KernelPlatform
 from pulm_netem.service.control import Listener, Request
 from pulm_netem.service.injector import Active, Injector
 from pulm_netem.service.metrics import NetemCollector
-from pulm_netem.service.player import Player
+from pulm_netem.service.player import PLAN, READY, TIMELINE_FOLDER, Player
 
 log = logging.getLogger("pulm")
 TICK = 0.2
@@ -35,6 +36,7 @@ class Service:
     def __init__(self, injector: Injector, topology: Topology, seed: int, strength: float) -> None:
         self.injector, self.topology, self.seed = injector, topology, seed
         self.backend = injector.keeper.backend
+        self._restarts: deque[Active] = deque(maxlen=100)
         self._set_strength(strength)
 
     def _set_strength(self, strength: float) -> None:
@@ -67,6 +69,9 @@ class Service:
         elif "strength" in request:
             self._set_strength(request["strength"])
         self.tend()
+        return self.describe(notes)
+
+    def describe(self, notes: Sequence[str] = ()) -> dict[str, Any]:
         return {
             "version": 1,
             "backend": self.backend.name,
@@ -88,9 +93,14 @@ class Service:
         self.injector.platform.check(faults)
         shares = [self._local_share(fault) for fault in faults]
         added = [self.injector.add(fault, "manual") for fault, _ in shares]
-        self.injector.heal(active for active in added if active.fault.kind == "restart")
+        self._restarts += (restarts := [it for it in added if it.fault.kind == "restart"])
+        self.injector.heal(restarts)
         self.injector.tend()
         return [*map(_announce, added), *dict.fromkeys(note for _, note in shares if note)]
+
+    def take_restarts(self) -> list[Active]:
+        """Return the restarts since the last call. They are over before anyone can list them."""
+        return [self._restarts.popleft() for _ in range(len(self._restarts))]
 
     def _local_share(self, fault: Fault) -> tuple[Fault, str]:
         """Return the part of the fault that this host can make, and a note on the rest."""
@@ -135,7 +145,7 @@ def _announce(active: Active) -> str:
     fault = active.fault
     if fault.kind == "restart" and active.containers:
         return f"Restarted {fault.target}."
-    state = "is in force" if active.in_force else "is not in force, as a container is down"
+    state = "is in force" if active.in_force else "is not in force, as a node is down"
     return f"Fault {active.number} {state}: {fault.words()} of {fault.target}."
 
 
@@ -152,7 +162,7 @@ def _describe(active: Active) -> dict[str, Any]:
 
 
 def run_service(
-    platform: Platform,
+    platform: KernelPlatform,
     experiment: Experiment,
     hosts: Sequence[str],
     seed: int,
@@ -164,14 +174,18 @@ def run_service(
     """Serve until the process is stopped, or until the run is over if there is a `plan` to play."""
     with closing(Injector(platform, hosts)) as injector:
         service = Service(injector, Topology(experiment), seed, strength)
-        player = Player(plan, experiment, injector) if plan else None
-        if not player:
+        player = None
+        if plan:
+            planned = PLAN.validate_json(plan.read_bytes())
+            player = Player(planned, experiment, injector, TIMELINE_FOLDER, READY.touch)
+        else:
             _introduce(service, forced=platform.wanted != "auto")
         if metrics:
             serve_metrics(metrics, NetemCollector(injector))
         while not player or player.tick():
             service.tend()
             listener.serve(service.answer, TICK)
+        player.count_packets()
 
 
 def _introduce(service: Service, forced: bool) -> None:

@@ -3,7 +3,7 @@
 import http.client
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +14,7 @@ from pydantic import TypeAdapter
 from pulm.errors import RunError
 from pulm.experiment import Experiment
 from pulm.periods import Periods
-from pulm_net.addresses import METRICS_PORT, Address
+from pulm_net.addresses import Address
 from pulm_net.metrics import RUNNING
 from pulm_netem.plans.faults import COORDINATOR
 from pulm_netem.plans.plan import Planned
@@ -54,12 +54,34 @@ def scrape(address: Address) -> dict[str, list[float]]:
         return {}
 
 
+def episode_of(active: Active, max_delivered: float | None = None) -> Episode:
+    """Return the timeline's entry for a fault that has come into force."""
+    fault = active.fault
+    return Episode(
+        kind=fault.kind,
+        target=fault.target,
+        start_time=active.since,
+        fault=fault.words(),
+        links=[list(link) for link in fault.links],
+        containers=list(fault.containers),
+        max_delivered=max_delivered,
+    )
+
+
 class Player:
     """Follows the cluster's progress, and begins and heals each planned fault when it is due."""
 
-    def __init__(self, plan: Path, experiment: Experiment, injector: Injector) -> None:
-        self.experiment, self.injector = experiment, injector
-        self.waiting = PLAN.validate_json(plan.read_bytes())
+    def __init__(
+        self,
+        plan: Sequence[Planned],
+        experiment: Experiment,
+        injector: Injector,
+        folder: Path,
+        on_ready: Callable[[], None] = lambda: None,
+    ) -> None:
+        """The timeline goes into `folder`. `on_ready` is called once faults can be made."""
+        self.experiment, self.injector, self.waiting = experiment, injector, list(plan)
+        self._folder, self._on_ready = folder, on_ready
         self.going: list[_Going] = []
         self.episodes: list[Episode] = []
         self.step = self.round = 0
@@ -88,11 +110,12 @@ class Player:
                 self._end(going)
         if now - self._reported > REPORT_EVERY:
             self._say("going on")
-        if self._run_goes_on():
-            return True
+        return self._run_goes_on()
+
+    def count_packets(self) -> None:
+        """Note the packets of the faults that never healed. Call it when the run is over."""
         for going in self.going:
             self._update(going, packets=self._packets(going.planned) - going.packets)
-        return False
 
     @staticmethod
     def _passed(span: Span, seconds: float, steps: int) -> bool:
@@ -102,7 +125,7 @@ class Player:
         """Read the round from the coordinator's metrics, and return the number of live nodes."""
         barrier, values = self.injector.members.get(COORDINATOR), {}
         if barrier and barrier.state == "running" and barrier.address:
-            values = scrape(Address(barrier.address, METRICS_PORT))
+            values = scrape(Address(barrier.address, barrier.metrics_port))
         if (round := int(max(values.get("pulm_coordinator_round", [0])))) > self.round:
             self.round, self._moved = round, time.monotonic()
         return values.get("pulm_coordinator_live", []).count(1)
@@ -133,7 +156,7 @@ class Player:
         """Yield the metrics of each node that takes part in the run, or has finished."""
         for name, member in self.injector.members.items():
             if isinstance(name, int) and member.state == "running" and member.address:
-                values = scrape(Address(member.address, METRICS_PORT))
+                values = scrape(Address(member.address, member.metrics_port))
                 if max(values.get("pulm_state", [0])) >= RUNNING:
                     yield values
 
@@ -141,12 +164,12 @@ class Player:
         nodes, members = range(self.experiment.nodes), self.injector.members
         in_hand = all(map(self.injector.keeper.holds, nodes))
         if in_hand:
-            READY.touch()
+            self._on_ready()
         if self.round and live == len(nodes) and in_hand:
             self._healthy = time.monotonic()
             self._say(f"all {len(nodes)} nodes are healthy")
         elif any(member.state == "exited" for member in members.values()):
-            raise RunError("a container ended before the first fault could be made.")
+            raise RunError("a node or the coordinator ended before the first fault could be made.")
         elif time.monotonic() - self._moved > self.experiment.runtime.start_timeout:
             raise RunError("the cluster did not become healthy.")
 
@@ -162,17 +185,7 @@ class Player:
         fault, active = going.planned.fault, going.active
         if going.episode is None and active.in_force:
             going.episode = len(self.episodes)
-            self.episodes.append(
-                Episode(
-                    kind=fault.kind,
-                    target=fault.target,
-                    start_time=active.since,
-                    fault=fault.words(),
-                    links=[list(link) for link in fault.links],
-                    containers=list(fault.containers),
-                    max_delivered=going.planned.max_delivered,
-                )
-            )
+            self.episodes.append(episode_of(active, going.planned.max_delivered))
             self._update(going, sure_start=time.time())
             self._say(f"{fault.words()} of {fault.target}")
 
@@ -191,7 +204,7 @@ class Player:
     def _update(self, going: _Going, **changes: float) -> None:
         if going.episode is not None:
             self.episodes[going.episode] = replace(self.episodes[going.episode], **changes)  # type: ignore[arg-type]
-            write_timeline(TIMELINE_FOLDER, self.episodes)
+            write_timeline(self._folder, self.episodes)
 
     def _run_goes_on(self) -> bool:
         by_clock = [it for it in self.going if it.planned.lasts and not it.planned.lasts.in_steps]

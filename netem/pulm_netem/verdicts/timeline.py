@@ -28,7 +28,7 @@ class Episode:
     # Making and healing a fault take a moment. Between these times, it was surely in force.
     sure_start: float | None = None
     sure_end: float | None = None
-    packets: int = 0  # how many packets matched the fault's rules, by the kernel's count
+    packets: int = 0  # how many packets matched the fault's rules
     max_delivered: float | None = None  # the share of messages that the fault may let through
 
 

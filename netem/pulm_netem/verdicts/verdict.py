@@ -1,7 +1,7 @@
 """`verdict.json` in a run folder: whether a scenario's checks held."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from pulm.errors import InputError
@@ -30,6 +30,8 @@ class Verdict:
     passed: bool
     checks: list[Check]
     folder: str = ""  # where the run was kept
+    faults_by: str = ""  # how the faults were made
+    differences: list[str] = field(default_factory=list)  # from the faults that netem makes
 
     def to_json(self) -> str:
         return json.dumps({"version": VERSION, **asdict(self)}, indent=2)
@@ -49,7 +51,8 @@ def read_verdict(folder: str | Path) -> Verdict | None:
             Check(it["name"], it["passed"], it["figure"], it.get("value"), it.get("limit"))
             for it in stored["checks"]
         ]
-        return Verdict(stored["scenario"], stored["passed"], checks, stored.get("folder", ""))
+        how = stored.get("faults_by", ""), list(stored.get("differences", []))
+        return Verdict(stored["scenario"], stored["passed"], checks, stored.get("folder", ""), *how)
     except FileNotFoundError:
         return None
     except (OSError, ValueError, KeyError, TypeError):

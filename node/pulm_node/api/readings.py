@@ -19,7 +19,7 @@ from pulm.experiment import Experiment
 from pulm_net.packets.header import START_BYTES
 from pulm_net.packets.links import Link, PacketTransport
 from pulm_node.api import variables
-from pulm_node.api.readings_links import Place, find_place
+from pulm_node.api.readings_links import Place, find_place, with_launchers_faults
 from pulm_node.api.short_errors import ShortErrors
 from pulm_node.readings import format
 from pulm_node.readings.latest import Latest
@@ -74,6 +74,7 @@ class Readings:
                 place = Place(Experiment(nodes=worker[1]), worker[0], Link(2**16), None)
             else:
                 place = find_place(stack, experiment, transport, index, peers, coordinator, keys)
+                place = with_launchers_faults(place)
                 variables.tell_workers(place.node, place.experiment.nodes)
             self.index = place.node
             """This node's index, from 0."""

@@ -14,6 +14,8 @@ from pulm.files import make_folder
 from pulm.runs.folder import RunFolder
 from pulm_net.addresses import Address
 from pulm_net.datagrams.sockets import interface_of, join_group
+from pulm_net.faults.rules import RuleFile
+from pulm_net.faults.wrappers import FaultyLink
 from pulm_net.keys import Keys
 from pulm_net.packets.links import DatagramLink, Link, OwnLink, PacketTransport, ZeroMQLink
 from pulm_net.zeromq import ZeroMQ
@@ -74,6 +76,13 @@ def find_place(
     # On ZeroMQ the keys encrypt each connection, and load no shared key.
     key = endpoints.keys.shared if endpoints.keys else None
     return Place(experiment, endpoints.node, built_in, key)
+
+
+def with_launchers_faults(place: Place) -> Place:
+    """Wrap the node's link in the faults that a local launcher makes, if one has started it."""
+    if type(place.link) is not Link and (rules := RuleFile.of_launcher(place.node)):
+        return place._replace(link=FaultyLink(place.link, rules))
+    return place
 
 
 def _open_link(experiment: Experiment, endpoints: Endpoints) -> Link:

@@ -1,4 +1,4 @@
-"""One scenario from start to verdict: up, play, collect, judge, down."""
+"""One scenario in containers, from start to verdict: up, play, collect, judge, down."""
 
 import contextlib
 import os
@@ -9,42 +9,41 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 from docker.errors import NotFound
 
-from pulm import simulator
-from pulm.errors import InputError, PulmError, RunError
+from pulm.errors import PulmError, RunError
 from pulm.replay import Mismatch, replay
 from pulm.runs.folder import RunFolder
 from pulm.runs.summary import conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_cli.chaos.compose import ERROR_FILE, RUN, SERVICES, Compose, image_name
+from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_scripts_steps
 from pulm_cli.scripts import checked_script
 from pulm_netem.docker import leftovers
 from pulm_netem.docker.containers import Containers
-from pulm_netem.docker.engine import Engine, connect, plain_errors, survey
+from pulm_netem.docker.engine import Engine, plain_errors, survey
 from pulm_netem.plans.faults import COORDINATOR, NETEM
 from pulm_netem.plans.scenario import Scenario
 from pulm_netem.service.player import READY, TIMELINE_FOLDER
 from pulm_netem.verdicts import timeline
-from pulm_netem.verdicts.checks import Record, judge
-from pulm_netem.verdicts.verdict import Verdict, write_verdict
+from pulm_netem.verdicts.checks import Record
+from pulm_netem.verdicts.verdict import Verdict
 
 LOG = "cluster.log"
-UNDISTURBED = "undisturbed"
+KERNEL_RULES = {"netem": "tc-netem, and Docker", "nftables": "nftables, and Docker"}
 
 
-def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
+def run_scenario(scenario: Scenario, out: Path | None, engine: Engine) -> Verdict:
     if (experiment := scenario.experiment).task.script:
         task = None
         checked_script(experiment)
     else:
         experiment = (task := build_task(experiment)).experiment
-    engine, compose = connect(), Compose()
+    compose = Compose()
     with plain_errors(), contextlib.ExitStack() as stack:
         compose.build(engine)
         backend = os.environ.get("PULM_NETEM_BACKEND") or "auto"
@@ -54,19 +53,19 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
         faults_by = platform.backend.name
         run = RunFolder.create(out, experiment)
         for name in leftovers.sweep(engine):
-            _say(f"Removed the abandoned cluster {name}.")
+            say(f"Removed the abandoned cluster {name}.")
         # Use the run folder, as Docker Desktop and snaps cannot mount every temporary folder.
         settings = stack.enter_context(tempfile.TemporaryDirectory(dir=run.path.absolute()))
         compose.configure(scenario, Path(settings))
         stack.callback(_remove, engine, compose.project)
-        _say(f"Starting {compose.project}: {experiment.nodes} nodes, faults by {faults_by}.")
+        say(f"Starting {compose.project}: {experiment.nodes} nodes, faults by {faults_by}.")
         if not task:
             compose.configure(_run_undisturbed(engine, compose, scenario, run), Path(settings))
         began = time.monotonic()
         try:
             _play(engine, compose, run)
         except KeyboardInterrupt:
-            _say(f"Stopping. The record so far is kept in {run.path}.")
+            say(f"Stopping. The record so far is kept in {run.path}.")
             with contextlib.suppress(PulmError):
                 compose.call("stop", "--timeout", "5", "node")  # The nodes save their steps.
             with contextlib.suppress(PulmError):
@@ -75,14 +74,10 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
             raise
         seconds = time.monotonic() - began
         record = _collect(engine, compose, run)
-        _say("Judging the record.")
-        conclude(run, task, seconds)
-        undisturbed = RunFolder(run.path / UNDISTURBED)
-        if task:
-            simulator.simulate(scenario.experiment, undisturbed.path)
-        verdict = judge(scenario, record, undisturbed, lambda: _replay(compose, run, task))
-        write_verdict(run.path, verdict)
-        return verdict
+        how = KERNEL_RULES[faults_by]
+        return give_verdict(
+            scenario, record, task, seconds, lambda: _replay(compose, run, task), how
+        )
 
 
 def _run_undisturbed(
@@ -93,7 +88,7 @@ def _run_undisturbed(
     A script cannot be simulated, so all its copies run in one container, which also installs the
     script's packages.
     """
-    _say("Running the script without faults first.")
+    say("Running the script without faults first.")
     container, folder = f"{compose.project}-{UNDISTURBED}", run.path / UNDISTURBED
     out = f"/runs/{UNDISTURBED}"
     command = "pulm", "run", "/experiment/experiment.toml", "--out", out
@@ -108,13 +103,7 @@ def _run_undisturbed(
         said = "".join(f"\n  {line}" for line in last)
         raise RunError(f"the script fails even without faults. See {folder / LOG}.{said}")
     _copy(engine, container, out, folder, r"\w+/((?:node-\d+/)?\w[\w.-]*)")
-    steps = (RunFolder(folder).summary() or {})["steps"]
-    if (needed := max(planned.last_step for planned in scenario.plan)) >= steps:
-        raise InputError(
-            f"{scenario.name} reaches step {needed:.0f}, but the script ends at step {steps}. "
-            "Let it take more steps, or write a scenario with earlier faults."
-        )
-    return replace(scenario, experiment=scenario.experiment.model_copy(update={"steps": steps}))
+    return with_scripts_steps(scenario, RunFolder(folder))
 
 
 def _play(engine: Engine, compose: Compose, run: RunFolder) -> None:
@@ -202,7 +191,3 @@ def _remove(engine: Engine, project: str) -> None:
     finally:
         # A Ctrl-C may have cut the first removal short, or left the engine making a container.
         leftovers.remove_cluster(engine, project)
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
