@@ -3,10 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: run test lint benchmarks
+.PHONY: run watch test lint benchmarks
 
 run: .venv/.run
 	@$(BIN)/pulm run $(ARGS)
+
+watch: .venv/.run
+	@$(BIN)/pulm run examples/watch.toml --watch $(ARGS)
 
 # The tests start hundreds of processes, which may not be allowed to keep their bytecode.
 test: .venv/.dev

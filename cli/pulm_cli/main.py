@@ -10,7 +10,18 @@ from typing import Annotated
 import typer
 
 from pulm.errors import Incomplete, InputError, PulmError
-from pulm_cli.commands import chaos, doctor, launch, netem, paper, report, run, services, tables
+from pulm_cli.commands import (
+    chaos,
+    doctor,
+    launch,
+    netem,
+    paper,
+    report,
+    run,
+    services,
+    tables,
+    watch,
+)
 from pulm_net.process import stop_on_signals
 
 HELP = ["-h", "--help"]
@@ -18,7 +29,10 @@ NEED_UNIX = {  # And what to use on Windows, beside WSL.
     "run": "`pulm simulate`, which gives the same numbers in one process",
     **dict.fromkeys(("node", "coordinator"), "`docker compose up`"),
     **dict.fromkeys(("chaos", "netem"), "`docker compose exec netem pulm netem` on a live cluster"),
-    **dict.fromkeys(("train", "launch", "paper"), "the image that `docker compose build` makes"),
+    **dict.fromkeys(
+        ("train", "launch", "paper", "watch", "status"),
+        "the image that `docker compose build` makes",
+    ),
 }
 
 app = typer.Typer(
@@ -35,6 +49,8 @@ for command in (
     run.simulate,
     run.summarize,
     run.replay,
+    watch.watch,
+    watch.status,
     report.report,
     services.node,
     services.coordinator,
@@ -101,5 +117,5 @@ def main() -> None:
         print("error: out of memory. Use fewer nodes or links, or less data.", file=sys.stderr)
         sys.exit(PulmError.status)
     finally:
-        if stops:  # typer would report SIGTERM as Ctrl-C.
+        if stops and not stops[0].was_expected:  # typer would report SIGTERM as Ctrl-C.
             sys.exit(stops[0].status)

@@ -16,6 +16,7 @@ from pulm.runs.history import WATCHED_NODES
 from pulm.runs.record import newest_round
 from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Task
+from pulm_cli.relay import STREAMS
 
 PLAIN_SECONDS = 5.0
 
@@ -80,10 +81,12 @@ class RunProgress(logging.Handler):
         self.say(record.getMessage())
 
     def say(self, text: str) -> None:
-        self.console.print(text, soft_wrap=not self.console.is_terminal)
+        with STREAMS.lock:
+            self.console.print(text, soft_wrap=not self.console.is_terminal or "://" in text)
 
-    def start(self, run: RunFolder, task: Task) -> None:
-        for note in task.notes:
+    def start(self, run: RunFolder, task: Task | None = None) -> None:
+        """Begin to follow the run. A script has no `task`."""
+        for note in task.notes if task else ():
             self.say(note)
         self.run = run
         self._thread.start()
@@ -91,32 +94,43 @@ class RunProgress(logging.Handler):
     def _follow(self) -> None:
         assert self.run
         began = time.monotonic()
-        steps, follower = self.run.experiment.steps, Follower(self.run, began)
-        row = self.bar.add_task("starting", total=None if steps == "forever" else steps)
+        experiment, follower = self.run.experiment, Follower(self.run, began)
+        is_script = bool(experiment.task.script)  # Only a script knows how many steps it takes.
+        steps = experiment.steps if isinstance(experiment.steps, int) and not is_script else None
+        row = self.bar.add_task("starting", total=steps)
+        of_steps = "" if is_script else f"/{experiment.steps}"
         said, warned = None, False
         while not self._done.wait(0.25):
             words = follower.describe(now := time.monotonic())
-            self.bar.update(row, completed=follower.step, description=words)
+            # A script may share only readings, or work alone for long.
+            is_idle = is_script and not (follower.step or follower.round)
+            self.bar.update(
+                row, completed=follower.step, description="running" if is_idle else words
+            )
             first_step = said is None and follower.step
-            if self.bar.disable and (first_step or now - (said or began) >= PLAIN_SECONDS):
+            is_due = first_step or now - (said or began) >= PLAIN_SECONDS
+            if self.bar.disable and is_due and not is_idle:
                 said = now
-                self.say(f"step {follower.step}/{steps}  {words}")
+                self.say(f"step {follower.step}{of_steps}  {words}")
             if not warned and self._relays_warnings:  # The summary has the rest.
                 for line in read_warnings(self.run, follower.nodes)[:1]:
                     warned = True
                     self.say(line)
-            self.bar.refresh()
+            with STREAMS.lock:
+                self.bar.refresh()
 
     def __enter__(self) -> Self:
         logging.getLogger("pulm").addHandler(self)
         logging.getLogger("pulm").setLevel(logging.INFO)
         self.bar.start()
+        STREAMS.has_bar = not (self.bar.disable or self.console.is_dumb_terminal)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._done.set()
         if self._thread.is_alive():
             self._thread.join()
+        STREAMS.has_bar = False
         if not self.bar.disable:
             self.bar.stop()
         logging.getLogger("pulm").removeHandler(self)

@@ -12,6 +12,26 @@ HOLD_SECONDS = 2.0
 LONGEST_LINE = 2**24
 # No pipe holds more, so one read takes all that an ended process left.
 READ_BYTES = 2**20
+ERASE_LINE = b"\r\x1b[2K"
+
+
+class Streams:
+    """This process's output, which relayed lines share with a progress bar."""
+
+    def __init__(self) -> None:
+        self.lock, self.has_bar = threading.RLock(), False
+
+    def write(self, descriptor: int, data: bytes) -> None:
+        with self.lock:
+            if self.has_bar and os.isatty(descriptor):  # It is one line, and is soon drawn again.
+                data = ERASE_LINE + data
+            text = memoryview(data)
+            while text:
+                select.select([], [descriptor], [])  # The descriptor may be non-blocking.
+                text = text[os.write(descriptor, text) :]
+
+
+STREAMS = Streams()
 
 
 class Relay:
@@ -22,7 +42,7 @@ class Relay:
 
     def __init__(self) -> None:
         self._threads: list[threading.Thread] = []
-        self._writing, self._closing = threading.Lock(), threading.Event()
+        self._closing = threading.Event()
 
     def follow(self, pipe: IO[bytes], name: str, descriptor: int) -> None:
         """Copy `pipe` to one of this process's descriptors on a thread, and then close `pipe`."""
@@ -57,11 +77,7 @@ class Relay:
     def _write(self, descriptor: int, mark: bytes, lines: bytes) -> None:
         # A progress bar redraws itself after a carriage return, which would wipe out the mark.
         shown = (line.rstrip(b"\r").rpartition(b"\r")[2] for line in lines.split(b"\n"))
-        text = memoryview(b"".join(mark + line + b"\n" for line in shown))
-        with self._writing:
-            while text:
-                select.select([], [descriptor], [])  # The descriptor may be non-blocking.
-                text = text[os.write(descriptor, text) :]
+        STREAMS.write(descriptor, b"".join(mark + line + b"\n" for line in shown))
 
     def __enter__(self) -> Self:
         return self

@@ -10,12 +10,23 @@ if TYPE_CHECKING:
     from pulm_node.api.joining import join
     from pulm_node.api.readings import Readings
     from pulm_node.readings.latest import Latest
+    from pulm_node.status import ClusterStatus
 
-__all__ = ["Agreement", "Average", "Cluster", "Latest", "PacketTransport", "Readings", "join"]
+__all__ = [
+    "Agreement",
+    "Average",
+    "Cluster",
+    "ClusterStatus",
+    "Latest",
+    "PacketTransport",
+    "Readings",
+    "join",
+]
 _HOMES = {
     "Agreement": "pulm_node.api.calls",
     "Average": "pulm_node.api.calls",
     "Cluster": "pulm_node.api.cluster",
+    "ClusterStatus": "pulm_node.status",
     "Latest": "pulm_node.readings.latest",
     "PacketTransport": "pulm_net.packets.links",
     "Readings": "pulm_node.api.readings",

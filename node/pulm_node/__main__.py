@@ -15,14 +15,14 @@ log = logging.getLogger("pulm")
 def preload(run_folder: str) -> None:
     """Load the code that the nodes of this run will need, but none of the user's."""
     from pulm.experiment.task import WITHOUT_TORCH
-    from pulm.runs.folder import RunFolder
+    from pulm.runs.folder import TARGETS, RunFolder
 
     run = RunFolder(run_folder)
     model = run.experiment.task.model
     import_module(f"pulm.tasks.{model if model in WITHOUT_TORCH else 'neural'}")
     import_module("pulm_node.service")
     import_module("numpy.random")
-    if (run.path / "targets.json").exists():
+    if (run.path / TARGETS).exists():
         import_module("pulm_node.metrics")
 
 

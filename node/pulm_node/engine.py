@@ -69,6 +69,8 @@ class Engine:
         self.channel, self.pacer, self.waits, self._elastic = channel, pacer, waits, elastic
         self.inbox, self.outbox, self.journal = pacer.inbox, pacer.outbox, pacer.parts.journal
         self.times = RoundTimes(pacer.clock())
+        self.channel_round = 0
+        """For observers: the round of the channel model in which the node last listened."""
 
     def warm_up(self) -> Waiting[bool]:
         """Wait until the senders can be heard. True if the cluster is under way without us."""
@@ -105,7 +107,8 @@ class Engine:
                 waits.begin()
                 return self._follow(pacer.catch_up(), epoch, round)
             message, vote = exchange.send(), exchange.vote()
-            expected, tag = self.channel.expected(exchange.channel_round), exchange.tag
+            self.channel_round, tag = exchange.channel_round, exchange.tag
+            expected = self.channel.expected(self.channel_round)
 
             began = waits.begin()
             if vote.up_to_date != (outbox.state is State.UP_TO_DATE):

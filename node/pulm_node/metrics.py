@@ -24,10 +24,13 @@ from pulm_net.metrics import (
     by_reason,
     named_senders,
     serve_metrics,
+    silent_senders,
+    warning_lines,
 )
 from pulm_net.wire import GATED
 from pulm_node.engine import Histogram
 from pulm_node.node import Node
+from pulm_node.position import position
 
 SETTLE_SECONDS, STUCK_SECONDS = 5, 60
 
@@ -51,7 +54,8 @@ class NodeCollector(TextCollector):
 
     def collect(self) -> Iterator[Metric]:
         node = str(self.learner.node)
-        for family in (*self._gauges(), *self._traffic(), *self._datagrams(), *self._times()):
+        parts = self._gauges, self._troubles, self._traffic, self._datagrams, self._times
+        for family in (family for part in parts for family in part()):
             for sample in family.samples:
                 sample.labels["node"] = node
             yield family
@@ -119,9 +123,20 @@ class NodeCollector(TextCollector):
         for name, value in list(learner.logged.items()):
             logged.add_metric([name], value)
         yield logged
+        yield position(self.node.channel, learner.node, self.node.engine.channel_round)
         yield CounterMetricFamily(
             "pulm_restarts", "Earlier processes of this node in the run.", self.journal.restarts
         )
+
+    def _troubles(self) -> Iterator[Metric]:
+        """Yield the metrics that have no sample while all is well."""
+        waiting = GaugeMetricFamily(
+            "pulm_waiting_seconds", "How long a wait of over a second has lasted.", labels=["for"]
+        )
+        if (wait := self.node.long_wait) and not self.journal.finished:
+            waiting.add_metric([wait[0]], wait[1])
+        silences = {j: it for j, it in self.node.silences().items() if j in self._named}
+        yield from (waiting, silent_senders(silences), warning_lines(self.node.warnings()))
 
     def _traffic(self) -> Iterator[Metric]:
         inbox = self.node.inbox

@@ -39,6 +39,7 @@ from pulm_node.waits import Waits
 
 ADVISE_AFTER = 10.0
 """After so many seconds, the log of a node that has heard nobody says what to check."""
+SHOWN_AFTER = 1.0
 
 
 class Setup(NamedTuple):
@@ -108,6 +109,8 @@ class GossipNode:
         self.waits, self.ticked_at = Waits(index, self.clock), self.clock()
         self.waiting_for: Callable[[], str] = lambda: "the other nodes"
         """Names what the node waits for. Whoever makes it wait sets this."""
+        self.long_wait: tuple[str, float] | None = None
+        """For observers: what the node has waited for, and how long, if that is over a second."""
         self.barrier: BarrierClient | None = None
         self.on_tick: Callable[[], None] = lambda: None
 
@@ -128,7 +131,10 @@ class GossipNode:
         self.ticked_at = self.clock()
         self.on_tick()
         self.gossip.send_due()
-        self.waits.log_if_long(self._waiting_since(), self.waiting_for, self._hearing)
+        since = self._waiting_since()
+        waited = 0.0 if since is None else self.ticked_at - since
+        self.long_wait = (self.waiting_for(), waited) if waited >= SHOWN_AFTER else None
+        self.waits.log_if_long(since, self.waiting_for, self._hearing)
 
     def _waiting_since(self) -> float | None:
         return self.waits.since
@@ -159,7 +165,8 @@ class Node(GossipNode):
         more = setup.data_signature + (str(timetable.settings()) if timetable else "")
         shared = hashlib.sha256(fingerprint(experiment) + more.encode()).digest()
         super().__init__(setup, links, Identity.of(shared[:8], setup.run), timetable)
-        warn = WarningWriter(journal.folder, self.clock).warn
+        self._warnings = WarningWriter(journal.folder, self.clock)
+        warn = self._warnings.warn
         settings, script = self.settings.encoded, bool(experiment.task.script)
         parts = Parts(
             experiment.nodes, self.inbox, self.outbox, self.gossip, journal, settings, warn, script
@@ -184,7 +191,7 @@ class Node(GossipNode):
             kind = AutoPacer if sync == "auto" else BarrierPacer
             self.pacer = kind(parts, self._timing, self.barrier)
         self.engine = Engine(self.channel, self.pacer, self.waits, experiment.elastic)
-        self.waiting_for = self._pacer_waits_for
+        self.waiting_for, self._began = self._pacer_waits_for, self.clock()
 
     @property
     def timing(self) -> Timing:
@@ -194,6 +201,19 @@ class Node(GossipNode):
         self.pacer.tick()
         self.engine.times.fold()
         super().tick()
+
+    def warnings(self) -> list[str]:
+        """Return the node's advice on its settings, and on senders from other runs."""
+        strangers = [f"{it}. Its messages count as lost." for it in [*self.inbox.mistakes.values()]]
+        return [*self._warnings.recent(), *strangers]
+
+    def silences(self) -> dict[int, float]:
+        """Return for how long each sender has been silent, if that is longer than it should be."""
+        if self.timing.runtime.sync == "clock":  # It has no heartbeats, so silence means little.
+            return {}
+        now, limit = self.clock(), self.timing.silence
+        quiet = {j: now - max(it.heard_at, self._began) for j, it in self.inbox.peers.items()}
+        return {sender: seconds for sender, seconds in quiet.items() if seconds > limit}
 
     def _waiting_since(self) -> float | None:
         """Recovering is one wait, however many rounds it takes. A planned wait is none."""

@@ -33,6 +33,11 @@ class WarningWriter:
             log.warning("%s", line)
             write_text(self._path, "".join(f"{it}\n" for it in self._lines.values()))
 
+    def recent(self) -> list[str]:
+        """Return the lines that were logged in the last two minutes. Any thread may ask."""
+        since = self._clock() - 2 * REPEAT_SECONDS
+        return [line for topic, line in [*self._lines.items()] if self._logged_at[topic] > since]
+
 
 def read_warnings(run: RunFolder, nodes: range) -> list[str]:
     """Return the lines of these nodes, with the largest value that they advise first."""

@@ -22,6 +22,15 @@ Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 ServeMetrics = Annotated[
     bool, Option("--metrics", help="Serve metrics, and list them in the run's targets.json.")
 ]
+Watch = Annotated[
+    bool, Option("--watch", help="Serve a live page, on which you can also break the cluster.")
+]
+Listen = Annotated[
+    str | None,
+    Option(
+        metavar="HOST[:PORT]", help="For the live page. Default: 127.0.0.1:8470, or a free port."
+    ),
+]
 KeyFile = Annotated[
     Path | None,
     Option(

@@ -9,7 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from pulm.errors import InputError
-from pulm_cli.commands.options import ExperimentFile, Json, KeyFile, Out, ServeMetrics, Settings
+from pulm_cli.commands.options import (
+    ExperimentFile,
+    Json,
+    KeyFile,
+    Listen,
+    Out,
+    ServeMetrics,
+    Settings,
+    Watch,
+)
+from pulm_cli.live_page import ShowPage, page_of_own_run
 from pulm_lab.figures import summary_lines
 
 if TYPE_CHECKING:
@@ -32,6 +42,8 @@ def run(
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
     metrics: ServeMetrics = False,
     keys: KeyFile = None,
+    watch: Watch = False,
+    listen: Listen = None,
 ) -> None:
     """Run an experiment on local processes, over ZeroMQ."""
     if resume and experiment and experiment.is_dir() and out is None:
@@ -40,23 +52,37 @@ def run(
         chosen = _stored(out, settings)
     else:
         chosen = read_experiment(experiment, settings)
-    result = run_with_progress(chosen, out, as_json, resume=resume, metrics=metrics, keys=keys)
-    report_end(result.summary, result.folder, as_json)
+    options = {"resume": resume, "metrics": metrics or watch, "keys": keys}
+    with page_of_own_run(watch, listen) as show_page:
+        result = run_with_progress(chosen, out, as_json, show_page, **options)
+        report_end(result.summary, result.folder, as_json)
 
 
 def run_with_progress(
-    experiment: "Experiment", out: Path | None, as_json: bool, **options: Any
+    experiment: "Experiment",
+    out: Path | None,
+    as_json: bool,
+    show_page: ShowPage = lambda _: None,
+    **options: Any,
 ) -> "Result":
     from pulm_cli import launcher
     from pulm_cli.progress import RunProgress
 
     progress = RunProgress(relays_warnings=True)
+
+    def on_start(run: "RunFolder", task: "Task | None" = None) -> None:
+        progress.start(run, task)
+        if line := show_page(run):
+            progress.say(line)
+
     try:
         with progress:
-            return launcher.run(experiment, out, on_start=progress.start, **options)
+            return launcher.run(
+                experiment, out, on_start=on_start, on_script_start=on_start, **options
+            )
     except KeyboardInterrupt:
-        _show_stopped(progress.run, as_json)
-        if progress.run:  # There is none for a script, which resumes by itself.
+        if progress.run and not experiment.task.script:  # A script resumes by itself.
+            _show_stopped(progress.run, as_json)
             folder = shlex.quote(str(progress.run.path))
             print(f"Stopped. To go on: pulm run --resume --out {folder}", file=sys.stderr)
         raise

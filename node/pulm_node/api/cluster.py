@@ -13,9 +13,11 @@ from pulm.experiment.settings import AlgorithmSettings
 from pulm_node.api import weights
 from pulm_node.api.adapter import Slot
 from pulm_node.api.calls import Agreement, Average, Call
+from pulm_node.api.own_view import OwnView
 from pulm_node.api.session import Session
 from pulm_node.api.short_errors import ShortErrors
 from pulm_node.api.values import Values
+from pulm_node.status import TAKING_PART, ClusterStatus, NodeStatus
 
 if TYPE_CHECKING:
     import torch
@@ -39,7 +41,7 @@ class Cluster:
         """This node's index, from 0."""
         self.nodes = nodes
         """How many nodes there are."""
-        self._session = session
+        self._session, self._view = session, OwnView(session) if session else None
         self._slots: list[tuple[Slot, TorchAdapter]] = []
         self._loaded: dict[str, Any] = {"optimizers": []}
 
@@ -205,6 +207,17 @@ class Cluster:
                 script.logged[str(name)] = number
             else:
                 raise InputError(f"log keeps at most {MOST_LOGGED} names. Use fewer.")
+
+    def status(self) -> ClusterStatus:
+        """Return what this node knows of the cluster now. Print it, or look at `ok` and `nodes`.
+
+        That is its own state, whom it hears and what it waits for, and the states of the nodes
+        that it hears. It sends nothing and never waits, and any thread may call it.
+        """
+        if self._view:
+            return self._view.status()
+        own = NodeStatus(self.index, TAKING_PART, self.step, 0, hears={})
+        return ClusterStatus("running", [own], step=self.step)
 
     def close(self) -> None:
         """Leave the cluster, and let the others go on training. All hooks are removed."""

@@ -61,6 +61,10 @@ class Session:
         self._watch_the_end(stack)
         self._stack: ExitStack | None = stack.pop_all()
 
+    @property
+    def has_left(self) -> bool:
+        return self._stack is None
+
     def drive(self, waiting: Waiting[T]) -> T:
         with self.call():
             return self.connection.drive(self.script.guarded(waiting))

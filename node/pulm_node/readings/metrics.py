@@ -8,8 +8,17 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from pulm_net.addresses import Address
-from pulm_net.metrics import FINISHED, RUNNING, by_reason, named_senders, serve_metrics
-from pulm_node.readings.node import ReadingsNode
+from pulm_net.metrics import (
+    FINISHED,
+    RUNNING,
+    by_reason,
+    named_senders,
+    serve_metrics,
+    silent_senders,
+    warning_lines,
+)
+from pulm_node.position import position
+from pulm_node.readings.node import ROUND_SECONDS, ReadingsNode
 
 MOST_NAMES = 32
 
@@ -50,6 +59,11 @@ class ReadingsCollector(Collector):
             ("reading_backlog_seconds", "How long values wait for the budget.", node.topic.backlog),
         ):
             yield GaugeMetricFamily(f"pulm_{name}", help, value)
+        place = position(node.channel, node.index, int(node.clock() / ROUND_SECONDS))
+        # Among moving nodes, a silent sender is most likely out of range.
+        silences = {} if place.samples else node.silences()
+        yield silent_senders({j: it for j, it in silences.items() if j in self._named})
+        yield from (place, warning_lines(node.notices.recent()))
 
     def _traffic(self) -> Iterator[Metric]:
         node, help = self._node, "Packets of readings: heard, or missed between two that were."

@@ -58,8 +58,8 @@ class ReadingsNode:
         )
         self.gossip = Gossip(self._broadcast, clock)
         self.gossip.open(self.topic)
-        self.notices, self._channel = Notices(index, clock), simulated_channel(experiment, index)
-        self.senders = senders_of(experiment, index, self._channel)
+        self.notices, self.channel = Notices(index, clock), simulated_channel(experiment, index)
+        self.senders = senders_of(experiment, index, self.channel)
         self.heard, self.missed = Counter[int](), Counter[int]()
         self.rejected = Counter(dict.fromkeys(REASONS, 0))
         self.sent_bytes = self.received_bytes = self.link_bytes = 0
@@ -116,12 +116,17 @@ class ReadingsNode:
         since = self.clock() - 2 * self.topic.schedule.beat
         return [node for node in self.senders if self._heard_at.get(node, -math.inf) < since]
 
+    def silences(self) -> dict[int, float]:
+        """Return for how long each sender that was once heard has been silent, beyond two beats."""
+        heard_at = self._heard_at
+        return {node: self.clock() - heard_at[node] for node in self.silent() if node in heard_at}
+
     def _broadcast(self, topic: bytes, content: bytes) -> float:
         self._outgoing.append(packet := self.headers.seal(content, self.clock()))
         return self.link.cost(len(packet)) / self.topic.budget.bytes_a_second
 
     def _lets_through(self, opened: Opened, now: float) -> bool:
-        if not self._channel or opened.sender in self._channel.expected(int(now / ROUND_SECONDS)):
+        if not self.channel or opened.sender in self.channel.expected(int(now / ROUND_SECONDS)):
             return True
         self._why_unheard = (
             "The experiment's simulated network drops what comes. For the real links alone, set "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pulm_node.waits import QUIET_SECONDS
 
 LONGEST_QUIET = 3600.0
+RECENT_SECONDS = 10.0
 MOST_SUBJECTS = 256
 
 
@@ -14,6 +15,8 @@ class _Subject:
     times: int = 0
     quiet_until: float = float("-inf")
     quiet: float = QUIET_SECONDS
+    line: str = ""  # as it was last logged
+    seen: float = float("-inf")
 
 
 class Notices:
@@ -27,11 +30,17 @@ class Notices:
         if subject not in self._subjects and len(self._subjects) >= MOST_SUBJECTS:
             subject = subject[0] if isinstance(subject, tuple) else subject  # Only its kind.
         it, now = self._subjects.setdefault(subject, _Subject()), self._clock()
-        it.times += 1
+        it.times, it.seen = it.times + 1, now
         if it.times >= after_times and now >= it.quiet_until:
-            self._waiting.append(f"node {self._node} {words}")
+            it.line = f"node {self._node} {words}"
+            self._waiting.append(it.line)
             it.times, it.quiet_until = 0, now + it.quiet
             it.quiet = min(2 * it.quiet, LONGEST_QUIET)
+
+    def recent(self) -> list[str]:
+        """Return the warnings whose subjects have come up in the last few seconds."""
+        since = self._clock() - RECENT_SECONDS
+        return [it.line for it in self._subjects.values() if it.line and it.seen > since]
 
     def take(self) -> list[str]:
         waiting, self._waiting = self._waiting, []

@@ -1,0 +1,148 @@
+"""Warnings in plain words. They follow the alerts of dashboards/prometheus/rules.yml."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from statistics import median
+
+from pulm.errors import name_nodes
+from pulm_lab.watch.target import Look
+from pulm_netem.plans.faults import COORDINATOR
+from pulm_node.status import (
+    STALLED_SECONDS,
+    ClusterStatus,
+    NodeStatus,
+    Notice,
+    own_troubles,
+    ranges,
+)
+
+Graph = Mapping[int, Sequence[int]]
+PRESENT = ("catching up", "taking part")
+MOST_OF_A_KIND, MOST_GROUPS = 3, 4
+DRIFT_FACTOR, NEGLIGIBLE_ERROR, RECENT_LOOKS = 100, 1e-12, 5
+LOSS_MARGIN = 0.05
+
+
+def diagnose(status: ClusterStatus, look: Look, errors: Sequence[float]) -> list[Notice]:
+    """Return the warnings, the serious ones first. `errors` are the consensus errors so far."""
+    if look.is_over:
+        return list(look.notices)
+    found = [*_absences(status, look)]
+    if status.phase == "running":
+        found += [*_links(status.nodes), *_waits(status.nodes), *_drift(errors)]
+    found += _few(notice for node in status.nodes for notice in own_troubles(node))
+    found += _few(_advice(look))
+    return sorted(dict.fromkeys(found), key=lambda notice: not notice.serious)
+
+
+def _few(notices: Iterable[Notice]) -> list[Notice]:
+    """Keep a few of the notices that differ only in their numbers."""
+    kinds = defaultdict(list)
+    for notice in notices:
+        kinds[re.sub(r"[\d.]+", "", notice.text)].append(notice)
+    return [notice for alike in kinds.values() for notice in alike[:MOST_OF_A_KIND]]
+
+
+def _subject(nodes: list[int]) -> str:
+    return f"{name_nodes(nodes).capitalize()} {'are' if nodes[1:] else 'is'}"
+
+
+def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
+    figures = [sample.figures for sample in look.samples.nodes.values()]
+    needed = max(
+        (it.get("min_nodes", len(status.nodes)) for it in figures), default=len(status.nodes)
+    )
+    there = sum(node.state not in ("down", "frozen") for node in status.nodes)
+    for state in ("down", "frozen"):
+        if nodes := [node.node for node in status.nodes if node.state == state]:
+            whose = "their" if nodes[1:] else "its"
+            yield Notice(f"{_subject(nodes)} {state}, so {whose} data is left out.", there < needed)
+    if (process := look.processes.get(COORDINATOR, "running")) != "running":
+        yield Notice(f"The coordinator is {'frozen' if process == 'paused' else 'down'}.")
+    if silent := look.samples.unanswered:
+        named = ", ".join(silent[:MOST_GROUPS]) + (", …" if silent[MOST_GROUPS:] else "")
+        remedy = "Check the address, and that the process was started with --metrics."
+        yield Notice(f"No metrics of pulm come from {named}. {remedy}", True)
+
+
+def _links(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
+    present = {it.node: it for it in nodes if it.state in PRESENT and it.hears is not None}
+    if not (cut := sum(len(node.cut_from) for node in present.values())):
+        return
+    heard = {index: node.heard for index, node in present.items()}
+    possible = {index: [*(node.hears or ())] for index, node in present.items()}
+    if len(groups := _groups(heard)) > len(_groups(possible)):
+        named = " | ".join(map(ranges, groups[:MOST_GROUPS])) + " | …" * bool(groups[MOST_GROUPS:])
+        yield Notice(f"The nodes are split, and these groups do not hear each other: {named}", True)
+    elif stranded := sorted(_spreaders(possible) - _spreaders(heard)):
+        text = (
+            f"Links are cut, so the data of {name_nodes(stranded)} does not reach all the others."
+        )
+        yield Notice(text, True)
+    else:
+        yield Notice(f"{cut} {'links deliver' if cut > 1 else 'link delivers'} next to nothing.")
+
+
+def _listeners(senders: Graph) -> Graph:
+    listeners: dict[int, list[int]] = {node: [] for node in senders}
+    for node, heard in senders.items():
+        for sender in heard:
+            listeners.get(sender, []).append(node)
+    return listeners
+
+
+def _groups(senders: Graph) -> list[list[int]]:
+    """Return the groups between which no link runs, in either direction."""
+    listeners, left, groups = _listeners(senders), set(senders), []
+    both_ways = {node: [*senders[node], *listeners[node]] for node in senders}
+    while left:
+        groups.append(sorted(_reached(min(left), both_ways, left)))
+        left -= set(groups[-1])
+    return groups
+
+
+def _spreaders(senders: Graph) -> set[int]:
+    """Return the nodes from which a path leads to every other."""
+    listeners, everyone, left, last = _listeners(senders), set(senders), set(senders), 0
+    while left:  # If any node reaches all, the start of the last search does.
+        left -= _reached(last := min(left), listeners, left)
+    reaches_all = _reached(last, listeners, everyone) == everyone
+    return _reached(last, senders, everyone) if reaches_all else set()
+
+
+def _reached(start: int, links: Graph, among: set[int]) -> set[int]:
+    reached, frontier = {start}, [start]
+    while frontier:
+        new = among.intersection(links[frontier.pop()]) - reached
+        reached |= new
+        frontier += new
+    return reached
+
+
+def _waits(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
+    stalled = defaultdict(list)
+    for node in nodes:
+        if (node.waited or 0) > STALLED_SECONDS:
+            stalled[node.waits_for].append(node.node)
+    for awaited, waiting in [*stalled.items()][:MOST_OF_A_KIND]:
+        text = f"{_subject(waiting)} stalled, and waiting for {awaited}."
+        yield Notice(text, True)
+
+
+def _drift(errors: Sequence[float]) -> Iterator[Notice]:
+    """Compare medians, since one unlucky step can be a hundred times its neighbours."""
+    recent = [*errors][-RECENT_LOOKS:]
+    if recent and median(recent) > max(NEGLIGIBLE_ERROR, DRIFT_FACTOR * median(errors)):
+        yield Notice(
+            "The nodes' models are drifting apart. Look for a partition, or lower the step size."
+        )
+
+
+def _advice(look: Look) -> Iterator[Notice]:
+    for node, sample in look.samples.nodes.items():
+        lost, coded = (sample.figures.get(it, 0) for it in ("packet_loss", "expected_loss"))
+        if lost > coded + LOSS_MARGIN:
+            text = f"Node {node} loses more packets than it codes for. Raise runtime.expected_loss."
+            yield Notice(text)
+        yield from (Notice(line[:1].upper() + line[1:]) for line in sample.warnings)

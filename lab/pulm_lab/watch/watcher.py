@@ -1,0 +1,148 @@
+"""Looks at a target again and again on a thread, and keeps all that the live page shows."""
+
+import json
+import secrets
+import threading
+import time
+from dataclasses import replace
+
+from pulm.errors import InputError, PulmError
+from pulm.machine import cores
+from pulm_lab.watch.history import MOST_SPANS, History, fault_label, point_of
+from pulm_lab.watch.observer import Observer
+from pulm_lab.watch.samples import Samples
+from pulm_lab.watch.target import Look, Target
+from pulm_netem.service.control import Request
+from pulm_node.status import ClusterStatus, Notice, State
+
+SHORTEST_PERIOD, LONGEST_PERIOD = 1.0, 10.0
+LOOKS_A_CORE = 6
+"""Of so many nodes a second, for each core here, a look costs a few percent of this machine."""
+OWN_SHARE = 0.02  # of a core, for reading a folder's files
+SETTLE_SECONDS = 4.0
+
+
+def settled_status(target: Target) -> ClusterStatus:
+    """Look until rates and shares are known, which takes a second or, with slow rounds, a few."""
+    observer, began = Observer(), time.monotonic()
+    status = observer.status(target.look(SETTLE_SECONDS / 2))
+    while status.phase in ("starting", "running") and time.monotonic() < began + SETTLE_SECONDS:
+        time.sleep(SHORTEST_PERIOD)
+        status = observer.status(target.look(SHORTEST_PERIOD))
+        if status.rounds_per_second != 0:
+            break
+    return status
+
+
+class Watcher:
+    """Any thread may call `state` and `make_faults`."""
+
+    def __init__(self, target: Target, is_own_run: bool = False) -> None:
+        """If `is_own_run`, the run is this process's, and is over only when `end` says so."""
+        self.target, self._observer, self._history = target, Observer(), History(target.past())
+        self._is_own_run, self._is_final = is_own_run, False
+        self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
+        self._looking = threading.Lock()
+        self._look, self.status = Look(Samples()), ClusterStatus("starting", [])
+        self._page = self._time = ""
+        self._period, self._name = SHORTEST_PERIOD, secrets.token_hex(4)
+        self._publish(self._look, self.status)
+        self._thread = threading.Thread(target=self._watch, daemon=True)
+        self._thread.start()
+
+    def _watch(self) -> None:
+        while not self._closed:
+            began, worked = time.monotonic(), time.thread_time()
+            self._wake.clear()
+            self.look()
+            by_nodes = len(self._look.samples.nodes) / (LOOKS_A_CORE * cores())
+            by_work = (time.thread_time() - worked) / (OWN_SHARE * cores())
+            self._period = min(LONGEST_PERIOD, max(SHORTEST_PERIOD, by_nodes, by_work))
+            self._wake.wait(began + self._period - time.monotonic())
+
+    def look(self) -> None:
+        with self._looking:
+            try:
+                look = self.target.look(0.8 * self._period)
+                if self._is_own_run and not look.processes:  # It is starting, or concluding.
+                    look = replace(look, is_over=False, result=[], notices=[])
+                status = self._observer.status(look)
+            except (
+                PulmError,
+                OSError,
+            ) as error:  # A file is damaged or gone, perhaps not for long.
+                look, status = self._look, replace(self.status, warnings=[Notice(str(error), True)])
+            self._publish(look, status)
+
+    def end(self, failure: str, was_stopped: bool) -> None:
+        """Show this process's run as ended, and look no more. `failure` is its error, if any."""
+        self.close()
+        self._is_own_run, nodes = False, self.status.nodes
+        self.look()
+        look = self._look
+        notices = look.notices if look.result else []
+        if failure:
+            notices = [Notice(failure, True), *(it for it in notices if not it.serious)]
+        elif was_stopped and not look.result:
+            notices = [Notice("The run was stopped before its end.", True)]
+        state: State = "down" if notices else "finished"
+        # Readings leave no files, so the last look at their metrics stands.
+        nodes = self.status.nodes if look.result else [replace(it, state=state) for it in nodes]
+        status = replace(self.status, phase="ended", nodes=nodes, warnings=notices)
+        self._is_final = True
+        self._publish(replace(look, cannot_break="The run has ended."), status)
+
+    def _publish(self, look: Look, status: ClusterStatus) -> None:
+        now, history = time.time(), self._history
+        if self._is_own_run and status.phase == "ended":
+            status = replace(status, phase="running")
+        with self._lock:
+            if status.phase in ("running", "unreachable") and (
+                history.points or status.phase == "running"
+            ):
+                history.add(point_of(status, now))
+            elif look.result and not self._look.result:
+                history.complete(self.target.past())
+            absent = any(node.state in ("down", "frozen") for node in status.nodes)
+            troubles = [*status.faults] if look.spans is None else []
+            troubles += ["a node is away"] if absent and not status.faults else []
+            history.note_troubles(troubles if status.phase == "running" else [], now)
+            shown = {
+                "name": self.target.name,
+                "status": status.as_dict(),
+                "fault_numbers": [
+                    it.get("number") if it["origin"] == "manual" else None
+                    for it in look.faults
+                    if it["origin"] != "background"
+                ],
+                "is_final": self._is_final,
+                "cannot_break": look.cannot_break,
+                "has_coordinator": "coordinator" in look.processes or bool(look.samples.live),
+                "spans": [*(look.spans or ()), *history.spans][-MOST_SPANS:],
+                "time": repr(now),
+            }
+            self._look, self.status = look, status
+            self._page, self._time = json.dumps(shown), repr(now)
+
+    def state(self, edition: str, known_points: int, known_time: str) -> str:
+        """Return as JSON what a page lacks that has so many points, and the state of that time."""
+        with self._lock:
+            ours, points = f"{self._name}-{self._history.edition}", self._history.points
+            if (edition, known_time) == (ours, self._time):
+                return "{}"
+            first = known_points if edition == ours else 0
+            history = json.dumps({"edition": ours, "first": first, "points": points[first:]})
+            return f'{{"now": {self._page}, "history": {history}}}'
+
+    def make_faults(self, request: Request) -> list[str]:
+        """Pass a request on to the netem service, and return its notes."""
+        if self._look.cannot_break:
+            raise InputError(self._look.cannot_break)
+        notes = [fault_label(note) for note in self.target.ask(request)["notes"]]
+        self._wake.set()
+        return notes
+
+    def close(self) -> None:
+        self._closed = True
+        self._wake.set()
+        self._thread.join(LONGEST_PERIOD)

@@ -1,0 +1,15 @@
+"""The metric with a node's place in a simulated mobile network."""
+
+import numpy as np
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from pulm.network import Channel, MobileChannel
+
+
+def position(channel: Channel | None, node: int, round: int) -> Metric:
+    help = "The node's place in a simulated mobile network, from 0 to 1."
+    family = GaugeMetricFamily("pulm_position", help, labels=["axis"])
+    if isinstance(channel, MobileChannel):
+        for axis, value in zip("xy", channel.paths.at(np.array([round]))[0, node], strict=True):
+            family.add_metric([axis], value)
+    return family

@@ -1,0 +1,263 @@
+"""A cluster at one moment, for `cluster.status()`, `pulm status` and the live page.
+
+This is plain data. An observer fills it in for all nodes, and a script's node with what it hears.
+"""
+
+import json
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, NamedTuple
+
+VERSION = 1
+State = Literal[
+    "starting", "catching up", "taking part", "finished", "frozen", "down", "not heard", "unknown"
+]
+TAKING_PART: State = "taking part"
+Phase = Literal["starting", "running", "ended", "unreachable"]
+WINDOW_SECONDS = 3.0
+"""Rates, and the shares that links deliver, are over so many seconds."""
+WORKING_SHARE = 0.1
+STALLED_SECONDS = 10.0
+MOST_ROWS, MOST_WARNINGS, MOST_RANGES = 12, 5, 4
+
+
+@dataclass
+class NodeStatus:
+    """One node. A figure is None where it does not apply or is not known."""
+
+    node: int
+    state: State
+    step: int | None = None
+    round: int | None = None
+    rounds_per_second: float | None = None
+    loss: float | None = None
+    accuracy: float | None = None
+    sent_per_second: float | None = None  # in bytes
+    received_per_second: float | None = None
+    hears: dict[int, float | None] | None = None
+    """By sender, the share of due messages that came. None if it is heard, but none was due."""
+    hears_others: bool = False  # beyond the senders that its metrics name
+    waits_for: str | None = None
+    waited: float | None = None  # in seconds
+    position: tuple[float, float] | None = None  # in a simulated mobile network
+
+    @property
+    def cut_from(self) -> list[int]:
+        """The senders whose links deliver next to nothing."""
+        shares = (self.hears or {}).items()
+        return [j for j, share in shares if share is not None and share <= WORKING_SHARE]
+
+    @property
+    def heard(self) -> list[int]:
+        return sorted(set(self.hears or ()) - set(self.cut_from))
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning in plain words. A serious one means that the cluster is not healthy."""
+
+    text: str
+    serious: bool = False
+
+
+@dataclass
+class ClusterStatus:
+    """A cluster at one moment. `str` gives one screen of text, and `as_dict` all of it for JSON."""
+
+    phase: Phase
+    nodes: list[NodeStatus]
+    warnings: list[Notice] = field(default_factory=list)
+    step: int | None = None
+    rounds_per_second: float | None = None
+    loss: float | None = None
+    accuracy: float | None = None
+    consensus_error: float | None = None
+    delivered: float | None = None  # the share of all due messages
+    logged: dict[str, float] = field(default_factory=dict)
+    readings: dict[str, dict[str, float]] = field(default_factory=dict)
+    """By name: their `mean`, the fewest `nodes` whose values any node holds, and the `oldest`."""
+    faults: list[str] = field(default_factory=list)
+    result: list[tuple[str, str]] = field(default_factory=list)  # the summary's rows, at the end
+
+    @property
+    def ok(self) -> bool:
+        """Whether the run is under way or has ended, with no serious warning."""
+        return self.phase in ("running", "ended") and not any(it.serious for it in self.warnings)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"version": VERSION, "ok": self.ok, **_finite(asdict(self))}
+
+    def to_json(self) -> str:
+        return json.dumps(self.as_dict(), indent=2)
+
+    def headline(self) -> str:
+        counts = Counter(node.state for node in self.nodes)
+        states = ", ".join(f"{count} {state}" for state, count in counts.most_common())
+        verdict = "healthy" if self.ok else "not healthy"
+        lead = {
+            "starting": "Starting",
+            "running": f"Running, and {verdict}",
+            "ended": "Ended well" if self.ok else "Ended badly",
+            "unreachable": "No node answers",
+        }[self.phase]
+        return f"{lead}: {states}." if states else f"{lead}."
+
+    def __str__(self) -> str:
+        ordered = sorted(self.warnings, key=lambda it: not it.serious)
+        warnings = [f"{'problem' if it.serious else 'warning'}: {it.text}" for it in ordered]
+        if more := len(warnings[MOST_WARNINGS:]):
+            warnings[MOST_WARNINGS:] = [f"and {more} more warnings"]
+        faults = [f"faults in force: {'; '.join(self.faults)}"] if self.faults else []
+        body = _columns(self.result) if self.result else [*self._figures(), *self._table()]
+        lines = [self.headline(), *body, *faults, *warnings]
+        return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+    def _figures(self) -> list[str]:
+        figures = [
+            form.format(value)
+            for form, value in (
+                ("step {:,}", self.step),
+                ("{:,.1f} rounds/s", self.rounds_per_second),
+                ("loss {:.4g}", self.loss),
+                ("accuracy {:.1%}", self.accuracy),
+                ("consensus error {:.1e}", self.consensus_error),
+                ("{:.0%} delivered", self.delivered),
+            )
+            if value is not None
+        ]
+        own = [f"{name} {value:.4g}" for name, value in self.logged.items()]
+        own += [
+            f"{name}{_shown(' {:.4g}', it.get('mean'), '')} from {it.get('nodes', 0):.0f} nodes"
+            for name, it in self.readings.items()
+        ]
+        own[MOST_WARNINGS:] = [f"{len(own) - MOST_WARNINGS} more"] * bool(own[MOST_WARNINGS:])
+        return [", ".join(each) for each in (figures, own) if each]
+
+    def _table(self) -> list[str]:
+        """Return a row for each node or, if they are many, for those that are worst off."""
+        known = [node for node in self.nodes if node.state != "unknown"]
+        known.sort(key=lambda it: (it.state == TAKING_PART, -len(it.cut_from), -(it.waited or 0)))
+        shown = sorted(known[:MOST_ROWS], key=lambda it: it.node)
+        head = "node", "state", "step", "sends", "hears", "misses", "waits for"
+        rest = [f"and {len(known) - MOST_ROWS} more nodes, which are no worse off"]
+        table = _columns([head, *map(_row, shown)]) + rest * bool(known[MOST_ROWS:])
+        return ["", *table] if known else []
+
+
+def _row(node: NodeStatus) -> tuple[str, ...]:
+    heard = ", ".join(filter(None, [ranges(node.heard), "others" * node.hears_others]))
+    return (
+        str(node.node),
+        node.state,
+        _shown("{:,}", node.step),
+        _shown("{:,.1f} kB/s", node.sent_per_second and node.sent_per_second / 1000),
+        "-" if node.hears is None else heard or "nobody",
+        ranges(node.cut_from) or "-",
+        f"{node.waits_for}, for {node.waited:.0f} s" if node.waits_for else "-",
+    )
+
+
+def _shown(form: str, value: float | None, otherwise: str = "-") -> str:
+    return otherwise if value is None else form.format(value)
+
+
+def _columns(rows: Iterable[tuple[str, ...]]) -> list[str]:
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def ranges(nodes: Iterable[int], most: int = MOST_RANGES) -> str:
+    """Write nodes as `pulm netem partition` takes them, as in 0-4,7, and count what is too much."""
+    runs: list[list[int]] = []
+    for node in sorted(nodes):
+        if runs and runs[-1][-1] == node - 1:
+            runs[-1].append(node)
+        else:
+            runs.append([node])
+    named = ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs[:most])
+    return named + (f" +{sum(map(len, runs[most:]))}" if runs[most:] else "")
+
+
+def _finite(value: Any) -> Any:
+    """Put None in place of each number that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: _finite(it) for key, it in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(it) for it in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Counts(NamedTuple):
+    """A node's counters at one time. `messages` has those heard and missed, by sender."""
+
+    at: float
+    round: float | None
+    sent: float | None
+    received: float | None
+    messages: Mapping[int, tuple[float, float]]
+
+
+class Window:
+    """Turns one node's counters into rates and shares over the last few seconds."""
+
+    def __init__(self) -> None:
+        self._counts: deque[Counts] = deque()
+
+    def add(self, counts: Counts) -> None:
+        kept = self._counts
+        if kept and _was_reset(kept[-1], counts):
+            kept.clear()
+        if len(kept) > 1 and counts.at - kept[-2].at < WINDOW_SECONDS / 10:
+            kept.pop()  # A script may ask in every step.
+        if not kept or counts.at > kept[-1].at:
+            kept.append(counts)
+        while len(kept) > 2 and kept[1].at <= counts.at - WINDOW_SECONDS + 0.5:
+            kept.popleft()
+
+    def rate(self, counter: Literal["round", "sent", "received"]) -> float | None:
+        first, last = self._counts[0], self._counts[-1]
+        before, now = getattr(first, counter), getattr(last, counter)
+        if before is None or now is None or last is first:
+            return None
+        return max(0.0, float(now - before)) / (last.at - first.at)
+
+    def messages(self) -> dict[int, tuple[float, float]]:
+        """Return the messages heard and missed in the window, by sender."""
+        if not self._counts:
+            return {}
+        before, changes = self._counts[0].messages, {}
+        for sender, (heard, missed) in self._counts[-1].messages.items():
+            heard_before, missed_before = before.get(sender, (0, 0))
+            changes[sender] = heard - heard_before, missed - missed_before
+        return changes
+
+    def shares(self, silent: Iterable[int]) -> dict[int, float | None]:
+        """Return the share that each link delivers. That of a `silent` sender delivers nothing."""
+        counts = self.messages().items()
+        shares = {
+            j: heard / due if (due := heard + missed) else None for j, (heard, missed) in counts
+        }
+        return shares | dict.fromkeys(silent, 0.0)
+
+
+def _was_reset(before: Counts, now: Counts) -> bool:
+    """Return whether the counters are a new process's."""
+    fewer = (
+        heard < (old := before.messages.get(sender, (0, 0)))[0] or missed < old[1]
+        for sender, (heard, missed) in now.messages.items()
+    )
+    return (now.sent or 0) < (before.sent or 0) or any(fewer)
+
+
+def own_troubles(node: NodeStatus) -> list[Notice]:
+    """Return the warnings that follow from one node's status alone."""
+    found = []
+    if node.state == TAKING_PART and node.cut_from and not (node.heard or node.hears_others):
+        found.append(Notice(f"Node {node.node} hears nobody. Check the links into it.", True))
+    if node.loss is not None and not math.isfinite(node.loss):
+        text = f"Node {node.node} has a loss that is not finite. Lower the step size."
+        found.append(Notice(text, True))
+    return found
