@@ -34,11 +34,14 @@ class Follower:
         self._figures: list[str] = []
 
     def describe(self, now: float) -> str:
+        entries = analysis.latest(self.run)
         with suppress(InputError):  # The simulator may be just beginning a file.
             round = max(newest_round(self.run.node(node)) for node in self.nodes)
+            if entries and self.run.experiment.task.script:  # No record has its averages' rounds.
+                round = max(round, entries[0]["round"])
             if round != self.round:
                 self.round, self._since = round, now
-        if entries := analysis.latest(self.run):
+        if entries:
             point = analysis.point(entries)
             self.step = point.step
             self._figures = [] if point.loss is None else [f"loss {point.loss:.4f}"]

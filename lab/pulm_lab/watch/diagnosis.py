@@ -76,9 +76,7 @@ def _links(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
         named = " | ".join(map(ranges, groups[:MOST_GROUPS])) + " | …" * bool(groups[MOST_GROUPS:])
         yield Notice(f"The nodes are split, and these groups do not hear each other: {named}", True)
     elif stranded := sorted(_spreaders(possible) - _spreaders(heard)):
-        text = (
-            f"Links are cut, so the data of {name_nodes(stranded)} does not reach all the others."
-        )
+        text = f"Links are cut, so the data of {name_nodes(stranded)} cannot reach all nodes."
         yield Notice(text, True)
     else:
         yield Notice(f"{cut} {'links deliver' if cut > 1 else 'link delivers'} next to nothing.")

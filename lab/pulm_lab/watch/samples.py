@@ -1,12 +1,11 @@
 """What a cluster's processes say of themselves at one time, and reading that from their metrics."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from pulm.experiment.settings import MAX_NODES
 
@@ -31,6 +30,14 @@ READINGS = {
     "pulm_reading_nodes": "nodes",
     "pulm_reading_oldest_seconds": "oldest",
 }
+LABEL, ESCAPE = re.compile(r'(\w+)="((?:[^"\\]|\\.)*)"'), re.compile(r"\\(.)")
+UNREAD = (
+    "pulm_compute_",
+    "pulm_barrier_wait_",
+    "pulm_message_wait_",
+    "pulm_late_",
+    "pulm_rejected_",
+)
 MAY_BE_INFINITE = ("pulm_loss", "pulm_logged", "pulm_projection", "pulm_reading_mean")
 
 
@@ -70,10 +77,12 @@ class Samples:
 
 @lru_cache(maxsize=2**15)
 def _series(text: str) -> tuple[str, Mapping[str, str], int]:
-    """Return a series' name, labels and node. The library is too slow for every scrape."""
-    (family,) = text_string_to_metric_families(f"{text} 0")
-    name, labels, *_ = family.samples[0]
-    labels = {key: value[:LONGEST_TEXT] for key, value in labels.items()}
+    """Return a series' name, labels and node. The library's parser takes twenty times as long."""
+    name, _, rest = text.partition("{")
+    labels = {
+        key: ESCAPE.sub(lambda it: "\n" if it[1] == "n" else it[1], value)[:LONGEST_TEXT]
+        for key, value in LABEL.findall(rest)
+    }
     return name, labels, _index(labels.get("node", "0"))
 
 
@@ -89,7 +98,7 @@ def parse_metrics(text: str, now: float) -> Samples:
     steps: dict[tuple[int, str], int] = {}
     projections: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for line in text.split("\n"):
-        if not line.startswith("pulm_"):
+        if not line.startswith("pulm_") or line.startswith(UNREAD):
             continue
         end = line.rfind("}") + 1 or line.find(" ")
         try:

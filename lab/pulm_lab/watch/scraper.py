@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from http.client import HTTPConnection, HTTPException
 from threading import Thread
@@ -62,6 +62,8 @@ class _Latest(Generic[T]):
     def __init__(self, call: Callable[[], T | None]) -> None:
         self._call, self._thread = call, Thread()
         self.result: T | None = None
+        self.is_slow = False
+        """Whether the last call took until its timeout. It is not worth waiting for then."""
 
     def refresh(self) -> Thread:
         # A pool's threads would keep the command from ending until a frozen node has answered.
@@ -71,7 +73,9 @@ class _Latest(Generic[T]):
         return self._thread
 
     def _run(self) -> None:
+        began = time.monotonic()
         self.result = self._call()
+        self.is_slow = time.monotonic() - began >= TIMEOUT
 
 
 def _look_up(address: Address) -> list[str]:
@@ -91,17 +95,18 @@ class Scraper:
         self._lookups = {it: _Latest(partial(_look_up, it)) for it in addresses}
         self._endpoints: dict[tuple[Address, str], _Latest[Samples]] = {}
 
-    def scrape(self, seconds: float) -> Samples:
+    def scrape(self, seconds: float, skipped: Collection[Address] = ()) -> Samples:
         """Return the newest answers, after waiting for them for so many seconds at most."""
         deadline, lookups = time.monotonic() + seconds, self._lookups.items()
         due = (it for at, it in lookups if not (it.result and is_loopback(at.host)))
-        _join([it.refresh() for it in due], deadline - seconds / 2)
+        _refresh(due, deadline - seconds / 2)
         self._endpoints = {
             (at, ip): self._endpoints.get((at, ip)) or _Latest(_Endpoint(ip, at).read)
             for at, lookup in lookups
             for ip in lookup.result or ()
+            if at not in skipped
         }
-        _join([it.refresh() for it in self._endpoints.values()], deadline)
+        _refresh(self._endpoints.values(), deadline)
         merged, answered = Samples(), set()
         for (address, _), endpoint in self._endpoints.items():
             if (its := endpoint.result) and (its.nodes or its.live or its.faults is not None):
@@ -111,6 +116,6 @@ class Scraper:
         return merged
 
 
-def _join(threads: list[Thread], deadline: float) -> None:
-    for thread in threads:
-        thread.join(max(0.0, deadline - time.monotonic()))
+def _refresh(calls: Iterable[_Latest[T]], deadline: float) -> None:
+    for call, thread in [(call, call.refresh()) for call in calls]:
+        thread.join(0 if call.is_slow else max(0.0, deadline - time.monotonic()))

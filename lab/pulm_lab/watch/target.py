@@ -1,6 +1,6 @@
 """What is being watched: a run folder, or the addresses of metrics. It may also take faults."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -71,7 +71,7 @@ class FolderTarget:
             answer = self.ask({})
         if not answer and (summary := run.summary()):
             return self._final_look(summary)
-        samples = self._scrape(seconds) if answer else None
+        samples = self._scrape(seconds, answer["members"]) if answer else None
         look = Look(samples or folder.read_samples(run, trusted=bool(answer)), experiment.nodes)
         look.spans, everyone = folder.fault_spans(run), range(experiment.nodes)
         look.expected = [node for node in everyone if answer or run.node(node).is_dir()]
@@ -84,12 +84,15 @@ class FolderTarget:
             look.notices = [Notice("No node is running, and the run has left no summary.", True)]
         return look
 
-    def _scrape(self, seconds: float) -> Samples | None:
+    def _scrape(self, seconds: float, processes: Mapping[str, str]) -> Samples | None:
         if not (addresses := folder.metrics_addresses(self.run)):
             return None
         if addresses != self._scraper[0]:
             self._scraper = addresses, Scraper(addresses)
-        samples = self._scraper[1].scrape(seconds)
+        states = zip(addresses, processes.values(), strict=False)  # Both are in starting order.
+        samples = self._scraper[1].scrape(
+            seconds, {at for at, state in states if state != "running"}
+        )
         samples.unanswered = []  # The launcher says which processes are there.
         return samples
 

@@ -11,6 +11,7 @@ from pulm.machine import cores
 from pulm_lab.watch.history import MOST_SPANS, History, fault_label, point_of
 from pulm_lab.watch.observer import Observer
 from pulm_lab.watch.samples import Samples
+from pulm_lab.watch.scraper import TIMEOUT
 from pulm_lab.watch.target import Look, Target
 from pulm_netem.service.control import Request
 from pulm_node.status import ClusterStatus, Notice, State
@@ -19,16 +20,17 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 1.0, 10.0
 LOOKS_A_CORE = 6
 """Of so many nodes a second, for each core here, a look costs a few percent of this machine."""
 OWN_SHARE = 0.02  # of a core, for reading a folder's files
-SETTLE_SECONDS = 4.0
+MOST_LOOKS = 3
+NOT_YET = "Faults can be made once the nodes have started."
 
 
 def settled_status(target: Target) -> ClusterStatus:
     """Look until rates and shares are known, which takes a second or, with slow rounds, a few."""
-    observer, began = Observer(), time.monotonic()
-    status = observer.status(target.look(SETTLE_SECONDS / 2))
-    while status.phase in ("starting", "running") and time.monotonic() < began + SETTLE_SECONDS:
+    observer = Observer()
+    status = observer.status(target.look(TIMEOUT + 1))
+    for _ in range(MOST_LOOKS if status.phase in ("starting", "running") else 0):
         time.sleep(SHORTEST_PERIOD)
-        status = observer.status(target.look(SHORTEST_PERIOD))
+        status = observer.status(target.look(TIMEOUT + 1))
         if status.rounds_per_second != 0:
             break
     return status
@@ -43,7 +45,10 @@ class Watcher:
         self._is_own_run, self._is_final = is_own_run, False
         self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
         self._looking = threading.Lock()
-        self._look, self.status = Look(Samples()), ClusterStatus("starting", [])
+        self._look, self.status = (
+            Look(Samples(), cannot_break=NOT_YET),
+            ClusterStatus("starting", []),
+        )
         self._page = self._time = ""
         self._period, self._name = SHORTEST_PERIOD, secrets.token_hex(4)
         self._publish(self._look, self.status)
@@ -64,8 +69,10 @@ class Watcher:
         with self._looking:
             try:
                 look = self.target.look(0.8 * self._period)
-                if self._is_own_run and not look.processes:  # It is starting, or concluding.
-                    look = replace(look, is_over=False, result=[], notices=[])
+                if self._is_own_run and not look.processes:
+                    if self._look.processes:  # The nodes have ended, and the summary is under way.
+                        return
+                    look = Look(Samples(), look.nodes, range(look.nodes), cannot_break=NOT_YET)
                 status = self._observer.status(look)
             except (
                 PulmError,

@@ -105,7 +105,8 @@ function drawTiles(status) {
 
 function drawWarnings(status) {
   const calm = status.ok ? { text: "None. All is well.", kind: "none" } : { text: "None yet.", kind: "pending" };
-  const shown = status.warnings.length ? status.warnings : [calm];
+  const isStale = lostAt && status.phase !== "ended";
+  const shown = status.warnings.length ? status.warnings : [isStale ? { text: "Not known.", kind: "pending" } : calm];
   const rows = join(d3.select("#warnings"), "li", shown, (it) => it.text, (entered) => entered.text((it) => it.text));
   rows.attr("class", (it) => it.kind ?? (it.serious ? "serious" : null));
 }
