@@ -1,12 +1,15 @@
 """Writing a run's files so that a crash or a full disk leaves the old ones whole."""
 
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from pulm.errors import InputError, RunError
+
+LOCK_TRIES = 6
 
 
 def cannot_write(path: Path, error: OSError) -> RunError:
@@ -46,15 +49,35 @@ def locked(folder: Path, complaint: str | None) -> Iterator[int]:
 
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if complaint is None else fcntl.LOCK_NB))
-        except BlockingIOError:
-            raise InputError(complaint) from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+        for tries_left in reversed(range(LOCK_TRIES)):  # `is_locked` holds it for an instant.
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if complaint is None else fcntl.LOCK_NB))
+            except BlockingIOError:
+                if not tries_left:
+                    raise InputError(complaint) from None
+                time.sleep(0.05)
+                continue
+            except OSError:
+                pass  # Some network file systems have no locks.
+            break
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def is_locked(folder: Path) -> bool:
+    """Return whether a live process holds the folder, as far as its file system can tell."""
+    import fcntl
+
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        finally:
+            os.close(descriptor)
+    return False
 
 
 def append(path: Path, data: bytes | bytearray) -> None:

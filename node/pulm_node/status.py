@@ -5,10 +5,12 @@ This is plain data. An observer fills it in for all nodes, and a script's node w
 
 import json
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, NamedTuple
+
+from pulm.errors import name_nodes
 
 VERSION = 1
 State = Literal[
@@ -19,7 +21,8 @@ Phase = Literal["starting", "running", "ended", "unreachable"]
 WINDOW_SECONDS = 3.0
 """Rates, and the shares that links deliver, are over so many seconds."""
 WORKING_SHARE = 0.1
-STALLED_SECONDS = 10.0
+LONG_SECONDS, STALLED_SECONDS = 10.0, 60.0
+"""A wait is worth a warning after the first, and is serious after the second."""
 MOST_ROWS, MOST_WARNINGS, MOST_RANGES = 12, 5, 4
 
 
@@ -261,3 +264,21 @@ def own_troubles(node: NodeStatus) -> list[Notice]:
         text = f"Node {node.node} has a loss that is not finite. Lower the step size."
         found.append(Notice(text, True))
     return found
+
+
+def long_waits(nodes: Iterable[NodeStatus]) -> list[Notice]:
+    """Return a warning for each thing that nodes have long been waiting for."""
+    waiting = defaultdict(list)
+    for node in nodes:
+        if (waited := node.waited or 0) > LONG_SECONDS:
+            waiting[node.waits_for, waited > STALLED_SECONDS].append(node.node)
+    return [
+        Notice(
+            f"{subject(who)} {'stalled' if stalled else 'held up'}, waiting for {what}.", stalled
+        )
+        for (what, stalled), who in waiting.items()
+    ]
+
+
+def subject(nodes: list[int]) -> str:
+    return f"{name_nodes(nodes).capitalize()} {'are' if nodes[1:] else 'is'}"

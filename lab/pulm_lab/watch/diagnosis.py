@@ -9,12 +9,13 @@ from pulm.errors import name_nodes
 from pulm_lab.watch.target import Look
 from pulm_netem.plans.faults import COORDINATOR
 from pulm_node.status import (
-    STALLED_SECONDS,
     ClusterStatus,
     NodeStatus,
     Notice,
+    long_waits,
     own_troubles,
     ranges,
+    subject,
 )
 
 Graph = Mapping[int, Sequence[int]]
@@ -30,7 +31,7 @@ def diagnose(status: ClusterStatus, look: Look, errors: Sequence[float]) -> list
         return list(look.notices)
     found = [*_absences(status, look)]
     if status.phase == "running":
-        found += [*_links(status.nodes), *_waits(status.nodes), *_drift(errors)]
+        found += [*_links(status.nodes), *_few(long_waits(status.nodes)), *_drift(errors)]
     found += _few(notice for node in status.nodes for notice in own_troubles(node))
     found += _few(_advice(look))
     return sorted(dict.fromkeys(found), key=lambda notice: not notice.serious)
@@ -44,10 +45,6 @@ def _few(notices: Iterable[Notice]) -> list[Notice]:
     return [notice for alike in kinds.values() for notice in alike[:MOST_OF_A_KIND]]
 
 
-def _subject(nodes: list[int]) -> str:
-    return f"{name_nodes(nodes).capitalize()} {'are' if nodes[1:] else 'is'}"
-
-
 def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
     figures = [sample.figures for sample in look.samples.nodes.values()]
     needed = max(
@@ -57,10 +54,13 @@ def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
     for state in ("down", "frozen"):
         if nodes := [node.node for node in status.nodes if node.state == state]:
             whose = "their" if nodes[1:] else "its"
-            yield Notice(f"{_subject(nodes)} {state}, so {whose} data is left out.", there < needed)
+            yield Notice(f"{subject(nodes)} {state}, so {whose} data is left out.", there < needed)
     if (process := look.processes.get(COORDINATOR, "running")) != "running":
         yield Notice(f"The coordinator is {'frozen' if process == 'paused' else 'down'}.")
-    if silent := look.samples.unanswered:
+    if status.phase == "ended":
+        yield Notice("The nodes have finished. Their summary says whether the result is complete.")
+    has_ends = any(node.state == "finished" for node in status.nodes)  # Those stop answering.
+    if (silent := look.samples.unanswered) and not has_ends:
         named = ", ".join(silent[:MOST_GROUPS]) + (", …" if silent[MOST_GROUPS:] else "")
         remedy = "Check the address, and that the process was started with --metrics."
         yield Notice(f"No metrics of pulm come from {named}. {remedy}", True)
@@ -116,16 +116,6 @@ def _reached(start: int, links: Graph, among: set[int]) -> set[int]:
         reached |= new
         frontier += new
     return reached
-
-
-def _waits(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
-    stalled = defaultdict(list)
-    for node in nodes:
-        if (node.waited or 0) > STALLED_SECONDS:
-            stalled[node.waits_for].append(node.node)
-    for awaited, waiting in [*stalled.items()][:MOST_OF_A_KIND]:
-        text = f"{_subject(waiting)} stalled, and waiting for {awaited}."
-        yield Notice(text, True)
 
 
 def _drift(errors: Sequence[float]) -> Iterator[Notice]:

@@ -6,7 +6,8 @@ import time
 from collections import defaultdict
 from typing import Any
 
-from pulm.errors import InputError
+from pulm.errors import InputError, name_nodes
+from pulm.files import is_locked
 from pulm.runs import analysis, history
 from pulm.runs.folder import PARAMETERS, TARGETS, RunFolder
 from pulm.runs.record import newest_round
@@ -19,10 +20,11 @@ from pulm_net.addresses import Address
 from pulm_net.metrics import FINISHED, RUNNING
 from pulm_netem.verdicts.timeline import read_timeline
 from pulm_netem.verdicts.verdict import read_verdict
-from pulm_node.status import Notice
+from pulm_node.status import STALLED_SECONDS, Notice
 
-STALE_SECONDS = 60.0
-"""Where no launcher can be asked, a node that has written nothing for so long counts as down."""
+FRESH_SECONDS = 3.0
+"""A node whose folder is not locked, as in the simulator, is up if it has written this recently."""
+UNKNOWN_WAIT = "something that only its log names"
 MOST_STEPS = 400
 
 
@@ -39,8 +41,8 @@ def metrics_addresses(run: RunFolder) -> list[Address]:
         raise InputError(f"{path} is damaged. Delete it, or start the run again.") from None
 
 
-def read_samples(run: RunFolder, trusted: bool) -> Samples:
-    """Read from the nodes' files what metrics would say. Unless `trusted`, skip stale files."""
+def read_samples(run: RunFolder, with_dead: bool = False) -> Samples:
+    """Read from the nodes' files what their metrics would say."""
     found, now = Samples(), time.time()
     messages: dict[int, dict[int, tuple[float, float]]] = defaultdict(dict)
     for (sender, node), link in analysis.delivery(run).items():
@@ -51,8 +53,8 @@ def read_samples(run: RunFolder, trusted: bool) -> Samples:
         entries = [] if finished else [*history.entries(folder / history.LATEST)]
         if not (entries := entries or [*filter(None, [history.last_entry(folder)])]):
             continue
-        last, written = entries[-1], _last_written(run, node)
-        if not (finished or trusted or now - written < STALE_SECONDS):
+        last, idle = entries[-1], now - _last_written(run, node)
+        if not (finished or with_dead or idle < FRESH_SECONDS or is_locked(folder)):
             continue
         figures = {
             "state": FINISHED if finished else RUNNING,
@@ -67,6 +69,7 @@ def read_samples(run: RunFolder, trusted: bool) -> Samples:
             messages[node],
             snapshots={entry["step"]: entry["projections"] for entry in entries},
             logged={name: it for name, it in last.get("logged", {}).items() if it is not None},
+            wait=(UNKNOWN_WAIT, idle) if idle > STALLED_SECONDS and not finished else None,
             warnings=read_warnings(run, range(node, node + 1)),
         )
     return found
@@ -117,6 +120,10 @@ def result_of(
     notices = [Notice(_sentence(cause), True) for cause in summary.get("incomplete") or ()]
     if summary.get("stopped"):
         notices.append(Notice("The run was stopped before its end.", True))
+    elif run.experiment.task.script and not run.experiment.elastic:  # It is never incomplete.
+        everyone = range(run.experiment.nodes)
+        if failed_copies := [it for it in everyone if not (run.node(it) / PARAMETERS).exists()]:
+            notices.append(Notice(f"The script did not end on {name_nodes(failed_copies)}.", True))
     if verdict := read_verdict(run.path):
         rows.append((f"scenario {verdict.scenario}", "passed" if verdict.passed else "failed"))
         failed = (check for check in verdict.checks if check.passed is False)

@@ -46,7 +46,8 @@ class Observer:
         nodes = [self._node(node, states, look) for node in range(self._nodes)]
         counted = {
             node: sample
-            for node, sample in samples.items()
+            for node, sample in self._last.items()
+            if node < self._nodes
             if states[node] in ("taking part", "finished") or look.is_over
         }
         status = ClusterStatus(self._phase(states, look), nodes, result=look.result)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from pulm.errors import InputError, PulmError
+from pulm.files import is_locked
 from pulm.runs.folder import RunFolder
 from pulm_lab.watch import folder
 from pulm_lab.watch.history import Point, Span
@@ -72,15 +73,16 @@ class FolderTarget:
         if not answer and (summary := run.summary()):
             return self._final_look(summary)
         samples = self._scrape(seconds, answer["members"]) if answer else None
-        look = Look(samples or folder.read_samples(run, trusted=bool(answer)), experiment.nodes)
+        look = Look(samples or folder.read_samples(run), experiment.nodes)
         look.spans, everyone = folder.fault_spans(run), range(experiment.nodes)
         look.expected = [node for node in everyone if answer or run.node(node).is_dir()]
         if answer:
             look.processes, look.faults = answer["members"], answer["faults"]
             return look
         look.cannot_break = "No `pulm run` or `pulm launch` of yours is running in this folder."
-        if look.expected and not look.samples.nodes:
-            look.is_over = True
+        is_held = any(map(is_locked, (run.path, *map(run.node, look.expected))))
+        if not (is_held or look.samples.nodes):
+            look.samples, look.is_over = folder.read_samples(run, with_dead=True), True
             look.notices = [Notice("No node is running, and the run has left no summary.", True)]
         return look
 
@@ -100,7 +102,7 @@ class FolderTarget:
         """Return the look at a run that has ended. Its files are read once."""
         edition = summary, self.run.path.stat().st_mtime
         if not self._final or self._final[0] != edition:
-            samples, nodes = folder.read_samples(self.run, trusted=True), self._experiment.nodes
+            samples, nodes = folder.read_samples(self.run, with_dead=True), self._experiment.nodes
             look = Look(samples, nodes, range(nodes), spans=folder.fault_spans(self.run))
             look.result, look.notices = folder.result_of(self.run, summary)
             look.is_over, look.cannot_break = True, "The run has ended."

@@ -6,6 +6,8 @@ import threading
 import time
 from dataclasses import replace
 
+import psutil
+
 from pulm.errors import InputError, PulmError
 from pulm.machine import cores
 from pulm_lab.watch.history import MOST_SPANS, History, fault_label, point_of
@@ -17,9 +19,11 @@ from pulm_netem.service.control import Request
 from pulm_node.status import ClusterStatus, Notice, State
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 1.0, 10.0
-LOOKS_A_CORE = 6
-"""Of so many nodes a second, for each core here, a look costs a few percent of this machine."""
-OWN_SHARE = 0.02  # of a core, for reading a folder's files
+SCRAPES_A_CORE, SCRAPES_A_BUSY_CORE = 12, 2
+"""In a second. Where the cores are busy, every scrape takes its time from the run."""
+BUSY_PERCENT = 70
+EAGER_SECONDS = 10.0  # after a fault by hand, in which looks are frequent whatever they cost
+OWN_SHARE = 0.02  # of the cores, for reading a folder's files
 MOST_LOOKS = 3
 NOT_YET = "Faults can be made once the nodes have started."
 
@@ -44,7 +48,7 @@ class Watcher:
         self.target, self._observer, self._history = target, Observer(), History(target.past())
         self._is_own_run, self._is_final = is_own_run, False
         self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
-        self._looking = threading.Lock()
+        self._looking, self._eager_until = threading.Lock(), 0.0
         self._look, self.status = (
             Look(Samples(), cannot_break=NOT_YET),
             ClusterStatus("starting", []),
@@ -60,10 +64,15 @@ class Watcher:
             began, worked = time.monotonic(), time.thread_time()
             self._wake.clear()
             self.look()
-            by_nodes = len(self._look.samples.nodes) / (LOOKS_A_CORE * cores())
-            by_work = (time.thread_time() - worked) / (OWN_SHARE * cores())
-            self._period = min(LONGEST_PERIOD, max(SHORTEST_PERIOD, by_nodes, by_work))
+            self._period = self._next_period(time.thread_time() - worked)
             self._wake.wait(began + self._period - time.monotonic())
+
+    def _next_period(self, worked: float) -> float:
+        """Return the seconds until the next look, given the processor time that this one took."""
+        is_busy = psutil.cpu_percent() > BUSY_PERCENT and time.monotonic() > self._eager_until
+        scrapes = SCRAPES_A_BUSY_CORE if is_busy else SCRAPES_A_CORE
+        wanted = max(len(self._look.samples.nodes) / scrapes, worked / OWN_SHARE) / cores()
+        return min(LONGEST_PERIOD, max(SHORTEST_PERIOD, wanted))
 
     def look(self) -> None:
         with self._looking:
@@ -146,6 +155,7 @@ class Watcher:
         if self._look.cannot_break:
             raise InputError(self._look.cannot_break)
         notes = [fault_label(note) for note in self.target.ask(request)["notes"]]
+        self._eager_until = time.monotonic() + EAGER_SECONDS
         self._wake.set()
         return notes
 

@@ -10,13 +10,13 @@ from pulm_coordinator import protocol
 from pulm_node.api.session import Session
 from pulm_node.inbox import NEVER
 from pulm_node.status import (
-    STALLED_SECONDS,
     ClusterStatus,
     Counts,
     NodeStatus,
     Notice,
     State,
     Window,
+    long_waits,
     own_troubles,
 )
 
@@ -93,11 +93,9 @@ class OwnView:
         return STATES.get(peer.state, "starting")
 
     def _warnings(self, own: NodeStatus, nodes: list[NodeStatus]) -> list[Notice]:
-        found = own_troubles(own)
+        found = own_troubles(own) + long_waits([own])
         if unheard := [it.node for it in nodes if it.state == "not heard"]:
             found.append(Notice(f"This node does not hear {name_nodes(unheard)}."))
         if self._session.script.board.own.isolated:
             found.append(Notice("This node has news of too few nodes for a quorum.", True))
-        if (own.waited or 0) > STALLED_SECONDS:
-            found.append(Notice(f"This node is stalled, and waiting for {own.waits_for}.", True))
         return found + [Notice(line) for line in self._node.warnings()]
