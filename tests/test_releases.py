@@ -33,7 +33,7 @@ def test_the_public_names_are_there():
     assert set(public) >= {"Experiment", "Result", "load_experiment", "simulate"} | errors
     assert set(public) >= {"Predictions", "Rule", "check_rule", "predict"}
     assert set(pulm_node.__all__) >= {"Average", "Cluster", "join"}
-    assert set(pulm_node.__all__) >= {"Latest", "PacketTransport", "Readings"}
+    assert set(pulm_node.__all__) >= {"ClusterStatus", "Latest", "PacketTransport", "Readings"}
     assert "run" in pulm_cli.__all__
     for package in (library, pulm_node, pulm_cli):
         assert all(getattr(package, name).__doc__ for name in package.__all__)

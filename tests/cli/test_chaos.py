@@ -12,7 +12,7 @@ from pulm.runs.analysis import curve, delivery
 from pulm.runs.folder import RunFolder
 from pulm_netem.verdicts.timeline import read_timeline
 from pulm_netem.verdicts.verdict import read_verdict
-from tests.support import PULM, flags, pulm, write_classes
+from tests.support import PULM, ROOT, flags, pulm, write_classes
 
 SMALL = """
 [experiment]
@@ -57,7 +57,7 @@ def test_a_dry_run_prints_the_seeded_plan_and_needs_no_engine(tmp_path):
     [
         (["chaos", "partiton"], "Did you mean partition?"),
         (["chaos", "partition", "--set", "nodes=4"], "no node 4"),
-        (["chaos", "partition"], "no Docker engine answers"),
+        (["chaos", "crash", "--local", "--set", "task.data=none.csv"], "none.csv"),
         (["netem", "cut", 1, 2], "no Docker engine answers"),
     ],
 )
@@ -67,6 +67,41 @@ def test_bad_input_or_no_engine_gives_one_line_and_changes_nothing(tmp_path, arg
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert complaint in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_with_no_engine_a_shipped_scenario_passes_on_local_processes(tmp_path):
+    nowhere = os.environ | {"DOCKER_HOST": f"unix://{tmp_path}/none"}
+    done = pulm(
+        "chaos", "partition", "--set=runtime.pace=0.005", "--out=run", cwd=tmp_path, env=nowhere
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stderr.startswith("Running on local processes, since no Docker engine answers")
+    assert "Unlike netem's:\n" in done.stdout
+    verdict = read_verdict(tmp_path / "run")
+    assert [check.passed for check in verdict.checks] == [True] * 6
+    assert "wrapper" in verdict.faults_by
+    run, (episode,) = RunFolder(tmp_path / "run"), read_timeline(tmp_path / "run")
+    for (sender, receiver), link in delivery(
+        run, episode.start_round + 5, episode.end_round - 5
+    ).items():
+        assert (link.heard == 0) == (sender // 3 != receiver // 3)
+
+
+@pytest.mark.thorough
+def test_locally_a_cut_that_never_heals_fails_the_verdict(tmp_path):
+    done = pulm("chaos", small(tmp_path, 70), "--local", "--out", tmp_path / "run")
+    assert done.returncode == 1, done.stderr
+    assert re.search(r"^FAILED +consensus came back", done.stdout, re.MULTILINE), done.stderr
+    assert re.search(r"^ok +cut of all links took effect", done.stdout, re.MULTILINE)
+
+
+@pytest.mark.thorough
+def test_locally_a_script_is_killed_restarted_and_judged(tmp_path):
+    settings = {"task.script": ROOT / "examples/own-script/train.py", "nodes": 3}
+    settings |= {"network.density": 1, "algorithm.rounds": 5, "runtime.pace": 0.06}
+    done = pulm("chaos", "crash", "--local", "--json", *flags(settings), cwd=tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert [check["passed"] for check in json.loads(done.stdout)["checks"]] == [True] * 5 + [None]
 
 
 @pytest.mark.docker

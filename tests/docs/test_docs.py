@@ -18,9 +18,10 @@ from tests.support import ROOT, pulm, thorough
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-LOCAL = ("run", "simulate", "replay", "report", "launch", "keys", "train", "predict")
+LOCAL = ("run", "simulate", "replay", "report", "launch", "keys", "train", "predict", "status")
 # These are endless, or need a cluster's run or data that the reader brings.
 ELSEWHERE = ("watch.toml", "10-nodes-*", "runs/chaos-", "cifar10", "mine.csv", "fetched")
+ELSEWHERE += ("robot-", "status node", "steps=forever")
 
 
 def blocks(page, language):

@@ -14,6 +14,7 @@ import pytest
 from tests.monitoring.drawing import ask, link_graph
 from tests.monitoring.watching import DASHBOARD, Prometheus, dashboard_queries, free_port
 from tests.support import ROOT, pulm, wait_for
+from tests.watch.watched import states, warnings, watched
 
 pytestmark = pytest.mark.docker
 NODES = set(range(10))
@@ -153,6 +154,20 @@ def test_a_partition_by_hand_shows_in_the_loss_the_consensus_error_and_the_graph
     cluster.until(lambda: "gray" in across(), "links across to deliver")
     cluster.until(lambda: recent("Consensus") < 5 * error, "the sides to agree")
     cluster.until(lambda: recent("Loss") == pytest.approx(loss, rel=0.05), "the loss to be back")
+
+
+def test_the_live_page_and_status_read_this_cluster_and_break_it(cluster, tmp_path):
+    inside = "exec", "-T", "netem", "sh", "-c", "pulm status node coordinator netem --json || true"
+    cluster.until(
+        lambda: states(json.loads(cluster.compose(*inside))) == ["taking part"] * 10, "all"
+    )
+    with watched(tmp_path, "watch", cluster.prometheus.address, "-p", cluster.project) as page:
+        page.until(lambda now: now["consensus_error"] and now["rounds_per_second"], "figures")
+        assert "is in force" in page.do("partition", groups="0-4")["notes"][0]
+        split = page.until(lambda now: "are split" in warnings(now), "the split")
+        assert (split["faults"], split["ok"]) == (["partition of 0-4 | 5-9"], False)
+        page.do("heal")
+        page.until(lambda now: now["ok"] and not now["faults"], "the healing")
 
 
 def test_a_killed_node_fires_the_alert_and_stays_in_the_graph(cluster):

@@ -57,6 +57,7 @@ def test_readings_join_and_pulm_node_run_in_110_megabytes(tmp_path):
     print(f"{megabytes(home):.0f} MB, with the bytecode of all that has run")
     assert megabytes(home) < 110
 
+    assert pulm("status").stdout.startswith("Ended well: 2 finished.")
     done = pulm("report", "runs")
     assert done.returncode == 2
     assert "small install" in done.stderr
