@@ -98,7 +98,7 @@ def test_locally_a_cut_that_never_heals_fails_the_verdict(tmp_path):
 @pytest.mark.thorough
 def test_locally_a_script_is_killed_restarted_and_judged(tmp_path):
     settings = {"task.script": ROOT / "examples/own-script/train.py", "nodes": 3}
-    settings |= {"network.density": 1, "algorithm.rounds": 5, "runtime.pace": 0.06}
+    settings |= {"network.density": 1, "algorithm.rounds": 5, "runtime.pace": 0.04}
     done = pulm("chaos", "crash", "--local", "--json", *flags(settings), cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     assert [check["passed"] for check in json.loads(done.stdout)["checks"]] == [True] * 5 + [None]

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 from contextlib import contextmanager
+from itertools import pairwise
 
 import pytest
 
@@ -206,9 +207,7 @@ def test_a_hundred_nodes_are_shown_and_split(browser, tmp_path):
         assert page.locator(".node").count() == page.locator("tbody tr").count() == 100
         assert links(page, "cut") > 100
         boxes = json.loads(page.evaluate(BOXES))
-        assert all(
-            one["right"] <= other["left"] for one, other in zip(boxes[:5], boxes[1:6], strict=True)
-        )
+        assert all(one["right"] <= other["left"] for one, other in pairwise(boxes[:6]))
         fits_every_width_and_theme(page)
 
 

@@ -13,7 +13,7 @@ import pytest
 from pulm.runs.folder import RunFolder
 from pulm_netem.verdicts.timeline import read_timeline
 from tests.cli.running import Running, all_gone
-from tests.support import PULM, ROOT, also, flags, pulm, wait_for
+from tests.support import PULM, also, flags, pulm, wait_for
 from tests.watch.watched import CALM, FOREVER, states, warnings, watched
 
 UP = "taking part"
@@ -241,7 +241,10 @@ def test_a_node_that_is_alone_has_a_status():
 
 @pytest.mark.thorough
 def test_launch_shows_a_scripts_progress(tmp_path):
-    script = ROOT / "examples/own-script/train.py"
-    done = pulm("launch", "-n2", "--set=runtime.pace=0.003", script, cwd=tmp_path)
+    (tmp_path / "script.py").write_text(
+        "import time, pulm_node\ncluster = pulm_node.join()\ncluster.log(loss=0.25)\n"
+        "for _ in range(30):\n    cluster.average(1.0); time.sleep(0.1)"
+    )
+    done = pulm("launch", "-n2", "script.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert any(it.startswith("step ") and " loss " in it for it in done.stderr.splitlines())
+    assert any(it.startswith("step ") and " loss 0.2500 " in it for it in done.stderr.splitlines())
