@@ -18,7 +18,7 @@ from pulm.files import locked, write_text
 from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.runs import analysis
-from pulm.runs.folder import EXPERIMENT, RunFolder, save_experiment
+from pulm.runs.folder import ENDED, EXPERIMENT, RunFolder, save_experiment
 from pulm.runs.summary import Result, conclude
 from pulm_cli.children import Child, Children, thread_environment
 from pulm_cli.packages import REQUIREMENTS, python_for
@@ -30,7 +30,6 @@ from pulm_node.api.script import check_suits_a_script
 from pulm_node.endpoints import Endpoints
 
 log = logging.getLogger("pulm")
-ENDED = "ended"
 
 
 def launch(
@@ -52,7 +51,7 @@ def launch(
     check_fits_one_machine(experiment)
     channels(experiment, [])
     _command(experiment)  # Bad input must fail before there is a folder.
-    run = RunFolder.create(out, experiment)
+    sources, run = _sources(experiment), RunFolder.create(out, experiment)
     print(f"{network_words(experiment.network)}\nThe run folder is {run.path}.", file=sys.stderr)
     with locked(run.path, None):
         if on_start:
@@ -67,7 +66,10 @@ def launch(
             with suppress(PulmError):
                 _conclude(run, began)
             raise
-        return _conclude(run, began)
+        if not (result := _conclude(run, began)).summary:  # Nothing else shows that all went well.
+            for folder in run.path.glob("node-*"):
+                write_text(folder / ENDED, sources)
+        return result
 
 
 def _conclude(run: RunFolder, began: float) -> Result:

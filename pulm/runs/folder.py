@@ -20,6 +20,8 @@ from pulm.runs.record import Record, Segment, read_record
 EXPERIMENT = "experiment.toml"
 PARAMETERS = "parameters.npy"
 SUMMARY = "summary.json"
+ENDED = "ended"
+"""In a node's folder, this file says that its script has ended well."""
 TARGETS = "targets.json"
 SUMMARY_VERSION = 1
 

@@ -191,6 +191,14 @@ def test_readings_are_watched_and_split_and_mobile_nodes_move(tmp_path, transpor
         page.until(lambda now: heat(now).get("nodes") == 3, "the healing")
 
 
+@pytest.mark.thorough
+def test_scripts_that_only_share_readings_leave_no_summary_and_have_ended_well(tmp_path):
+    (tmp_path / "sensor.py").write_text("import pulm_node\npulm_node.Readings().publish('heat', 1)")
+    assert pulm("launch", "-n2", "sensor.py", cwd=tmp_path).returncode == 0
+    done = pulm("status", cwd=tmp_path)
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, "Ended well: 2 finished.")
+
+
 STATUS = """
 import json, pathlib, time, pulm_node
 cluster = pulm_node.join()

@@ -72,6 +72,14 @@ def test_a_cluster_is_healthy_just_if_its_working_links_are_strongly_connected(c
     assert observed(cluster(5, cut=cut)).ok == np.linalg.matrix_power(np.array(links, int), 5).all()
 
 
+@pytest.mark.parametrize("publishing", [False, True])
+def test_the_silence_of_a_node_that_holds_no_readings_is_no_cut(publishing):
+    lines = 'pulm_state{node="I"} 3\npulm_silent_seconds{node="I",sender="J"} 9\n'
+    lines += 'pulm_reading_nodes{node="I",name="heat"} 1\n' * publishing
+    text = "".join(lines.replace("I", i).replace("J", j) for i, j in ("01", "10"))
+    assert observed(lambda _: text).ok is not publishing
+
+
 def test_a_node_that_was_seen_is_down_and_one_that_was_never_asked_is_unknown():
     status = observed(cluster(present=[0, 1]), observer=(observer := Observer()))
     assert ([it.state for it in status.nodes][1:3], status.ok) == (["taking part", "unknown"], True)

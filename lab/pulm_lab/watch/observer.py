@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
+from itertools import compress
 from statistics import median
 
 import numpy as np
@@ -120,7 +121,11 @@ class Observer:
             window.rate("sent"),
             window.rate("received"),
         )
-        shares = window.shares(sample.silent)
+        # A node that shares readings sends only while it holds some, so else its silence is usual.
+        is_due = (node.round is not None or self._holds_readings(j) for j in sample.silent)
+        shares = window.shares(compress(sample.silent, is_due))
+        if node.position:  # A sender from which nothing was due is out of range.
+            shares = {j: share for j, share in shares.items() if share is not None}
         node.hears_others = shares.pop(OTHERS, 0.0) != 0
         # A link from a node that is not there is no link. One that is unknown may be there.
         there = (*PRESENT, "unknown")
@@ -130,6 +135,9 @@ class Observer:
         if node.waits_for and late and "slower node" in node.waits_for:  # The barrier knows which.
             node.waits_for = f"{name_nodes(sorted(late))} to reach the barrier"
         return node
+
+    def _holds_readings(self, node: int) -> bool:
+        return node in self._last and bool(self._last[node].readings)
 
     def _add_figures(self, status: ClusterStatus, samples: Mapping[int, NodeSample]) -> None:
         nodes = [status.nodes[node] for node in samples]

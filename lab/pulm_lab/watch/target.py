@@ -8,12 +8,13 @@ from typing import Any, Protocol
 
 from pulm.errors import InputError, PulmError
 from pulm.files import is_locked
-from pulm.runs.folder import RunFolder
+from pulm.runs.folder import ENDED, RunFolder
 from pulm_lab.watch import folder
 from pulm_lab.watch.history import Point, Span
-from pulm_lab.watch.samples import Samples
+from pulm_lab.watch.samples import NodeSample, Samples
 from pulm_lab.watch.scraper import Scraper, parse_address
 from pulm_net.addresses import Address
+from pulm_net.metrics import FINISHED
 from pulm_netem.local import remote
 from pulm_netem.service.control import Request
 from pulm_node.endpoints import peer_names
@@ -83,7 +84,10 @@ class FolderTarget:
         is_held = any(map(is_locked, (run.path, *map(run.node, look.expected))))
         if not (is_held or look.samples.nodes):
             look.samples, look.is_over = folder.read_samples(run, with_dead=True), True
-            look.notices = [Notice("No node is running, and the run has left no summary.", True)]
+            ended = [node for node in look.expected if (run.node(node) / ENDED).exists()]
+            look.samples.nodes |= {it: NodeSample(0, {"state": FINISHED}) for it in ended}
+            if not ended or ended != look.expected:
+                look.notices = [Notice("No node is running, and the run has no summary.", True)]
         return look
 
     def _scrape(self, seconds: float, processes: Mapping[str, str]) -> Samples | None:

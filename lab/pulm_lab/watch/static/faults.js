@@ -64,7 +64,7 @@ export function drawFaults(now, isLost) {
 /** Offer only the nodes that can hear the sender, as far as that is known. */
 function listReceivers() {
   const from = byId("from").value;
-  const mayHear = (node) => from === "all" || !node.hears || Object.keys(node.hears).length >= 16 || from in node.hears;
+  const mayHear = (node) => from === "all" || !node.hears || node.position || Object.keys(node.hears).length >= 16 || from in node.hears;
   const others = nodes.filter((node) => `${node.node}` !== from), hearing = others.filter(mayHear);
   setOptions("to", [...(hearing.length ? hearing : others).map((node) => `${node.node}`), "all"]);
 }

@@ -106,7 +106,7 @@ function kindOf(share) {
 function links() {
   return nodes
     .flatMap((node) => Object.entries(node.hears ?? {}).map(([sender, share]) => ({ from: +sender, to: node.node, share })))
-    .filter((link) => nodes[link.from] && (isKnown(link.share) || !nodes[link.to].position));
+    .filter((link) => nodes[link.from]);
 }
 
 function place(newPlaces) {

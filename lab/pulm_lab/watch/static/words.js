@@ -34,9 +34,7 @@ export function ranges(nodes, most = 8) {
 export function sendersOf(node) {
   const senders = Object.keys(node.hears ?? {}).map(Number);
   const isMissed = (sender) => (node.hears[sender] ?? 1) <= WORKING_SHARE;
-  // Among moving nodes, a sender from which nothing was due is out of range.
-  const isNear = (sender) => !node.position || isKnown(node.hears[sender]);
-  return { heard: senders.filter((j) => !isMissed(j) && isNear(j)), missed: senders.filter(isMissed) };
+  return { heard: senders.filter((j) => !isMissed(j)), missed: senders.filter(isMissed) };
 }
 
 /** Change an element's text only if it differs, so that selections and screen readers keep calm. */
