@@ -14,8 +14,9 @@ from pulm.errors import name_nodes
 
 VERSION = 1
 State = Literal[
-    "starting", "catching up", "taking part", "finished", "frozen", "down", "not heard", "unknown"
-]
+    "starting", "catching up", "taking part", "finished", "stopped", "frozen", "down", "not heard",
+    "unknown",
+]  # fmt: skip
 TAKING_PART: State = "taking part"
 Phase = Literal["starting", "running", "ended", "unreachable"]
 WINDOW_SECONDS = 3.0
@@ -83,11 +84,16 @@ class ClusterStatus:
     """By name: their `mean`, the fewest `nodes` whose values any node holds, and the `oldest`."""
     faults: list[str] = field(default_factory=list)
     result: list[tuple[str, str]] = field(default_factory=list)  # the summary's rows, at the end
+    stopped: bool = False  # before its end, as by Ctrl-C
+
+    @property
+    def has_problem(self) -> bool:
+        return any(it.serious for it in self.warnings)
 
     @property
     def ok(self) -> bool:
-        """Whether the run is under way or has ended, with no serious warning."""
-        return self.phase in ("running", "ended") and not any(it.serious for it in self.warnings)
+        """Whether the run is under way or has reached its end, with no serious warning."""
+        return self.phase in ("running", "ended") and not (self.has_problem or self.stopped)
 
     def as_dict(self) -> dict[str, Any]:
         return {"version": VERSION, "ok": self.ok, **_finite(asdict(self))}
@@ -102,7 +108,7 @@ class ClusterStatus:
         lead = {
             "starting": "Starting",
             "running": f"Running, and {verdict}",
-            "ended": "Ended well" if self.ok else "Ended badly",
+            "ended": "Ended badly" if self.has_problem else "Ended well" if self.ok else "Stopped",
             "unreachable": "No node answers",
         }[self.phase]
         return f"{lead}: {states}." if states else f"{lead}."

@@ -3,13 +3,14 @@
 import json
 import re
 import shutil
+import signal
 from contextlib import contextmanager
 from itertools import pairwise
 
 import pytest
 
 from tests.monitoring.watching import free_port
-from tests.support import ROOT, flags, wait_for
+from tests.support import ROOT, flags, pulm, wait_for
 from tests.watch.watched import CALM, FOREVER, watched
 
 pytestmark = pytest.mark.browser
@@ -71,6 +72,7 @@ def fits_every_width_and_theme(page):
 
 def test_a_split_by_keyboard_drives_the_nodes_apart_and_healing_brings_them_back(browser, tmp_path):
     run = "run", ROOT / "examples/watch.toml", "--watch", "--set=runtime.pace=0.02"
+    run += "--listen", f"127.0.0.1:{free_port()}"
     with watched(tmp_path, *run) as server, opened(browser, server.url) as page:
         server.until(lambda now: (now["step"] or 0) > 15, "the first steps")
         sees(page, "#tiles", "10 of 10")
@@ -100,6 +102,18 @@ def test_a_split_by_keyboard_drives_the_nodes_apart_and_healing_brings_them_back
         page.locator('[data-key="loss"]').focus()
         page.keyboard.press("Home")
         assert value(page, "loss") > server.state()["now"]["status"]["loss"]
+
+        server.process.send_signal(signal.SIGINT)
+        sees(page, "#phase", "Stopped")
+        assert server.process.wait() == 130
+        assert pulm("status", cwd=tmp_path).stdout.startswith("Stopped: 10 stopped.")
+        again = "run", "--watch", "--listen", server.host, *flags(FOREVER)
+        with watched(tmp_path, *again) as second:
+            page.goto(second.url)  # The same address, but for the token.
+            sees(page, "#tiles", "4 of 4")
+            page.get_by_role("button", name="Cut").click()
+            sees(page, "#answer", "is in force")
+            page.close()
 
 
 def test_every_control_works_a_reload_keeps_the_history_and_a_lost_server_is_shown(

@@ -71,7 +71,7 @@ def test_a_cut_is_one_way_outlasts_a_restart_and_is_written_down(running):
         return hears[1].get("0") == 0 and (hears[0].get("1") or 0) > 0.9 < (hears[2].get("0") or 0)
 
     assert "is in force: cut of 0→1" in netem("cut", 0, 1)
-    assert "1 link delivers" in warnings(running.until(only_that_link_is_cut, "the cut"))
+    assert "delivered on 0→1." in warnings(running.until(only_that_link_is_cut, "the cut"))
     pid = (running.folder / "runs/one/node-1/pid").read_text()
     assert netem("restart", 1, "--run", "runs/one") == "Restarted node 1.\n"
     assert (running.folder / "runs/one/node-1/pid").read_text() != pid
@@ -103,6 +103,8 @@ def test_status_is_a_health_check_by_folder_and_by_address(running):
     assert (found["ok"], found["faults"]) == (False, ["kill of node 2", "freeze of node 3"])
     assert states(found := status(*addresses)) == [UP, UP, "down", "down"]
     assert addresses[3] in warnings(found)
+    assert running.do("restart", node="2") == {"notes": ["Restarted node 2."]}
+    running.until(lambda now: states(now) == [UP, UP, UP, "frozen"], "the restart")
     running.do("heal")
     running.until(lambda now: now["ok"] and states(now) == [UP] * 4, "the healing")
 

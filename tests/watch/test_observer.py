@@ -54,7 +54,7 @@ def test_a_sound_cluster_gives_its_figures_and_no_warning():
 @pytest.mark.parametrize(
     ("cut", "ok", "words"),
     [
-        ([(0, 1)], True, "1 link delivers next to nothing"),
+        ([(0, 1)], True, "Next to nothing is delivered on 0→1."),
         ([it for it in permutations(range(4), 2) if it[0] // 2 != it[1] // 2], False, "0-1 | 2-3"),
         ([(0, 1), (0, 2), (0, 3)], False, "the data of node 0 cannot reach all"),
         ([(0, 3), (1, 3), (2, 3)], False, "Node 3 hears nobody"),

@@ -8,6 +8,7 @@ from statistics import median
 from pulm.errors import name_nodes
 from pulm_lab.watch.target import Look
 from pulm_netem.plans.faults import COORDINATOR
+from pulm_netem.plans.targets import name_links
 from pulm_node.status import (
     ClusterStatus,
     NodeStatus,
@@ -55,6 +56,9 @@ def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
         if nodes := [node.node for node in status.nodes if node.state == state]:
             whose = "their" if nodes[1:] else "its"
             yield Notice(f"{subject(nodes)} {state}, so {whose} data is left out.", there < needed)
+    starting = [node.node for node in status.nodes if node.state == "starting"]
+    if starting and status.phase == "running":
+        yield Notice(f"{subject(starting)} starting, and not in the rounds yet.")
     if (process := look.processes.get(COORDINATOR, "running")) != "running":
         yield Notice(f"The coordinator is {'frozen' if process == 'paused' else 'down'}.")
     if status.phase == "ended":
@@ -68,7 +72,7 @@ def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
 
 def _links(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
     present = {it.node: it for it in nodes if it.state in PRESENT and it.hears is not None}
-    if not (cut := sum(len(node.cut_from) for node in present.values())):
+    if not (cut := sorted((j, index) for index, node in present.items() for j in node.cut_from)):
         return
     heard = {index: node.heard for index, node in present.items()}
     possible = {index: [*(node.hears or ())] for index, node in present.items()}
@@ -79,7 +83,7 @@ def _links(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
         text = f"Links are cut, so the data of {name_nodes(stranded)} cannot reach all nodes."
         yield Notice(text, True)
     else:
-        yield Notice(f"{cut} {'links deliver' if cut > 1 else 'link delivers'} next to nothing.")
+        yield Notice(f"Next to nothing is delivered on {name_links(cut)}.")
 
 
 def _listeners(senders: Graph) -> Graph:
@@ -121,7 +125,9 @@ def _reached(start: int, links: Graph, among: set[int]) -> set[int]:
 def _drift(errors: Sequence[float]) -> Iterator[Notice]:
     """Compare medians, since one unlucky step can be a hundred times its neighbours."""
     recent = [*errors][-RECENT_LOOKS:]
-    if recent and median(recent) > max(NEGLIGIBLE_ERROR, DRIFT_FACTOR * median(errors)):
+    if recent and min(recent[-1], median(recent)) > max(
+        NEGLIGIBLE_ERROR, DRIFT_FACTOR * median(errors)
+    ):
         yield Notice(
             "The nodes' models are drifting apart. Look for a partition, or lower the step size."
         )

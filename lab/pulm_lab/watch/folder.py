@@ -118,9 +118,8 @@ def result_of(
     """Return the rows of a run's result, and what is wrong with it."""
     rows = summary_rows({**summary, "incomplete": None, "warnings": None})
     notices = [Notice(_sentence(cause), True) for cause in summary.get("incomplete") or ()]
-    if summary.get("stopped"):
-        notices.append(Notice("The run was stopped before its end.", True))
-    elif run.experiment.task.script and not run.experiment.elastic:  # It is never incomplete.
+    # A script's summary is never incomplete.
+    if run.experiment.task.script and not (run.experiment.elastic or summary.get("stopped")):
         everyone = range(run.experiment.nodes)
         if failed_copies := [it for it in everyone if not (run.node(it) / PARAMETERS).exists()]:
             notices.append(Notice(f"The script did not end on {name_nodes(failed_copies)}.", True))

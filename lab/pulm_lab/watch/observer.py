@@ -52,6 +52,7 @@ class Observer:
             if states[node] in ("taking part", "finished") or look.is_over
         }
         status = ClusterStatus(self._phase(states, look), nodes, result=look.result)
+        status.stopped = look.was_stopped
         status.faults = [
             fault_label(it["fault"], it.get("target"))
             for it in look.faults
@@ -72,7 +73,7 @@ class Observer:
         if state == "finished":
             return state
         if process or (look.is_over and node in look.expected):
-            return "down"
+            return "stopped" if look.was_stopped else "down"
         if state and sample:
             return state
         if look.samples.live.get(node):
@@ -148,7 +149,9 @@ class Observer:
         status.accuracy = mean([it.accuracy for it in nodes])
         windows = [self._windows[it.node] for it in nodes if it.state == "taking part"]
         counts = [pair for window in windows for pair in window.messages().values()]
-        if due := sum(map(sum, counts)):
+        if status.step is None:  # Readings learn of a missed packet only from a later one.
+            status.delivered = mean([share for it in nodes for share in (it.hears or {}).values()])
+        elif due := sum(map(sum, counts)):
             status.delivered = sum(heard for heard, _ in counts) / due
         for name in [*dict.fromkeys(name for it in samples.values() for name in it.logged)][
             :MOST_NAMES

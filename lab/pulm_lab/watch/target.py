@@ -36,6 +36,7 @@ class Look:
     cannot_break: str = ""  # why no fault can be made, if so
     spans: list[Span] | None = None  # of all faults so far, if those are on record
     is_over: bool = False
+    was_stopped: bool = False
     result: list[tuple[str, str]] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)
 
@@ -110,6 +111,7 @@ class FolderTarget:
             look = Look(samples, nodes, range(nodes), spans=folder.fault_spans(self.run))
             look.result, look.notices = folder.result_of(self.run, summary)
             look.is_over, look.cannot_break = True, "The run has ended."
+            look.was_stopped = bool(summary.get("stopped"))
             self._final = edition, look
         return self._final[1]
 

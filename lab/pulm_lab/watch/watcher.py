@@ -99,12 +99,11 @@ class Watcher:
         notices = look.notices if look.result else []
         if failure:
             notices = [Notice(failure, True), *(it for it in notices if not it.serious)]
-        elif was_stopped and not look.result:
-            notices = [Notice("The run was stopped before its end.", True)]
-        state: State = "down" if notices else "finished"
+        state: State = "down" if failure else "stopped" if was_stopped else "finished"
         # Readings leave no files, so the last look at their metrics stands.
         nodes = self.status.nodes if look.result else [replace(it, state=state) for it in nodes]
         status = replace(self.status, phase="ended", nodes=nodes, warnings=notices)
+        status.stopped |= was_stopped
         self._is_final = True
         self._publish(replace(look, cannot_break="The run has ended."), status)
 

@@ -28,7 +28,7 @@ def ask(project: str, request: control.Request) -> Any:
     try:
         engine = connect()
     except InputError as error:
-        raise InputError(f"{error} {FOR_LOCAL}") from None
+        raise InputError(f"found no cluster. {FOR_LOCAL} As for containers, {error}") from None
     with plain_errors():
         service = survey(engine, project).get(NETEM)
         if not service or service.state != "running":

@@ -94,6 +94,11 @@ class Service:
         shares = [self._local_share(fault) for fault in faults]
         added = [self.injector.add(fault, "manual") for fault, _ in shares]
         self._restarts += (restarts := [it for it in added if it.fault.kind == "restart"])
+        # A restart also ends a kill or a pause by hand, which would keep the node down.
+        restarted = {name for it in restarts for name in it.containers}
+        for other in set(self.injector.active) - set(restarts):
+            if other.origin == "manual":
+                other.containers = [name for name in other.containers if name not in restarted]
         self.injector.heal(restarts)
         self.injector.tend()
         return [*map(_announce, added), *dict.fromkeys(note for _, note in shares if note)]

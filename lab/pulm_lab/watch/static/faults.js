@@ -7,7 +7,8 @@ let token = null, nodes = [];
 
 export function setUpFaults() {
   takeToken();
-  addEventListener("hashchange", takeToken);
+  // Another run's address differs only after the #, which by itself loads nothing.
+  addEventListener("hashchange", () => location.reload());
   const onSubmit = (id, wish) => byId(id).addEventListener("submit", (event) => {
     event.preventDefault();
     send(wish());
@@ -34,7 +35,7 @@ async function send(wish) {
   try {
     const reply = await fetch("faults", { method: "POST", headers: { Authorization: `Bearer ${token}` }, body: JSON.stringify(wish) });
     const { notes, error } = await reply.json();
-    showAnswer(error ? capitalized(error) : notes.join(" "), error);
+    showAnswer(error ? `Not done: ${error}` : notes.join(" "), error);
   } catch {
     showAnswer("pulm did not answer, so this may not have been done.", true);
   }

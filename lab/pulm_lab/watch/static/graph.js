@@ -76,7 +76,7 @@ function drawNodes() {
     x: (node) => (fits ? 0 : outward(node, 0)),
     y: (node) => (fits ? 0 : outward(node, 1)),
   });
-  const isUsual = (node) => ["taking part", "finished"].includes(node.state) || nodes.length > FEW_NODES;
+  const isUsual = (node) => ["taking part", "finished", "stopped"].includes(node.state) || nodes.length > FEW_NODES;
   all.select(".state").attr("y", size + 13).text((node) => (isUsual(node) ? "" : node.state));
 }
 

@@ -15,7 +15,7 @@ const COLUMNS = [
   ["Sends", (node) => words.bytesASecond(node.sent_per_second)],
   ["Receives", (node) => words.bytesASecond(node.received_per_second)],
   ["Hears", hearsText],
-  ["Misses", (node) => words.ranges(words.sendersOf(node).missed), "misses"],
+  ["Misses", (node) => words.ranges(words.sendersOf(node).missed) || NOTHING, "misses"],
   ["Waits for", (node) => (node.waits_for ? `${node.waits_for}, for ${words.whole(node.waited)} s` : NOTHING), "waits"],
 ];
 
@@ -63,7 +63,7 @@ function drawPhase() {
     starting: ["Starting", "", "The nodes are starting. The rounds begin once they have found each other."],
     unreachable: ["No answer", "bad", `${points.length ? "No node answers any more" : "Nothing yet: no node has answered"}. This page keeps trying.`],
     running: status?.ok ? ["Running", "good"] : ["In trouble", "bad"],
-    ended: status?.ok ? ["Ended", "good"] : ["Ended badly", "bad"],
+    ended: status?.warnings.some((it) => it.serious) ? ["Ended badly", "bad"] : status?.stopped ? ["Stopped", ""] : ["Ended", "good"],
   }[phase];
   document.body.dataset.phase = phase;
   document.title = `${label} · pulm`;
@@ -104,7 +104,7 @@ function drawTiles(status) {
 }
 
 function drawWarnings(status) {
-  const calm = status.ok ? { text: "None. All is well.", kind: "none" } : { text: "None yet.", kind: "pending" };
+  const calm = status.ok ? { text: "None. All is well.", kind: "none" } : { text: status.stopped ? "None." : "None yet.", kind: "pending" };
   const isStale = lostAt && status.phase !== "ended";
   const shown = status.warnings.length ? status.warnings : [isStale ? { text: "Not known.", kind: "pending" } : calm];
   const rows = join(d3.select("#warnings"), "li", shown, (it) => it.text, (entered) => entered.text((it) => it.text));
@@ -127,7 +127,7 @@ function drawNodes(nodes) {
     for (const [, , kind] of COLUMNS) entered.append("td").attr("class", kind);
   });
   rows.attr("data-state", (node) => node.state).classed("chosen", (node) => node.node === chosen);
-  rows.each(function (node) {
+  rows.classed("missing", (node) => words.sendersOf(node).missed.length > 0).each(function (node) {
     COLUMNS.forEach(([, text], index) => setText(this.children[index], text(node)));
   });
 }
