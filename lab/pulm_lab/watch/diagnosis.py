@@ -124,10 +124,9 @@ def _reached(start: int, links: Graph, among: set[int]) -> set[int]:
 
 def _drift(errors: Sequence[float]) -> Iterator[Notice]:
     """Compare medians, since one unlucky step can be a hundred times its neighbours."""
-    recent = [*errors][-RECENT_LOOKS:]
-    if recent and min(recent[-1], median(recent)) > max(
-        NEGLIGIBLE_ERROR, DRIFT_FACTOR * median(errors)
-    ):
+    if not (recent := [*errors][-RECENT_LOOKS:]):
+        return
+    if min(recent[-1], median(recent)) > max(NEGLIGIBLE_ERROR, DRIFT_FACTOR * median(errors)):
         yield Notice(
             "The nodes' models are drifting apart. Look for a partition, or lower the step size."
         )
