@@ -93,7 +93,7 @@ class Watcher:
     def end(self, failure: str, was_stopped: bool) -> None:
         """Show this process's run as ended, and look no more. `failure` is its error, if any."""
         self.close()
-        self._is_own_run, nodes = False, self.status.nodes
+        self._is_own_run, last = False, self.status
         self.look()
         look = self._look
         notices = look.notices if look.result else []
@@ -101,8 +101,8 @@ class Watcher:
             notices = [Notice(failure, True), *(it for it in notices if not it.serious)]
         state: State = "down" if failure else "stopped" if was_stopped else "finished"
         # Readings leave no files, so the last look at their metrics stands.
-        nodes = self.status.nodes if look.result else [replace(it, state=state) for it in nodes]
-        status = replace(self.status, phase="ended", nodes=nodes, warnings=notices)
+        last = replace(last, nodes=[replace(node, state=state) for node in last.nodes])
+        status = replace(self.status if look.result else last, phase="ended", warnings=notices)
         status.stopped |= was_stopped
         self._is_final = True
         self._publish(replace(look, cannot_break="The run has ended."), status)
