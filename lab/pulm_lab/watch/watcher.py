@@ -49,10 +49,8 @@ class Watcher:
         self._is_own_run, self._is_final = is_own_run, False
         self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
         self._looking, self._eager_until = threading.Lock(), 0.0
-        self._look, self.status = (
-            Look(Samples(), cannot_break=NOT_YET),
-            ClusterStatus("starting", []),
-        )
+        self._look = Look(Samples(), cannot_break=NOT_YET)
+        self.status = ClusterStatus("starting", [])
         self._page = self._time = ""
         self._period, self._name = SHORTEST_PERIOD, secrets.token_hex(4)
         self._publish(self._look, self.status)
@@ -83,10 +81,7 @@ class Watcher:
                         return
                     look = Look(Samples(), look.nodes, range(look.nodes), cannot_break=NOT_YET)
                 status = self._observer.status(look)
-            except (
-                PulmError,
-                OSError,
-            ) as error:  # A file is damaged or gone, perhaps not for long.
+            except (PulmError, OSError) as error:  # A file is damaged or gone, at least for now.
                 look, status = self._look, replace(self.status, warnings=[Notice(str(error), True)])
             self._publish(look, status)
 
