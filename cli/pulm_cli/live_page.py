@@ -66,7 +66,7 @@ def _show_the_end(
     """Keep the page up: at a terminal until Ctrl-C, and else until an open page has the result."""
     if not server.has_started:
         return
-    server.watcher.end(failure[:1].upper() + failure[1:], was_stopped)
+    server.watcher.end(failure, was_stopped)
     ended = time.monotonic()
     if stay and sys.stdin and sys.stdin.isatty() and sys.stderr.isatty():
         said = "failed" if failure else "ended"

@@ -65,6 +65,11 @@ class Notice:
     text: str
     serious: bool = False
 
+    @classmethod
+    def of_line(cls, line: str, serious: bool = False) -> "Notice":
+        """Make a notice of a log line or an error, which begins in lower case."""
+        return cls(line[:1].upper() + line[1:], serious)
+
 
 @dataclass
 class ClusterStatus:

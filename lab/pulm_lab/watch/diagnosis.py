@@ -138,4 +138,4 @@ def _advice(look: Look) -> Iterator[Notice]:
         if lost > coded + LOSS_MARGIN:
             text = f"Node {node} loses more packets than it codes for. Raise runtime.expected_loss."
             yield Notice(text)
-        yield from (Notice(line[:1].upper() + line[1:]) for line in sample.warnings)
+        yield from (Notice.of_line(line) for line in sample.warnings)

@@ -117,7 +117,7 @@ def result_of(
 ) -> tuple[list[tuple[str, str]], list[Notice]]:
     """Return the rows of a run's result, and what is wrong with it."""
     rows = summary_rows({**summary, "incomplete": None, "warnings": None})
-    notices = [Notice(_sentence(cause), True) for cause in summary.get("incomplete") or ()]
+    notices = [Notice.of_line(cause, True) for cause in summary.get("incomplete") or ()]
     # A script's summary is never incomplete.
     if run.experiment.task.script and not (run.experiment.elastic or summary.get("stopped")):
         everyone = range(run.experiment.nodes)
@@ -127,8 +127,4 @@ def result_of(
         rows.append((f"scenario {verdict.scenario}", "passed" if verdict.passed else "failed"))
         failed = (check for check in verdict.checks if check.passed is False)
         notices += [Notice(f"A check failed: {it.name}: {it.figure}.", True) for it in failed]
-    return rows, notices + [Notice(_sentence(line)) for line in summary.get("warnings") or ()]
-
-
-def _sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
+    return rows, notices + [Notice.of_line(line) for line in summary.get("warnings") or ()]

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import compress
 from statistics import median
 
@@ -122,7 +122,7 @@ class Observer:
             window.rate("sent"),
             window.rate("received"),
         )
-        # A node that shares readings sends only while it holds some, so else its silence is usual.
+        # A node that shares readings is silent while it holds none, and that is no cut.
         is_due = (node.round is not None or self._holds_readings(j) for j in sample.silent)
         shares = window.shares(compress(sample.silent, is_due))
         if node.position:  # A sender from which nothing was due is out of range.
@@ -153,14 +153,10 @@ class Observer:
             status.delivered = mean([share for it in nodes for share in (it.hears or {}).values()])
         elif due := sum(map(sum, counts)):
             status.delivered = sum(heard for heard, _ in counts) / due
-        for name in [*dict.fromkeys(name for it in samples.values() for name in it.logged)][
-            :MOST_NAMES
-        ]:
+        for name in _first_names(it.logged for it in samples.values()):
             if (value := mean([it.logged.get(name) for it in samples.values()])) is not None:
                 status.logged[name] = value
-        for name in [*dict.fromkeys(name for it in samples.values() for name in it.readings)][
-            :MOST_NAMES
-        ]:
+        for name in _first_names(it.readings for it in samples.values()):
             held = [sample.readings.get(name, {}) for sample in samples.values()]
             status.readings[name] = {
                 "nodes": min(it.get("nodes", 0) for it in held),
@@ -192,3 +188,8 @@ class Observer:
         if not alike or len(compared) <= max(1, len(held) / 2):
             return None
         return estimated_consensus_error(np.array(compared))
+
+
+def _first_names(by_node: Iterable[Iterable[str]]) -> list[str]:
+    """Return the names that any node uses, each once, up to the limit."""
+    return [*dict.fromkeys(name for names in by_node for name in names)][:MOST_NAMES]

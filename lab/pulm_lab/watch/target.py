@@ -58,7 +58,7 @@ class FolderTarget:
 
     def __init__(self, path: Path) -> None:
         self.run, self.name = RunFolder(path), str(path)
-        self._experiment = self.run.experiment
+        self._nodes = self.run.experiment.nodes  # What is no run folder fails here.
         self._scraper: tuple[list[Address], Scraper] = [], Scraper([])
         self._final: tuple[object, Look] | None = None
 
@@ -69,14 +69,14 @@ class FolderTarget:
         return remote.ask(self.run.path, request)
 
     def look(self, seconds: float) -> Look:
-        run, experiment, answer = self.run, self._experiment, None
+        run, answer = self.run, None
         with suppress(PulmError):
             answer = self.ask({})
         if not answer and (summary := run.summary()):
             return self._final_look(summary)
         samples = self._scrape(seconds, answer["members"]) if answer else None
-        look = Look(samples or folder.read_samples(run), experiment.nodes)
-        look.spans, everyone = folder.fault_spans(run), range(experiment.nodes)
+        look = Look(samples or folder.read_samples(run), self._nodes)
+        look.spans, everyone = folder.fault_spans(run), range(self._nodes)
         look.expected = [node for node in everyone if answer or run.node(node).is_dir()]
         if answer:
             look.processes, look.faults = answer["members"], answer["faults"]
@@ -107,7 +107,7 @@ class FolderTarget:
         """Return the look at a run that has ended. Its files are read once."""
         edition = summary, self.run.path.stat().st_mtime
         if not self._final or self._final[0] != edition:
-            samples, nodes = folder.read_samples(self.run, with_dead=True), self._experiment.nodes
+            samples, nodes = folder.read_samples(self.run, with_dead=True), self._nodes
             look = Look(samples, nodes, range(nodes), spans=folder.fault_spans(self.run))
             look.result, look.notices = folder.result_of(self.run, summary)
             look.is_over, look.cannot_break = True, "The run has ended."

@@ -93,7 +93,7 @@ class Watcher:
         look = self._look
         notices = look.notices if look.result else []
         if failure:
-            notices = [Notice(failure, True), *(it for it in notices if not it.serious)]
+            notices = [Notice.of_line(failure, True), *(it for it in notices if not it.serious)]
         state: State = "down" if failure else "stopped" if was_stopped else "finished"
         # Readings leave no files, so the last look at their metrics stands.
         last = replace(last, nodes=[replace(node, state=state) for node in last.nodes])

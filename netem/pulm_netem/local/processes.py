@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from pulm_net.faults.rules import RuleFile
-from pulm_netem.plans.faults import BARRIER, Fault, Name
+from pulm_netem.plans.faults import BARRIER, CUTTING, Fault, Name
 from pulm_netem.platform import FaultAgent, Member, Platform
 from pulm_netem.rules import ImpairedLink, LinkMechanism
 
@@ -70,7 +70,7 @@ def differences(faults: Sequence[Fault], transport: str) -> list[str]:
     """Say how these faults, made locally, differ from those that netem makes in containers."""
     kinds, over_tcp = {fault.kind for fault in faults}, transport == "zmq"
     on_links = [link for fault in faults for link in fault.links]
-    cuts = kinds & {"cut", "partition", "flap", "move"}
+    cuts = kinds.intersection(CUTTING)
     said = {
         "Faults act on what a node has received, so the kernel's queues and timers meet none.": (
             on_links

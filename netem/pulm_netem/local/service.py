@@ -64,7 +64,7 @@ class LocalService:
         return Service(self._injector, Topology(self._run.experiment), self._run.experiment.seed, 0)
 
     def serve(self, seconds: float) -> None:
-        """Wait so long for a request, and keep the faults in force. With none, that is free."""
+        """Wait up to `seconds` for a request, and keep any faults in force."""
         if self._listener:
             self._listener.serve(self._answer, seconds)
         else:
