@@ -58,6 +58,7 @@ class Agent:
             task.start(node),
             experiment.seed,
             experiment.elastic,
+            task.tensors,
         )
         self.trains, self.last_step = not experiment.averages, experiment.last_step
         self.period_steps = self.algorithm.local_steps
@@ -73,11 +74,15 @@ class Agent:
         self.recovering = False
         self._m: Vector | None = None
         self._stride = self.rule.message_size // 32 + 1
-        numbers, itemsize, _ = self.shape = self.rule.shape
-        self.frame_bytes = HEADER_BYTES + (numbers or 0) * itemsize
+        self.use(self.rule)
         self._periods = Periods(self.algorithm)
         self._period_rounds = self.algorithm.rounds_in(0) if self._periods.are_equal else None
         self._open(0, 0)
+
+    def use(self, rule: Rule) -> None:
+        """Go on with this rule. Replay changes it where a released run was resumed."""
+        numbers, itemsize, _ = self.shape = rule.shape
+        self.rule, self.frame_bytes = rule, HEADER_BYTES + (numbers or 0) * itemsize
 
     def _open(self, period: int, first_round: int) -> None:
         self.period, self.begun = period, False

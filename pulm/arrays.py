@@ -25,6 +25,13 @@ def norm(vector: Vector) -> float:
     return largest * float(np.linalg.norm(np.divide(vector, largest or 1, dtype=float)))
 
 
+def quick_norm(vector: Vector) -> float:
+    """Return the 2-norm to about three digits, in one pass where the squares allow it."""
+    with np.errstate(all="ignore"):
+        squares = float(np.einsum("i,i->", vector, vector))
+    return squares**0.5 if 1e-20 < squares < math.inf else norm(vector)
+
+
 def is_finite(vector: Vector) -> bool:
     # One sum answers for nearly every vector; only an overflow needs the long way. On a long one
     # a dot product would wake BLAS's threads, which then spin on the cores that the model needs.

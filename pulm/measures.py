@@ -3,7 +3,7 @@
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.rules.base import PIECE
+from pulm.rules.base import CHUNK
 from pulm.seeds import stream
 
 PROJECTIONS = 32
@@ -15,8 +15,8 @@ def consensus_error(parameters: Vector) -> float:
     It is the root mean square, over parameters, of their variances across nodes.
     """
     squares = sum(
-        np.square(parameters[:, at : at + PIECE].var(axis=0, dtype=float)).sum()
-        for at in range(0, parameters.shape[1], PIECE)
+        np.square(parameters[:, at : at + CHUNK].var(axis=0, dtype=float)).sum()
+        for at in range(0, parameters.shape[1], CHUNK)
     )
     return float(np.sqrt(squares / parameters.shape[1]))
 
@@ -48,8 +48,8 @@ class Projector:
             draw = stream(self.seed, "projections")
             self.signs = draw.integers(0, 2, len(x), dtype=np.int8) * 2 - 1
         sums = np.zeros(PROJECTIONS)
-        for at in range(0, len(x), PIECE):
-            signed = x[at : at + PIECE] * self.signs[at : at + PIECE]
+        for at in range(0, len(x), CHUNK):
+            signed = x[at : at + CHUNK] * self.signs[at : at + CHUNK]
             whole = len(signed) - len(signed) % PROJECTIONS
             sums += signed[:whole].reshape(-1, PROJECTIONS).sum(axis=0, dtype=float)
             sums[: len(signed) - whole] += signed[whole:]

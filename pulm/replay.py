@@ -16,6 +16,8 @@ from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
 from pulm.machine import using_threads
 from pulm.network import channels
+from pulm.rules.rounded import Rounded
+from pulm.rules.rounded_updates import RoundedUpdates
 from pulm.runs.checkpoint import task_digest, whole_checkpoints
 from pulm.runs.folder import RunFolder
 from pulm.runs.history import digest
@@ -71,6 +73,8 @@ class _Track:
         self.restored = {segment.restored for segment in self.segments.values() if segment.first}
         self.snapshots = {agent.step: agent.snapshot()}
         self.segment: Segment | None = None
+        self._rule = agent.rule
+        self._round_as(min(segments, key=lambda it: it.first, default=None))
 
     def start_from(self, snapshot: Snapshot) -> None:
         self.agent.restore(snapshot)
@@ -94,6 +98,17 @@ class _Track:
     def _read(self, segment: Segment) -> None:
         self.segment, self.checks, self.lags = segment, segment.checks(), segment.mixed()
         self.agent.relays_skipped = segment.relays_skipped
+        self._round_as(segment)
+
+    def _round_as(self, segment: Segment | None) -> None:
+        """Round as the release did that wrote this segment. That changes only between periods."""
+        now, rule = self.agent.rule, self._rule
+        if segment and isinstance(rule, RoundedUpdates):
+            if segment.rounds_by_tensor == (now is rule):
+                return
+            wanted = rule if segment.rounds_by_tensor else Rounded(rule.inner, rule.seed)
+            wanted.restore(now.state())
+            self.agent.use(wanted)
 
     def mixed(self, round: int) -> list[Sent] | None:
         """Return the messages that the node mixed, or None if it did not finish this round."""

@@ -1,5 +1,6 @@
 """The update rules: objects without I/O, which the simulator and the real node both drive."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
@@ -11,6 +12,7 @@ from pulm.rules.base import Rule
 from pulm.rules.guard import Guard
 from pulm.rules.pulm import Pulm
 from pulm.rules.rounded import Rounded
+from pulm.rules.rounded_updates import RoundedUpdates
 
 
 def check_runs_on_nodes(algorithm: AlgorithmSettings) -> None:
@@ -28,10 +30,12 @@ def make_rule(
     x: Vector,
     seed: int = 0,
     open_seats: bool = False,
+    tensors: Sequence[int] | None = None,
 ) -> Rule:
     """Build one node's rule. `seed` seeds the random rounding of `algorithm.bits`.
 
     `open_seats` asks for elastic membership: an average of the nodes that took part, not of all n.
+    If x is a torch model, `tensors` are the sizes of those before its running statistics.
     """
     check_runs_on_nodes(algorithm)
     named = cast(type[Rule], algorithm.rule)
@@ -39,4 +43,6 @@ def make_rule(
     rule = kind(node, nodes, x, algorithm)
     # Only `Pulm` and its subclasses support elastic membership. Other rules certify against all n.
     rule.open_seats = open_seats and isinstance(rule, Pulm)
+    if algorithm.bits and tensors is not None:
+        return RoundedUpdates(rule, seed, tensors, by_offsets=not is_own(algorithm.name))
     return Rounded(rule, seed) if algorithm.bits else rule

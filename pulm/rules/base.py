@@ -17,8 +17,8 @@ from pulm.experiment.base import RuleTraits
 from pulm.experiment.settings import AlgorithmSettings
 
 State = dict[str, Vector]
-# Long vectors are worked on in pieces, so that no temporary is the size of a model.
-PIECE = 2**16
+# Long vectors are worked on in chunks, so that no temporary is the size of a model.
+CHUNK = PIECE = 2**16  # PIECE is its released name.
 
 
 class Rule(RuleTraits):
@@ -136,11 +136,11 @@ def mean(own: Vector, inbox: Sequence[Vector]) -> Vector:
 
 def add_scaled(z: Vector, factor: float, x: Vector) -> None:
     """z += factor * x"""
-    if len(x) <= PIECE:
+    if len(x) <= CHUNK:
         z += factor * x
         return
-    for at in range(0, len(x), PIECE):
-        z[at : at + PIECE] += factor * x[at : at + PIECE]
+    for at in range(0, len(x), CHUNK):
+        z[at : at + CHUNK] += factor * x[at : at + CHUNK]
 
 
 def first_message(z: Vector, node: int, nodes: int) -> Vector:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.rules.base import PIECE
+from pulm.rules.base import CHUNK
 
 BLOCK = 256
 
@@ -35,22 +35,22 @@ class Codes:
         """Quantize z. The full-precision numbers are left zero, for the caller to fill in."""
         encoded = np.zeros(self.size, np.uint8)
         _, scales, codes = self.views(encoded)
-        for at in range(0, self.numbers, PIECE):
-            piece = z[at : at + PIECE].astype(float)
-            largest = np.maximum.reduceat(np.abs(piece), np.arange(0, len(piece), BLOCK))
+        for at in range(0, self.numbers, CHUNK):
+            chunk = z[at : at + CHUNK].astype(float)
+            largest = np.maximum.reduceat(np.abs(chunk), np.arange(0, len(chunk), BLOCK))
             scales[at // BLOCK :][: len(largest)] = largest
-            piece /= np.repeat(np.where(largest > 0, largest, 1), BLOCK)[: len(piece)]
-            piece = np.floor(piece * self.levels + draw.random(len(piece)))
-            codes[at : at + PIECE] = piece.clip(-self.levels, self.levels)
+            chunk /= np.repeat(np.where(largest > 0, largest, 1), BLOCK)[: len(chunk)]
+            chunk = np.floor(chunk * self.levels + draw.random(len(chunk)))
+            codes[at : at + CHUNK] = chunk.clip(-self.levels, self.levels)
         return encoded
 
     def decode(self, encoded: Vector, into: Vector) -> Vector:
         """Write the rounded numbers into the start of `into`."""
         _, scales, codes = self.views(encoded)
-        for at in range(0, self.numbers, PIECE):
-            piece = codes[at : at + PIECE] / self.levels  # Divided first, so nothing overflows.
-            piece *= np.repeat(scales[at // BLOCK :][: PIECE // BLOCK], BLOCK)[: len(piece)]
-            into[at : at + len(piece)] = piece
+        for at in range(0, self.numbers, CHUNK):
+            chunk = codes[at : at + CHUNK] / self.levels  # Divided first, so nothing overflows.
+            chunk *= np.repeat(scales[at // BLOCK :][: CHUNK // BLOCK], BLOCK)[: len(chunk)]
+            into[at : at + len(chunk)] = chunk
         return into
 
     def fault(self, encoded: Vector) -> str | None:

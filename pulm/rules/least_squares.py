@@ -10,7 +10,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
-from pulm.rules.base import PIECE, Rule, State
+from pulm.rules.base import CHUNK, Rule, State
 from pulm.rules.pulm import Pulm
 
 # The damping bounds the weights, which keeps rounding errors in z small.
@@ -46,11 +46,11 @@ class LeastSquares(Pulm):
         if candidates:
             others = np.array([message[self.d :] for message in candidates], float)
             a = self.coefficients = self._weights(others)
-            for at in range(0, len(mixed), PIECE):
-                piece = slice(at, at + PIECE)
-                differences = np.array([message[piece] for message in candidates])
-                differences -= mixed[piece]
-                mixed[piece] += a.astype(mixed.dtype) @ differences
+            for at in range(0, len(mixed), CHUNK):
+                chunk = slice(at, at + CHUNK)
+                differences = np.array([message[chunk] for message in candidates])
+                differences -= mixed[chunk]
+                mixed[chunk] += a.astype(mixed.dtype) @ differences
         self.kept = candidates[: self.capacity]
         self.correct(mixed)
 

@@ -3,6 +3,9 @@
 The node continues from the rounded z that it sent. Rounding breaks z = w · X, so each message also
 carries a bound on ‖z − w · X‖, and the largest norm of any input that its sender knows of. The
 certificate grows by the ratio of that bound to that norm.
+
+This class rounds z as one vector: an average, or the coefficients of a linear model. A torch model
+has `RoundedUpdates`, except in the replay of a released run.
 """
 
 from collections.abc import Sequence
@@ -22,10 +25,9 @@ class Rounded(Rule):
         self.inner, self.seed, self.algorithm = inner, seed, inner.algorithm
         self.i, self.n, self.d, self.open_seats = inner.i, inner.n, inner.d, inner.open_seats
         assert self.algorithm.bits
-        self.codes = Codes(
-            self.algorithm.bits, self.d, inner.message_size - self.d + 2, self.x.dtype
-        )
-        self.bound, self.largest = 0.0, norm(inner.x)
+        whole = inner.message_size - self.d + 2
+        self.codes = Codes(self.algorithm.bits, self.d, whole, inner.x.dtype)
+        self.bound, self.largest = 0.0, norm(inner.x) if inner.averages else 0.0
         self.kept_bounds = np.empty(0)  # of the messages that least squares keeps
         self._spoken: Vector | None = None
         self._allowance = 0.0
@@ -59,33 +61,46 @@ class Rounded(Rule):
         self._place, self._spoken = [step, 0], None
         if not self.inner.averages:
             self.bound, self.kept_bounds = 0.0, np.empty(0)
-            # The input to the exact average is x − γ g for least squares, and γ g otherwise.
-            self.largest = (
-                norm(self.message[: self.d])
-                if self.algorithm.mixing == "least-squares"
-                else self.algorithm.step_size * norm(g)
-            )
+            self.largest = self._input_norm(g)
+
+    def _input_norm(self, g: Vector) -> float:
+        """The input to the exact average is x − γ g for least squares, and γ g otherwise."""
+        if self.algorithm.mixing == "least-squares":
+            return norm(self.message[: self.d])
+        return self.algorithm.step_size * norm(g)
 
     def speak(self) -> Vector:
         if self._spoken is None:
-            z = self.message[: self.d]
-            spoken = self.codes.encode(z, stream(self.seed, "rounding", self.i, *self._place))
-            error = norm(self.codes.decode(spoken, np.empty_like(z)) - z)
-            # The bound is nudged up, so that its own rounding cannot make it false.
-            figures = np.minimum([(self.bound + error) * (1 + 1e-6), self.largest], _most(z))
-            self.codes.views(spoken)[0][:] = np.append(self.message[self.d :], figures)
-            self._spoken = spoken
+            self._spoken = self._encode()
         return self._spoken
 
-    def hear(self, inbox: Sequence[Vector]) -> None:
-        (own, *others), bounds = self._decode([self.speak(), *inbox])
+    def _encode(self) -> Vector:
+        z = self.message[: self.d]
+        encoded = self.codes.encode(z, stream(self.seed, "rounding", self.i, *self._place))
+        error = norm(self.codes.decode(encoded, np.empty_like(z)) - z)
+        figures = np.minimum(self._figures(error), _most(z))
+        self.codes.views(encoded)[0][:] = np.append(self.message[self.d :], figures)
+        return encoded
+
+    def _figures(self, error: float) -> list[float]:
+        """The bound is nudged up, so that its own rounding cannot make it false."""
+        return [(self.bound + error) * (1 + 1e-6), self.largest]
+
+    def _own_bound(self) -> float:
+        """Go on from the z that was sent, and return its bound."""
+        (own,), bounds = self._decode([self.speak()])
         self.inner.hold(own)
+        return float(bounds[0])
+
+    def hear(self, inbox: Sequence[Vector]) -> None:
+        own_bound = self._own_bound()
+        others, bounds = self._decode(inbox)
         self.inner.hear(others)
         if (a := self.inner.coefficients) is None:
-            self.bound = float(bounds.mean())
+            self.bound = float(np.append(own_bound, bounds).mean())
         else:
-            candidates = np.append(bounds[1:], self.kept_bounds)[: len(a)]
-            self.bound = float(abs(1 - a.sum()) * bounds[0] + np.abs(a) @ candidates)
+            candidates = np.append(bounds, self.kept_bounds)[: len(a)]
+            self.bound = float(abs(1 - a.sum()) * own_bound + np.abs(a) @ candidates)
             self.kept_bounds = candidates[: self.algorithm.memory]
         self._place[1] += 1
         self._spoken = None

@@ -30,7 +30,7 @@ from pulm.files import append, cannot_write, check_version, write_text
 from pulm.network import Channel
 from pulm.runs.tally import Interval, Tally, Window, read_tally
 
-VERSION = 3
+VERSION = 4
 # In version 1, a node that was back and heard nobody for so many rounds went on with its own state.
 FIRST_RECOVERY_ROUNDS = 50
 FIXED_BYTES = 6
@@ -195,6 +195,11 @@ class Segment(Interval):
     def relays_skipped(self) -> bool:
         """Before version 3, a node passed on what it heard of a merge only in the next period."""
         return self.version >= 3
+
+    @property
+    def rounds_by_tensor(self) -> bool:
+        """Before version 4, `algorithm.bits` rounded a torch model as one vector."""
+        return self.version >= 4
 
     @property
     def size(self) -> int:

@@ -38,6 +38,8 @@ class Task(ABC):
     """What was read and decided, in a few lines for the user."""
     statistics = 0
     """How many of the last parameters are running statistics, which are measured, not learned."""
+    tensors: list[int] | None = None
+    """In a torch model, the sizes of the tensors before those."""
 
     @abstractmethod
     def start(self, node: int) -> Vector:

@@ -82,7 +82,8 @@ class FlatModule:
                 buffer.set(buffer.first)
         tensors = weights | moving
         self.dtype, self.size = flat_type(tensors.values()), count(tensors.values())
-        self.trainable = count(self._weights)
+        self.sizes = [weight.numel() for weight in self._weights]
+        self.trainable = sum(self.sizes)
         layout = str([(name, tuple(tensor.shape)) for name, tensor in tensors.items()])
         digest = hashlib.sha256(layout.encode()).hexdigest()[:8]
         self.signature = f"{self.size} {self.dtype} in layout {digest}"

@@ -54,6 +54,7 @@ class Neural(Training):
             module.to(self._device)
             self._flat = FlatModule(module, lambda: self._rehearse(True, self._device))
         self._start, self.statistics = self._flat.read(), self._flat.size - self._flat.trainable
+        self.tensors = self._flat.sizes
         self.signature += f"; {self._flat.signature}"
         megabytes = self._start.nbytes / 1e6
         self.notes.append(f"{self._name} sends {self._flat.size:,} numbers ({megabytes:.3g} MB).")

@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from pulm import InputError, RunError, check_rule, load_experiment, simulate
 from pulm.agent import NO_GRADIENT
 from pulm.arrays import HEADER_BYTES, norm
-from pulm.rules.base import PIECE
+from pulm.rules.base import CHUNK
 from pulm.rules.codes import BLOCK, Codes
 from pulm.rules.gossip import Dgd, Gossip
 from pulm.rules.least_squares import LeastSquares, LeastSquaresDgd
@@ -49,7 +49,7 @@ def test_any_numbers_stay_within_one_level_of_their_own_block(z, bits, seed):
     assert_within_one_level(z, bits, seed)
 
 
-@pytest.mark.parametrize("length", [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, PIECE, PIECE + BLOCK + 3])
+@pytest.mark.parametrize("length", [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, CHUNK, CHUNK + BLOCK + 3])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_any_length_is_safe_with_zeros_and_the_largest_outlier(length, dtype):
     z = np.random.default_rng(length).normal(size=length).astype(dtype)
