@@ -1,7 +1,8 @@
 """One node's way through steps and rounds. The simulator, the real node and replay all drive it.
 
 A *period* is `local_steps` gradient steps and the rounds that average them. By default that is
-one step. Periods and rounds are labels, which a node may jump over. Only `step` is progress.
+one step, and a period of `local_seconds` counts as one too. Periods and rounds are labels, which a
+node may jump over. Only `step` is progress.
 """
 
 import zlib
@@ -105,6 +106,10 @@ class Agent:
     def x(self) -> Vector:
         return self.rule.x
 
+    @property
+    def local_steps(self) -> int | None:
+        return self.local.taken
+
     def certificate(self) -> float | None:
         return self.rule.certificate()
 
@@ -134,7 +139,7 @@ class Agent:
         if not self.begun:
             self._before, self._g = self.x if self.algorithm.momentum else NO_GRADIENT, NO_GRADIENT
             if self.trains:
-                update = self.local.take(self.x, self.step)
+                update = self.local.take(self.x, self.step, self.round)
                 self._g, self._figures = update.g, (update.loss, update.gradient_norm)
             self.rule.begin(self.period, self._g)
             self.begun = True

@@ -5,12 +5,16 @@
 With `overlap`, y starts from where the node's last steps led, since their average has not arrived
 yet. That starting point alone decides the result. Computing the steps on a background thread
 during the exchange only saves time.
+
+With `local_seconds`, a `Timer` decides the number of steps, and g is scaled: see `timed.py`. The
+agent then counts a whole period as one step, and the node's own count chooses its batches.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +23,7 @@ from pulm.errors import RunError
 from pulm.experiment.settings import AlgorithmSettings
 from pulm.rules.base import State
 from pulm.tasks.base import Task
+from pulm.timed import EffortsInMemory, Timer
 
 LAST_SHARE = 0.01  # of the step size, where its decay ends
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
@@ -31,6 +36,15 @@ class Update(NamedTuple):
     moments: State  # the optimizer's state after the steps
     loss: float
     gradient_norm: float
+    steps: int = 1
+
+
+class Counts(Protocol):
+    """The record of how many steps a node took in each timed period, and of their factor."""
+
+    def find(self, round: int, step: int) -> tuple[int, float] | None: ...
+
+    def add(self, round: int, step: int, count: int, scale: float) -> None: ...
 
 
 class LocalSteps:
@@ -41,7 +55,11 @@ class LocalSteps:
         self.task, self.node, self.on_step = task, node, on_step
         self.algorithm, self.last_step = task.experiment.algorithm, task.experiment.last_step
         self.state: State = {}
-        """The optimizer's moments and, with overlap, the `start` of the next steps."""
+        """The optimizer's moments. With overlap it has the `start` of the next steps too, and with
+        a timer the number of steps `taken` so far."""
+        timed = self.algorithm.local_seconds
+        self.timer = Timer(self.algorithm, EffortsInMemory(node, {})) if timed else None
+        self.counts: Counts | None = None
         self._next: State = {}
         self._worker: ThreadPoolExecutor | None = None
         self._ahead: Future[Update] | None = None
@@ -51,14 +69,27 @@ class LocalSteps:
         """With `overlap`, compute the next steps on a thread during each exchange from now on."""
         self._worker = ThreadPoolExecutor(1) if self.algorithm.overlap else None
 
-    def take(self, x: Vector, step: int) -> Update:
+    @property
+    def taken(self) -> int | None:
+        """With `local_seconds`, how many of this node's own steps have been averaged."""
+        return _taken(self.state) if self.timer else None
+
+    def take(self, x: Vector, step: int, round: int = 0) -> Update:
+        """Return the update of the period that begins at this step and round."""
+        recorded = self.counts.find(round, step) if self.timer and self.counts else None
+        if recorded:
+            self.abandon()
         ahead, self._ahead = self._ahead if step == self._ahead_from else None, None
-        update = (
-            ahead.result() if ahead else self._steps(self.state.get("start", x), self.state, step)
-        )
+        start, count = self.state.get("start", x), recorded[0] if recorded else None
+        update = ahead.result() if ahead else self._steps(start, self.state, step, count)
         self._next, step = update.moments, step + self.algorithm.local_steps
         if self.algorithm.overlap:
             self._next = update.moments | {"start": x - self.algorithm.step_size * update.g}
+        if self.timer:
+            scale = recorded[1] if recorded else self.timer.scale(update.steps)
+            if self.counts and not recorded:
+                self.counts.add(round, step - 1, update.steps, scale)
+            update.g[: len(x) - self.task.statistics] *= scale
         if self._worker and step < self.last_step:
             self._ahead_from = step
             self._ahead = self._worker.submit(self._steps, self._next["start"], self._next, step)
@@ -80,29 +111,44 @@ class LocalSteps:
             wait([self._ahead])
             self._ahead, self._stopping = None, False
 
-    def _steps(self, start: Vector, state: State, first: int) -> Update:
+    def _steps(self, start: Vector, state: State, first: int, count: int | None = None) -> Update:
+        """Take the steps of one period. A timed period has `count` steps, if that is given."""
         algorithm, y = self.algorithm, start
-        moments = {name: array for name, array in state.items() if name != "start"}
+        moments = {name: array for name, array in state.items() if name not in ("start", "taken")}
         if algorithm.takes_plain_steps:
-            loss, size, g = self._gradient(start, first)
+            loss, size, g = self._gradient(start, first, first)
             if algorithm.rule.second_order:
                 g = np.concatenate([g, [loss], self.task.hessian(self.node, start).ravel()])
             return Update(g, moments, loss, size)
-        trainable, loss, size = len(start) - self.task.statistics, 0.0, 0.0
+        trainable, loss, size, steps = len(start) - self.task.statistics, 0.0, 0.0, 0
         with np.errstate(all="ignore"):
-            for step in range(first, min(first + algorithm.local_steps, self.last_step)):
+            for step, batch in self._period(first, _taken(state), count):
                 if self._stopping:
                     break
-                loss, size, g = self._gradient(y, step)
+                (loss, size, g), steps = self._gradient(y, step, batch), steps + 1
                 direction, moments = _direction(algorithm.optimizer, g[:trainable], moments)
                 # Running statistics skip the optimizer: subtracting γ g gives their new value.
                 y = y - algorithm.step_size * np.append(
                     decay(algorithm, step) * direction, g[trainable:]
                 )
-            return Update((start - y) / algorithm.step_size, moments, loss, size)
+            if self.timer:
+                moments = moments | {"taken": np.array([_taken(state) + steps])}
+            return Update((start - y) / algorithm.step_size, moments, loss, size, steps)
 
-    def _gradient(self, x: Vector, step: int) -> tuple[float, float, Vector]:
-        loss, g = self.task.gradient(self.node, x, step)
+    def _period(self, first: int, taken: int, count: int | None) -> Iterator[tuple[int, int]]:
+        """Yield, for each local step, the run's step and the number of the node's batch."""
+        if not self.timer:
+            steps = range(first, min(first + self.algorithm.local_steps, self.last_step))
+            yield from zip(steps, steps, strict=True)
+            return
+        self.timer.restart()
+        for done in itertools.count(1):
+            yield first, taken + done - 1
+            if self.timer.is_up_after_step() if count is None else done >= count:
+                return
+
+    def _gradient(self, x: Vector, step: int, batch: int) -> tuple[float, float, Vector]:
+        loss, g = self.task.gradient(self.node, x, batch)
         size = float(np.vdot(g, g)) ** 0.5
         self.on_step(step, loss, size)
         finite_gradient = size < np.inf or is_finite(g)
@@ -113,6 +159,10 @@ class LocalSteps:
                 "Lower algorithm.step_size, or check the node's data and model."
             )
         return loss, size, g
+
+
+def _taken(state: State) -> int:
+    return int(state["taken"][0]) if "taken" in state else 0
 
 
 def decay(algorithm: AlgorithmSettings, step: int) -> float:

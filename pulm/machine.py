@@ -31,6 +31,23 @@ def memory_limit() -> int:
     return min((limit for limit in limits if limit > 0), default=WHERE_UNKNOWN)
 
 
+def free_memory() -> int:
+    """Return how many more bytes this process can have, by the machine and by its own limits."""
+    import psutil
+
+    own = psutil.Process().memory_info()
+    free = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    with suppress(ImportError, AttributeError):
+        import resource
+
+        for kind, used in (resource.RLIMIT_AS, own.vms), (resource.RLIMIT_DATA, own.data):
+            free += [limit - used] if (limit := resource.getrlimit(kind)[0]) > 0 else []
+    for file in CONTAINER_LIMITS:  # Pages of files can be dropped, so they count as free.
+        with suppress(OSError, ValueError, AttributeError):
+            free.append(int(Path(file).read_text()) - (own.rss - own.shared))
+    return max(0, int(min(free)))
+
+
 def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

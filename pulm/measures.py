@@ -3,6 +3,7 @@
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm.pieces import READ_AT_ONCE, Readable, parts_of
 from pulm.rules.base import CHUNK
 from pulm.seeds import stream
 
@@ -43,14 +44,19 @@ class Projector:
     def __init__(self, seed: int) -> None:
         self.seed, self.signs = seed, np.empty(0, np.int8)
 
-    def __call__(self, x: Vector) -> list[float]:
-        if len(self.signs) != len(x):
+    def __call__(self, x: Readable) -> list[float]:
+        if len(self.signs) != (length := min(len(x), READ_AT_ONCE)):
             draw = stream(self.seed, "projections")
-            self.signs = draw.integers(0, 2, len(x), dtype=np.int8) * 2 - 1
+            self.signs = draw.integers(0, 2, length, dtype=np.int8) * 2 - 1
         sums = np.zeros(PROJECTIONS)
-        for at in range(0, len(x), CHUNK):
-            signed = x[at : at + CHUNK] * self.signs[at : at + CHUNK]
+        # The parts of a long vector share their signs, each times a sign of its own.
+        flips = stream(self.seed, "flips") if len(x) > length else None
+        for part in parts_of(x):
+            signed, flip = part * self.signs[: len(part)], 1 - 2 * flips.integers(2) if flips else 1
             whole = len(signed) - len(signed) % PROJECTIONS
-            sums += signed[:whole].reshape(-1, PROJECTIONS).sum(axis=0, dtype=float)
-            sums[: len(signed) - whole] += signed[whole:]
+            rows = signed[:whole].reshape(-1, PROJECTIONS)
+            if whole == READ_AT_ONCE:  # Long rows add up much faster.
+                rows = rows.reshape(16, -1).sum(axis=0).reshape(-1, PROJECTIONS)
+            sums += flip * rows.sum(axis=0, dtype=float)
+            sums[: len(signed) - whole] += flip * signed[whole:]
         return (sums / np.sqrt(len(x) or 1)).tolist()  # type: ignore[no-any-return]

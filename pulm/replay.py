@@ -22,6 +22,7 @@ from pulm.runs.checkpoint import task_digest, whole_checkpoints
 from pulm.runs.folder import RunFolder
 from pulm.runs.history import digest
 from pulm.runs.record import Segment
+from pulm.runs.step_counts import ReplayedCounts
 from pulm.runs.tally import Interval
 from pulm.simulator import make_agents
 from pulm.tasks import build_task
@@ -72,6 +73,7 @@ class _Track:
         self.digests = {(it["step"], it["round"]): it["digest"] for it in run.history(agent.node)}
         self.restored = {segment.restored for segment in self.segments.values() if segment.first}
         self.snapshots = {agent.step: agent.snapshot()}
+        agent.local.counts = ReplayedCounts(run.node(agent.node))
         self.segment: Segment | None = None
         self._rule = agent.rule
         self._round_as(min(segments, key=lambda it: it.first, default=None))

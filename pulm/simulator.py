@@ -19,6 +19,7 @@ from pulm.runs.record import RecordWriter, record_limit
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
+from pulm.timed import Effort, EffortsInMemory
 
 LATEST_SECONDS = 0.5
 
@@ -63,6 +64,7 @@ def _simulate_into(
         # One record is written round by round, to show progress within a long step.
         durable, limit = agent.node == 0, record_limit(task.experiment, channel)
         records.append(RecordWriter(folder, channel.senders, threads, durable, limit))
+        agent.local.counts = records[-1].step_counts
     for record in records:
         record.begin(0, restored=0, recovering=False)
     latest_due = 0.0
@@ -87,10 +89,14 @@ def _simulate_into(
 
 def make_agents(task: Task, network: Sequence[Channel]) -> list[Agent]:
     nodes = range(task.experiment.nodes)
-    if not task.experiment.algorithm.rule.needs_out_degree:
-        return [Agent(task, node) for node in nodes]
-    rules = push_rules(task.experiment, [task.start(node) for node in nodes], network)
-    return [Agent(task, node, rules[node]) for node in nodes]
+    if task.experiment.algorithm.rule.needs_out_degree:
+        rules = push_rules(task.experiment, [task.start(node) for node in nodes], network)
+        return [Agent(task, node, rules[node]) for node in nodes]
+    agents, efforts = [Agent(task, node) for node in nodes], dict[int, Effort]()
+    for agent in agents:
+        if agent.local.timer:
+            agent.local.timer.efforts = EffortsInMemory(agent.node, efforts)
+    return agents
 
 
 def simulated_steps(

@@ -1,6 +1,7 @@
 """torch tensors as one flat vector and back, for built-in tasks and users' scripts alike."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pulm.arrays import Vector
+from pulm.pieces import overlaps
 
 
 def flat_type(tensors: Iterable[Tensor]) -> np.dtype[Any]:
@@ -45,3 +47,47 @@ def read_gradients(tensors: Sequence[Tensor], into: Vector) -> Vector:
 def write_values(tensors: Sequence[Tensor], x: Vector) -> None:
     for part, tensor in zip(views(x, tensors), tensors, strict=True):
         tensor.data.copy_(part)
+
+
+def read_part(tensor: Tensor, part: slice) -> Tensor:
+    """Return a slice of the flattened tensor, without a copy of all of it."""
+    rows, inside = _rows_with(tensor, part)
+    return rows.reshape(-1)[inside]
+
+
+def write_part(tensor: Tensor, part: slice, values: Tensor) -> None:
+    rows, inside = _rows_with(tensor, part)
+    (flat := rows.reshape(-1))[inside].copy_(values)
+    if flat.data_ptr() != rows.data_ptr():  # Its memory has another order, as with channels last.
+        rows.copy_(flat.view(rows.shape))
+
+
+def _rows_with(tensor: Tensor, part: slice) -> tuple[Tensor, slice]:
+    if tensor.is_contiguous():
+        return tensor.data, part
+    row = tensor[0].numel()
+    first, last = part.start // row, -(-part.stop // row)
+    return tensor.data[first:last], slice(part.start - first * row, part.stop - first * row)
+
+
+class Flat:
+    """Tensors as one vector that is read and written a slice at a time. A slice is a copy."""
+
+    def __init__(self, tensors: Sequence[Tensor], dtype: np.dtype[Any]) -> None:
+        self._tensors, self.dtype = tensors, dtype
+        self._ends = [*accumulate(tensor.numel() for tensor in tensors)]
+
+    def __len__(self) -> int:
+        return self._ends[-1] if self._ends else 0
+
+    def __getitem__(self, part: slice) -> Vector:
+        values = np.empty(len(range(*part.indices(len(self)))), self.dtype)
+        flat = torch.from_numpy(values)
+        for at, inside, outside in overlaps(self._ends, part):
+            flat[outside].copy_(read_part(self._tensors[at], inside))
+        return values
+
+    def __setitem__(self, part: slice, values: Vector) -> None:
+        flat = torch.from_numpy(np.require(values, requirements=["C", "A", "W"]))
+        for at, inside, outside in overlaps(self._ends, part):
+            write_part(self._tensors[at], inside, flat[outside])

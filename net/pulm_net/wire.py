@@ -76,11 +76,13 @@ def encode_bytes(
     kind: int,
     sender: int,
     stamp: Stamp,
-    content: bytes = b"",
+    *content: bytes | memoryview,
     magic: bytes = MAGIC,
 ) -> bytes:
-    """Return a frame of one of the kinds that carry plain bytes."""
-    return HEADER.pack(magic, VERSION, kind, sender, *identity, *stamp, 0, len(content)) + content
+    """Return a frame of one of the kinds that carry plain bytes, given in parts."""
+    size = sum(memoryview(part).nbytes for part in content)
+    header = HEADER.pack(magic, VERSION, kind, sender, *identity, *stamp, 0, size)
+    return b"".join((header, *content))
 
 
 def decode(identity: Identity, frame: bytes | memoryview) -> Frame:

@@ -48,6 +48,9 @@ class Exchange(ABC):
     def hear(self, inbox: Sequence[Vector]) -> bool:
         """End a round that counts, with the messages that were heard. True if it was the last."""
 
+    def while_sending(self) -> None:  # noqa: B027
+        """Do what the next round needs and this one cannot change, while the message travels."""
+
     def check(self) -> int:
         """Return sixteen bits of what the last round computed, for replay to compare."""
         return 0
@@ -120,6 +123,7 @@ class Engine:
                     inbox.expect_like(frame, stamp, message)
                 pacer.send(frame, vote)
                 del frame  # It may be large, and so may the message.
+                exchange.while_sending()
             del message
             outcome = yield from pacer.end_round(vote, tag, expected)
             self.times.pending.append((began, pacer.released_at, ended := pacer.clock()))

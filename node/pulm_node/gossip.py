@@ -254,15 +254,13 @@ class Table(Generic[V]):
 class Gossip:
     """The tables that a node has open: it sends each when it is due, and hands out packets."""
 
-    def __init__(
-        self, broadcast: Callable[[bytes, bytes], float], clock: Callable[[], float]
-    ) -> None:
-        """`broadcast` sends a topic's packet, and returns the seconds that the link needs."""
+    def __init__(self, broadcast: Callable[..., float], clock: Callable[[], float]) -> None:
+        """`broadcast` takes a topic and a packet's parts, and returns the seconds on the link."""
         self.broadcast, self.clock = broadcast, clock
         self._tables: dict[bytes, Topic] = {}
         self._early: dict[int, tuple[bytes, bytes, float]] = {}
         """Each sender's latest packet for a table that is not open, with its topic and time."""
-        self.listeners: dict[bytes, Callable[[int, bytes], None]] = {}
+        self.listeners: dict[bytes, Callable[[int, bytes | memoryview], None]] = {}
         """By topic, what takes a sender's packet that is too large for a table."""
 
     def open(self, table: Topic) -> None:
@@ -278,13 +276,13 @@ class Gossip:
     def close(self, table: Topic) -> None:
         self._tables.pop(table.topic, None)
 
-    def receive(self, sender: int, topic: bytes, packet: bytes, now: float) -> None:
+    def receive(self, sender: int, topic: bytes, packet: bytes | memoryview, now: float) -> None:
         if table := self._tables.get(topic):
-            table.receive(sender, packet, now)
+            table.receive(sender, bytes(packet), now)
         elif listener := self.listeners.get(topic):
             listener(sender, packet)
         else:
-            self._early[sender] = topic, packet, now
+            self._early[sender] = topic, bytes(packet), now
 
     def send(self, table: Topic) -> None:
         now = self.clock()

@@ -28,7 +28,7 @@ MISTAKES = {
     "twin": "is this node's index, and another was started with it. Check --index and --run",
 }
 REASONS = (
-    *("malformed", "cut_short", "too_large", "damaged", "not_finite", "bad_scale"),
+    *("malformed", "cut_short", "too_large", "damaged", "not_finite", "bad_scale", "too_far"),
     *("stale", "repeated", "future", "other_exchange"),
 )
 NEVER = -math.inf
@@ -164,7 +164,7 @@ class Inbox:
         if stamp.state > State.FINISHED:
             raise Rejected("malformed")
         if kind == wire.GOSSIP:
-            self.gossip.receive(sender, stamp.exchange, array.tobytes(), now)
+            self.gossip.receive(sender, stamp.exchange, array.data, now)
         elif kind != wire.HEARTBEAT:
             self._file(peer, (stamp, None if kind == wire.NO_MESSAGE else array, trailer))
         elif epoch := wire.split_heartbeat(array.tobytes())[1]:

@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from time import monotonic
 
@@ -58,7 +59,7 @@ class FolderJournal:
         self.record = RecordWriter(folder, senders, threads, True, limit, has_lags=self._by_clock)
         projector, nodes_a_core = Projector(experiment.seed), max(1, experiment.nodes // cores())
         self.history = HistoryWriter(folder, learner, projector, nodes_a_core)
-        self.snapshots = MetricSnapshots(learner, projector)
+        self.snapshots = MetricSnapshots(learner)
         self._history_every = experiment.runtime.history_every
         self._nothing_due = 0, 0, 0.0  # between these two steps, and until this time
         self._restored: int | None = 0
@@ -102,11 +103,12 @@ class FolderJournal:
         if (first < step < end and monotonic() < until) or self.learner.recovering:
             return
         every, period_steps = self._history_every, self.learner.period_steps
+        sketch = cache(self.history.sketch)  # It reads the whole model.
         if is_due(step, every, period_steps):
-            self.history.add()
-        if self.snapshots.note_step():
+            self.history.add(sketch=sketch())
+        if self.snapshots.note_step(lambda: sketch().projections):
             self.history.measure_accuracy()
-            self.history.note_latest()
+            self.history.note_latest(sketch())
         end = min(next_due(step, every, period_steps), self.snapshots.next_due())
         self._nothing_due = step, end, monotonic() + SNAPSHOT_SECONDS
 
@@ -131,6 +133,7 @@ class AgentJournal(FolderJournal):
         self.experiment = experiment = agent.task.experiment
         super().__init__(folder, experiment, agent, senders, threads)
         self.agent, self._data = agent, task_digest(agent.task, agent.node)
+        agent.local.counts = self.record.step_counts
         self.contributions = Contributions(agent, senders)
         self._restore(before=None)
         self.round = max(self.round, agent.round)

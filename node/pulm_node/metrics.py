@@ -112,6 +112,7 @@ class NodeCollector(TextCollector):
             ("by_barrier", "1 while the barrier paces it, and otherwise 0.", self._gated()),
             ("by_clock", "1 if the clock paces it.", self.node.timing.runtime.sync == "clock"),
             ("step", "Steps done, local ones too.", learner.newest_step),
+            ("local_steps", "With local_seconds, its own steps so far.", learner.local_steps),
             ("round", "Rounds done.", learner.round),
             ("loss", "The node's own loss on its last batch.", learner.loss),
             ("gradient_norm", "The norm of the node's last gradient.", learner.gradient_norm),

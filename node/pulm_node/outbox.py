@@ -47,11 +47,11 @@ class Outbox:
         content = wire.heartbeat_content(settings, epoch)
         self.broadcast(wire.encode_bytes(self.identity, wire.HEARTBEAT, self.node, stamp, content))
 
-    def send_gossip(self, topic: bytes, packet: bytes) -> float:
+    def send_gossip(self, topic: bytes, *parts: bytes | memoryview) -> float:
         """Send a packet of a table, and return the seconds that the link needs for it."""
         stamp = wire.Stamp(*self.position, topic, state=self.state, flags=self.flags)
         magic = wire.SITE_MAGIC if topic in self._site_topics else wire.MAGIC
-        frame = wire.encode_bytes(self.identity, wire.GOSSIP, self.node, stamp, packet, magic)
+        frame = wire.encode_bytes(self.identity, wire.GOSSIP, self.node, stamp, *parts, magic=magic)
         self.broadcast(frame)
         return self.transport.seconds_for(len(frame))
 

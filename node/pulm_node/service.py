@@ -89,7 +89,7 @@ def run_node(
             agent.local.work_ahead()
             stack.callback(agent.local.abandon)
             try:
-                joining = join(journal, engine)
+                joining = join(journal, connection.node)
                 connection.drive(_unless_ended(joining, RunFolder(out), experiment, index))
                 connection.drive(train(journal, engine))
             except (KeyboardInterrupt, CoordinatorLost):

@@ -1,9 +1,9 @@
 """What observers compare across nodes, held still at one step."""
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
-from pulm.measures import Projector
 from pulm.runs.history import Learner
 
 SNAPSHOT_SECONDS = 1.0
@@ -24,12 +24,12 @@ class MetricSnapshots:
     last four snapshots they then share one.
     """
 
-    def __init__(self, learner: Learner, projector: Projector) -> None:
-        self.learner, self.projector = learner, projector
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
         self.held: tuple[MetricSnapshot, ...] = ()
         self._every, self._taken_at = 1, time.monotonic()
 
-    def note_step(self) -> bool:
+    def note_step(self, project: Callable[[], list[float]]) -> bool:
         """Take a snapshot if one is due, and return True then."""
         learner, waited = self.learner, time.monotonic() - self._taken_at
         period = learner.step // learner.period_steps
@@ -40,10 +40,7 @@ class MetricSnapshots:
             return False
         self._taken_at = time.monotonic()
         earlier = [snapshot for snapshot in self.held[-3:] if snapshot.step < learner.step]
-        self.held = (
-            *earlier,
-            MetricSnapshot(learner.step, self.projector(learner.x), learner.w_error()),
-        )
+        self.held = *earlier, MetricSnapshot(learner.step, project(), learner.w_error())
         if waited < 0.7 * SNAPSHOT_SECONDS and period % (2 * self._every) == 0:
             self._every *= 2
         elif waited > 2 * SNAPSHOT_SECONDS:

@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from pulm.arrays import Vector
 from pulm.errors import RunIsOver
 from pulm_coordinator.rounds import Outcome, Vote
+from pulm_node.efforts import GossipedEfforts
 from pulm_node.engine import Engine, Exchange, view_of
 from pulm_node.journal import AgentJournal
+from pulm_node.node import Node
 from pulm_node.waits import Waiting
 
 GOING_ON, NOT_UP_TO_DATE = Vote(up_to_date=True), Vote(up_to_date=False)
 
 
-def join(journal: AgentJournal, engine: Engine) -> Waiting[None]:
+def join(journal: AgentJournal, node: Node) -> Waiting[None]:
     """Wait until the node has its first round."""
+    engine = node.engine
+    if timer := journal.agent.local.timer:
+        timer.efforts = GossipedEfforts(node, journal.agent.algorithm)
     if not engine.pacer.waits_for_nodes:  # Another node may begin that round at any moment.
         journal.agent.send()
     yield from engine.warm_up()

@@ -14,7 +14,8 @@ from pulm.experiment.task import TaskSettings
 
 MAX_NODES = 10_000
 FOREVER = 2**48
-FOR_TRAINING = ("local_steps", "momentum", "overlap", "optimizer", "decay")
+MOST_LOCAL_STEPS = 10**6
+FOR_TRAINING = ("local_steps", "local_seconds", "momentum", "overlap", "optimizer", "decay")
 # The least tolerance for each value of `bits`. Rounding ordinary numbers once uses about a sixth.
 LEAST_TOLERANCE = {8: 0.05, 16: 2e-4}
 
@@ -64,7 +65,14 @@ class AlgorithmSettings(Section):
         "is at most this.",
     )
     local_steps: int = Field(
-        1, ge=1, le=10**6, description="H, the gradient steps between two averagings."
+        1, ge=1, le=MOST_LOCAL_STEPS, description="H, the gradient steps between two averagings."
+    )
+    local_seconds: float | None = Field(
+        None,
+        gt=0,
+        le=86_400,
+        description="In place of `local_steps`: each node takes as many steps as it can in this "
+        "time. `steps` then counts [these periods](unequal-machines.md#what-a-step-counts).",
     )
     momentum: float = Field(0.0, ge=0, lt=1, description="μ, on the averaged update.")
     bits: Literal[8, 16] | None = Field(
@@ -104,6 +112,8 @@ class AlgorithmSettings(Section):
                 raise ValueError(
                     f'{self.name} takes no {name}; remove it, or set name = "pulm-dgd"'
                 )
+        if self.local_seconds and self.local_steps > 1:
+            raise ValueError("local_seconds takes the place of local_steps; remove one of them")
         if self.bits and not rule.takes_bits:
             raise ValueError(f"{self.name} cannot round its messages; remove bits")
         if self.bits and self.tolerance and self.tolerance < (least := LEAST_TOLERANCE[self.bits]):
@@ -120,12 +130,16 @@ class AlgorithmSettings(Section):
     @property
     def takes_plain_steps(self) -> bool:
         """Whether the g that a rule gets is a single gradient, as in the paper."""
-        return (self.local_steps, self.optimizer, self.decay) == (1, "sgd", "none")
+        return not self.takes_local_steps and (self.optimizer, self.decay) == ("sgd", "none")
+
+    @property
+    def takes_local_steps(self) -> bool:
+        return self.local_steps > 1 or self.local_seconds is not None
 
     @property
     def averages_updates(self) -> bool:
         """Whether a script's optimizer steps locally, rather than on the averaged gradient."""
-        return bool(self.local_steps > 1 or self.momentum or self.bits or self.overlap)
+        return bool(self.takes_local_steps or self.momentum or self.bits or self.overlap)
 
     @property
     def rule(self) -> type[RuleTraits]:
@@ -260,7 +274,8 @@ class RuntimeSettings(Section):
         0.0,
         ge=0,
         le=86_400,
-        description="Under `clock`, the time for a node's own steps before each exchange.",
+        description="Under `clock`, the time for a node's own steps before each exchange. It is at "
+        "least `algorithm.local_seconds`.",
     )
     listen_seconds: float = Field(
         3.0,
@@ -327,7 +342,9 @@ class Experiment(Section):
     version: Literal[1] = Field(1, description="The version of this file's format.")
     nodes: int = Field(10, ge=1, le=MAX_NODES, description="n, the number of nodes.")
     steps: Annotated[int, Field(ge=1, le=10**9)] | Literal["forever"] = Field(
-        300, description="Gradient steps; for averaging and the single loop, rounds."
+        300,
+        description="Gradient steps; for averaging and the single loop, rounds; with "
+        "`algorithm.local_seconds`, periods.",
     )
     seed: int = Field(0, ge=0, lt=2**63, description="Decides everything that is random.")
     algorithm: AlgorithmSettings = Field(default_factory=AlgorithmSettings)

@@ -42,6 +42,7 @@ class RoundedUpdates(Rounded):
         self._origin = inner.x if by_offsets else np.zeros_like(inner.x)
         self.apart: Vector | None = None
         """For each tensor, how far apart the nodes may be. Without it, there are no windows."""
+        self.margin = MARGIN
         self.unread = 0
         """How many messages of the last round were outside their windows."""
         self._rest = inner.message_size - self._learned
@@ -78,7 +79,7 @@ class RoundedUpdates(Rounded):
         share, apart = self._share(message[self.d :]), np.zeros_like(self._seen)
         if self.apart is not None:
             own, apart = self.codes.largest(message), self.apart
-            self._seen, windows = np.maximum(self._seen, own), MARGIN * (own + apart)
+            self._seen, windows = np.maximum(self._seen, own), self.margin * (own + apart)
         seed = int(stream(self.seed, "rounding", self.i, *self._place).integers(2**32))
         encoded = self.codes.encode(message, self._origin, share, windows, seed)
         exact = self.codes.views(encoded).exact

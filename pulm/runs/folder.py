@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pulm.arrays import Vector, is_finite
+from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
 from pulm.experiment.file import stored_experiment, to_toml
 from pulm.files import check_version, replacing, write_text
+from pulm.pieces import Readable, has_only_finite, parts_of
 from pulm.runs.history import Entry, read_history
 from pulm.runs.record import Record, Segment, read_record
 
@@ -112,14 +113,16 @@ def save_experiment(folder: Path, experiment: Experiment) -> None:
     write_text(folder / EXPERIMENT, to_toml(experiment))
 
 
-def save_parameters(folder: Path, node: int, step: int, x: Vector) -> None:
-    if not is_finite(x):
+def save_parameters(folder: Path, node: int, step: int, x: Readable) -> None:
+    if not has_only_finite(x):
         raise RunError(
             f"node {node} has parameters that are not finite at step {step}. "
             "Lower algorithm.step_size, or scale the data down."
         )
-    with replacing(folder / PARAMETERS) as partial:
-        np.save(partial, x)
+    header = {"descr": x.dtype.str, "fortran_order": False, "shape": (len(x),)}
+    with replacing(folder / PARAMETERS) as partial, partial.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        file.writelines(part.tobytes() for part in parts_of(x))
 
 
 def fresh_folder() -> Path:

@@ -11,11 +11,11 @@ import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Literal, NotRequired, Protocol, TypedDict
+from typing import Literal, NamedTuple, NotRequired, Protocol, TypedDict
 
-from pulm.arrays import Vector
 from pulm.files import append, cannot_write, check_version, write_text
 from pulm.measures import Projector
+from pulm.pieces import Readable, parts_of
 
 VERSION = 1
 NAME = "history.jsonl"
@@ -50,6 +50,7 @@ class Entry(Coverage):
     digest: int
     projections: list[float]
     bytes_sent: NotRequired[int]  # all that the node has broadcast so far
+    local_steps: NotRequired[int]  # with `local_seconds`: the node's own steps so far
     participants: NotRequired[list[int]]  # of an average with elastic membership, in the last entry
     logged: NotRequired[dict[str, float | None]]  # a script's own numbers
 
@@ -72,13 +73,17 @@ class Learner(Protocol):
     @property
     def period_steps(self) -> int: ...
     @property
+    def local_steps(self) -> int | None:
+        """With `algorithm.local_seconds`, the steps that this node has taken itself."""
+
+    @property
     def bytes_sent(self) -> int: ...
     @property
     def round(self) -> int: ...
     @property
     def recovering(self) -> bool: ...
     @property
-    def x(self) -> Vector: ...
+    def x(self) -> Readable: ...
     def certificate(self) -> float | None: ...
     def w_error(self) -> float | None: ...
     def participants(self) -> list[int] | None: ...
@@ -107,8 +112,18 @@ def steps_due(entry: Entry) -> int:
     return entry["step"] + entry.get("skipped_steps", 0)
 
 
-def digest(x: Vector) -> int:
-    return zlib.crc32(x.data)
+def digest(x: Readable) -> int:
+    total = 0
+    for part in parts_of(x):
+        total = zlib.crc32(part.data, total)
+    return total
+
+
+class Sketch(NamedTuple):
+    """What an entry holds of the parameters."""
+
+    digest: int
+    projections: list[float]
 
 
 class HistoryWriter:
@@ -135,15 +150,20 @@ class HistoryWriter:
         self._accuracy_due = began + (time.monotonic() - began) * self.share / ACCURACY_SHARE
         return self.accuracy
 
-    def add(self, last: bool = False, coverage: Coverage | None = None) -> None:
-        append(self.path, self._line(self.measure_accuracy(regardless=last), last, coverage))
+    def sketch(self) -> Sketch:
+        return Sketch(digest(x := self.learner.x), self.projector(x))
 
-    def note_latest(self) -> None:
+    def add(
+        self, last: bool = False, coverage: Coverage | None = None, sketch: Sketch | None = None
+    ) -> None:
+        append(self.path, self._line(self.measure_accuracy(last), sketch, last, coverage))
+
+    def note_latest(self, sketch: Sketch | None = None) -> None:
         """Add this step to the last four in `latest.jsonl`, of which all nodes share one."""
         path, partial = self.path.with_name(LATEST), self.path.with_name(f".{LATEST}")
         if not path.exists():  # The history was cut.
             self._latest.clear()
-        self._latest.append(self._line(accuracy=None))
+        self._latest.append(self._line(None, sketch))
         try:  # It is not worth a wait for the disk.
             partial.write_bytes(HEADER.encode() + b"".join(self._latest))
             with contextlib.suppress(PermissionError):  # Windows, while someone reads it.
@@ -152,9 +172,13 @@ class HistoryWriter:
             raise cannot_write(path, error) from None
 
     def _line(
-        self, accuracy: float | None, last: bool = False, coverage: Coverage | None = None
+        self,
+        accuracy: float | None,
+        sketch: Sketch | None,
+        last: bool = False,
+        coverage: Coverage | None = None,
     ) -> bytes:
-        learner, x = self.learner, self.learner.x
+        learner, sketch = self.learner, sketch or self.sketch()
         entry = Entry(
             step=learner.step,
             round=learner.round,
@@ -164,10 +188,12 @@ class HistoryWriter:
             accuracy=accuracy,
             w_error=learner.w_error(),
             certificate=learner.certificate(),
-            digest=digest(x),
-            projections=self.projector(x),
+            digest=sketch.digest,
+            projections=sketch.projections,
             bytes_sent=learner.bytes_sent,
         )
+        if (local_steps := learner.local_steps) is not None:
+            entry["local_steps"] = local_steps
         if last and (participants := learner.participants()):
             entry["participants"] = participants
         if learner.logged:

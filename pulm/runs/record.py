@@ -8,6 +8,7 @@ sender follows: the *lag* of its message, or how many rounds before this one it 
 
 A long segment goes on in a new file. A record that outgrows its limit keeps its first files, which
 replay needs no checkpoint for, and its newest. Those between are folded into the tally.
+With `algorithm.local_seconds`, the record has the node's counts of steps too: see `step_counts.py`.
 """
 
 import json
@@ -28,6 +29,7 @@ from pulm.experiment import Experiment
 from pulm.experiment.settings import FOREVER
 from pulm.files import append, cannot_write, check_version, write_text
 from pulm.network import Channel
+from pulm.runs.step_counts import StepCounts, forget_step_counts
 from pulm.runs.tally import Interval, Tally, Window, read_tally
 
 VERSION = 4
@@ -71,6 +73,7 @@ class RecordWriter:
         self._lag_shifts = {sender: 8 * (first_lag + j) for j, sender in enumerate(senders)}
         self.limit = limit
         self._file_bytes = max(BLOCK_BYTES, limit.size / FILES_A_LIMIT) if limit else math.inf
+        self.step_counts = StepCounts(folder)
         self._pending = bytearray()
         self._file: int | None = None
 
@@ -158,6 +161,7 @@ class RecordWriter:
             append(self.path, self._pending)
             self._pending.clear()
         if self._file is not None:
+            self.step_counts.flush()
             try:
                 os.fsync(self._file)
             except OSError as error:
@@ -296,6 +300,7 @@ def newest_round(folder: Path) -> int:
 def cut_record(folder: Path, round: int) -> None:
     """Forget this round and all later ones."""
     tally = read_tally(folder)
+    forget_step_counts(folder, after=round)  # That round's own may have been sent already.
     for segment in reversed(_read_files(folder)):
         segment.cut(0 if tally.holds(segment) else round)
     if any(interval.end > round or interval.first >= round for interval in tally.intervals):
@@ -324,6 +329,8 @@ def _fold(folder: Path, limit: Limit) -> None:
             for piece in segment.pieces():
                 tally.add_window(piece.window(limit.count_linked(piece.first, piece.end)))
     tally.save(folder)
+    if tally.intervals:
+        forget_step_counts(folder, tally.intervals[0].first, tally.intervals[-1].end)
     for segment in filter(tally.holds, _read_files(folder)):
         segment.path.unlink()
 

@@ -121,7 +121,7 @@ def test_what_the_release_recorded_is_never_folded(tmp_path):
     for round in range(40):
         if round == 20:
             for path in tmp_path.iterdir():
-                path.write_bytes(path.read_bytes().replace(b'"version": 3', b'"version": 1'))
+                path.write_bytes(path.read_bytes().replace(b'"version": 4', b'"version": 1'))
             record = RecordWriter(tmp_path, [], 1, False, Limit(20_000, lambda first, end: 0))
         record.begin(round, restored=0, recovering=False)
         record.add([], [], 0)

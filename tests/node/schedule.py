@@ -34,7 +34,7 @@ class BuiltIn:
 
     def life(self, node):
         if not self.journal.has_finished_before:
-            yield from join(self.journal, node.engine)
+            yield from join(self.journal, node)
             yield from train(self.journal, node.engine)
         self.journal.finish()
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from pulm import PulmError, load_experiment
 from pulm.experiment.file import with_script
+from pulm.pieces import count_pieces, cut
 from pulm_node.api import ending, weights
-from pulm_node.api.adapter import Slot
+from pulm_node.api.adapter import Slot, StepVectors
 from pulm_node.api.calls import Average, Call, State, Status
 from pulm_node.api.learner import ScriptJournal
 from pulm_node.api.script import Script
@@ -50,19 +51,23 @@ class Counter:
         return 1
 
     def open_step(self, mask, own):
-        return self.x, np.eye(1, len(self.x))[0] * -self.local_steps
+        return StepVectors(self.x, np.eye(1, len(self.x))[0] * -self.local_steps, self.draft())
 
-    def close_step(self, mask, own, x):
-        self.x = x
+    def close_step(self, mask, own, vectors):
+        self.take_draft()
 
-    def adopt(self, mask, x):
-        self.x = x
+    def adopt(self, mask, vectors):
+        self.take_draft()
 
     def weights(self):
         return self.x
 
-    def set_weights(self, x):
-        self.x = x
+    def draft(self):
+        self.drafted = np.full_like(self.x, np.nan)
+        return self.drafted
+
+    def take_draft(self):
+        self.x = self.drafted
 
     def manifest(self):
         return {"x": self.x[:2].tolist()}
@@ -70,11 +75,22 @@ class Counter:
     def lacking(self, theirs, source, returning):
         return int(returning or theirs != self.manifest()), self.x.nbytes
 
-    def pack(self, mask):
-        return json.dumps(self.x.tolist()).encode()
+    def pack(self, mask, nodes):
+        parts = cut(len(self.x), count_pieces(self.x.nbytes, nodes))
+        return [json.dumps(self.x[part].tolist()).encode() for part in parts]
 
-    def unpack(self, packed, mask):
-        self.x = np.array(json.loads(packed))
+    def unpack(self, mask):
+        self.fetched = []
+        return self
+
+    def add(self, piece):
+        self.fetched += json.loads(piece)
+        return True
+
+    def finish(self):
+        assert len(self.fetched) == len(self.x)
+        self.x = np.array(self.fetched)
+        return True
 
 
 class Result(NamedTuple):
@@ -181,7 +197,7 @@ class Program:
         if plan.agrees and plan.optimizers:
             agreeing = weights.agree(script.recovery, script.averaging, Call("agree"))
             self.agreement = yield from script.guarded(agreeing)
-            self.agreed = script.weights().copy()
+            self.agreed = script.weights()[:].copy()
 
     def _pause(self, seconds):
         until = self.clock() + seconds

@@ -1,13 +1,42 @@
 """The interface through which the cluster sees a script's optimizer, as vectors and bytes."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 from pulm.arrays import Vector
+from pulm.pieces import Readable, Writable
+from pulm.timed import Timer
 
 Manifest = dict[str, Any]
+
+
+class StepVectors(NamedTuple):
+    """What a step of PULM-DGD with γ = 1 reads and writes. g is the submitted work, or zero."""
+
+    x: Readable
+    g: Readable
+    draft: Writable  # takes the new x, which the model gets when the step is closed
+    tensors: Sequence[int] = ()  # the sizes of those at the start of x that local steps move
+
+
+class Pieces(Protocol):
+    """The pieces in which some state travels."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, piece: int, /) -> bytes: ...
+
+
+class Unpacking(Protocol):
+    """Takes another node's state piece by piece. Nothing that is in use changes until `finish`."""
+
+    def add(self, piece: bytes) -> bool:
+        """Return False if the piece does not belong with those before."""
+
+    def finish(self) -> bool:
+        """Return False if pieces are missing."""
 
 
 class OptimizerAdapter(Protocol):
@@ -17,7 +46,7 @@ class OptimizerAdapter(Protocol):
     """The norm of the gradient in the last step that this node's own script took."""
 
     def describe(self, mask: int) -> tuple[str, int]:
-        """Return the shapes of the tensors in `mask` as text, and the bytes of a step's message."""
+        """Return the shapes of the tensors in `mask` as text, and the bytes of a step's vector."""
 
     def trained(self) -> int:
         """Return the mask of the tensors that this node would step now."""
@@ -28,16 +57,18 @@ class OptimizerAdapter(Protocol):
     def take_back(self) -> None:
         """Discard work that the cluster will not average, leaving no trace in the weights."""
 
-    def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
-        """Return x and g for a step of PULM-DGD with γ = 1. g is the submitted work, or zero."""
+    def open_step(self, mask: int, own: bool) -> StepVectors: ...
 
-    def close_step(self, mask: int, own: bool, x: Vector) -> None: ...
+    def close_step(self, mask: int, own: bool, vectors: StepVectors) -> None: ...
 
-    def adopt(self, mask: int, x: Vector) -> None:
+    def adopt(self, mask: int, vectors: StepVectors) -> None:
         """End a step with the x that other nodes have made, in place of stale weights."""
 
     def training_weights(self) -> AbstractContextManager[None]:
-        """Work on the trained weights, whatever the script has put in their place."""
+        """Work on the trained weights, whatever the script has put in their place.
+
+        A draft may lie in the memory that otherwise keeps those weights, so it lasts only as long.
+        """
 
     def settle(self) -> None:
         """Take what the model holds now as the weights that are trained."""
@@ -50,9 +81,12 @@ class OptimizerAdapter(Protocol):
     def detach(self) -> None:
         """Remove all hooks."""
 
-    def weights(self) -> Vector: ...
+    def weights(self) -> Writable: ...
 
-    def set_weights(self, x: Vector) -> None: ...
+    def draft(self) -> Writable:
+        """Return room for new weights, which `take_draft` gives to the model."""
+
+    def take_draft(self) -> None: ...
 
     def manifest(self) -> Manifest:
         """Return the tensors' shapes and checksums, and the optimizer's settings."""
@@ -63,9 +97,10 @@ class OptimizerAdapter(Protocol):
         `theirs` is that node's manifest. Raise InputError if the models differ.
         """
 
-    def pack(self, mask: int) -> bytes: ...
+    def pack(self, mask: int, nodes: int) -> Pieces:
+        """Return the state in `mask`. Any thread may read a piece, at any later time."""
 
-    def unpack(self, packed: bytes, mask: int) -> None: ...
+    def unpack(self, mask: int) -> Unpacking: ...
 
 
 @dataclass(eq=False)
@@ -77,6 +112,8 @@ class Slot:
     """How many of the cluster's steps this optimizer's weights have had."""
     mask: int
     """The tensors that were trained at `wrap`."""
+    weight: float | None = None
+    """How much this node's data counts, if the script has said so."""
     shared: bool = False
     """Whether `wrap` has given it the cluster's weights."""
     stale: bool = False
@@ -88,9 +125,21 @@ class Slot:
     resumed_at: int | None = None
     """The channel model's round in the state that the script has loaded."""
     pending: int = 0
-    """How many local steps this node has taken since the last `hand_in`."""
+    """How many steps this node has taken since the last `hand_in`. A timed period counts as one."""
     handed: int = 0
-    """How many local steps `hand_in` has submitted that are not averaged yet."""
+    """How many steps `hand_in` has submitted that are not averaged yet."""
+    timer: Timer | None = None
+    """What ends a period of `local_seconds`."""
+    own_pending: int = 0
+    own_handed: int = 0
+    own_steps: int = 0
+    """The optimizer's own steps, where they are timed: pending, handed in, and averaged."""
+    apart: Vector | None = None
+    """For rounding: how far apart the nodes were after the last step, in each tensor."""
+    adopted: set[int] = field(default_factory=set)
+    """The pieces that it has adopted since it became stale."""
+    drafting: bool = False
+    """Whether a transfer or an `agree` is using the draft, so that it can take no step."""
 
     @property
     def newest_step(self) -> int:
@@ -100,7 +149,25 @@ class Slot:
         """Take the count that goes with weights from other nodes."""
         self.missed += (steps - self.newest_step) * returning
         self.steps, self.handed, self.pending, self.left_out = steps, 0, 0, 0
+        self.own_handed = self.own_pending = 0
+        self.restart_timer()
+
+    def restart_timer(self) -> None:
+        if self.timer:
+            self.timer.restart()
+
+    @contextmanager
+    def drafted(self) -> Iterator[None]:
+        """Keep the draft for something other than a step."""
+        with self.adapter.training_weights():
+            self.drafting = True
+            try:
+                yield
+            finally:
+                self.drafting = False
 
     def hand_in(self) -> None:
         self.adapter.hand_in()
         self.handed, self.pending = self.handed + self.pending, 0
+        self.own_handed, self.own_pending = self.own_handed + self.own_pending, 0
+        self.restart_timer()

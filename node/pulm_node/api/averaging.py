@@ -1,12 +1,16 @@
 """An average by PULM among the nodes that have met for it, paced by their own messages.
 
 An *attempt* is among one set of members. If that set changes, as after a death, the caller begins
-the next attempt from the inputs, since part of the dead node's value is in everyone's estimate.
+the next attempt from the inputs, since part of the dead node's value is in everyone's estimate. An
+attempt averages a long vector piece after piece, each with its own w.
+
+In a piece's first round, each node sends its input as it is. A node that hears all members then
+has the exact mean. It adds them up in the members' order, so all such nodes have the same bits.
 
 A round ends when each member that this node hears has sent for it, or after a grace in which
-nothing is arriving. Any message of the attempt is safe to mix, however late, since z = w · X holds
+nothing is arriving. Any message of the piece is safe to mix, however late, since z = w · X holds
 for all of them. A node that has met its tolerance says so on the board, and sends only while others
-go on. The attempt is over when all have said so. No node that is not a member is ever waited for.
+go on. The piece is over when all have said so. No node that is not a member is ever waited for.
 Such a node may be the only path between members, so it passes on an attempt that drags on.
 """
 
@@ -16,32 +20,75 @@ import struct
 import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pulm.agent import NO_GRADIENT
 from pulm.arrays import Vector, is_finite
-from pulm.rules import make_rule
-from pulm.rules.base import Rule
+from pulm.pieces import Readable, Writable, count_pieces, cut, piece_bytes
 from pulm_node.api.collective import Collective
+from pulm_node.api.piece_mean import Message, PieceMean, shares_of
 from pulm_node.api.recovery import Recovery
 from pulm_node.inbox import EARLY_BYTES
 from pulm_node.waits import Waiting
 
 TOPIC = b"average "
-HEAD = struct.Struct("<8sQ")  # the attempt and the round
+HEAD = struct.Struct("<8sHHI")  # the attempt, the piece, the member that sent it, and the round
 STALL_TIMEOUTS = 4
-"""An attempt is given up if its certificate has not fallen for so many timeouts."""
+"""A piece is given up if its certificate has not fallen for so many timeouts."""
 
 
 class Estimate(NamedTuple):
-    """What an average has come to."""
+    """What an average has come to, in its worst piece."""
 
-    value: Vector
     certificate: float
     rounds: int
     members: tuple[int, ...]
+    has_weight: bool = True
+    """False if all members have a weight of zero. The mean is then the plain one."""
+
+
+class Packet(NamedTuple):
+    """A message of an average, as it has come."""
+
+    attempt: bytes
+    piece: int
+    member: int
+    round: int
+    numbers: bytes | memoryview
+
+
+@dataclass
+class Attempt:
+    """This node's side of one attempt."""
+
+    collective: Collective
+    tag: bytes
+    incarnations: list[tuple[int, int]]  # of the members, by index
+    goal: float
+    rounds: int  # the most for a piece
+    silent: set[int]
+    piece: int = 0
+
+    def is_void(self) -> bool:
+        return _incarnations(self.collective) != self.incarnations
+
+    def is_over(self) -> bool:
+        """Return whether no member needs more rounds for the current piece."""
+        operations = (self.collective.operations().get(j) for j, _ in self.incarnations)
+        return all(
+            it and it.attempt == self.tag.hex() and it.piece >= self.piece for it in operations
+        )
+
+    def rounds_needed(self) -> int:
+        here = self.tag.hex(), self.piece
+        operations = self.collective.operations().values()
+        return max((it.rounds for it in operations if (it.attempt, it.piece) == here), default=0)
+
+
+def _incarnations(collective: Collective) -> list[tuple[int, int]]:
+    return [(j, it.incarnation) for j, it in collective.members().items()]
 
 
 class Averaging:
@@ -49,127 +96,135 @@ class Averaging:
 
     def __init__(self, recovery: Recovery) -> None:
         self._recovery, self._board, self._node = recovery, recovery.board, recovery.board.node
-        self._packets: dict[int, deque[bytes]] = defaultdict(deque)
+        self._packets: dict[int, deque[Packet]] = defaultdict(deque)
         self._attempt_tag, self._passed_on = b"", deque[int](maxlen=256)
-        self._mixing = ""  # if not the experiment's
         self.rounds = self.expected = self.heard = 0
         self._node.gossip.listeners[TOPIC] = self._receive
 
-    def _receive(self, sender: int, packet: bytes) -> None:
+    def _receive(self, sender: int, packet: bytes | memoryview) -> None:
         if len(packet) > HEAD.size:
-            attempt, round = HEAD.unpack_from(packet)
-            drags_on = attempt != self._attempt_tag and round >= self._board.nodes
+            it = Packet(*HEAD.unpack_from(packet), packet[HEAD.size :])  # type: ignore[call-arg]
+            drags_on = it.attempt != self._attempt_tag and it.round >= self._board.nodes
             if drags_on and (checksum := zlib.crc32(packet)) not in self._passed_on:
                 self._passed_on.append(checksum)
                 self._node.gossip.broadcast(TOPIC, packet)
             room = EARLY_BYTES // (len(packet) * len(self._node.inbox.peers))
-            self._packets[sender].append(packet)
+            self._packets[sender].append(it)
             while len(self._packets[sender]) > max(2, min(room, self._board.nodes)):
                 self._packets[sender].popleft()
 
-    def _messages(self, sender: int, attempt: bytes) -> dict[int, bytes]:
-        """Return the packets of this attempt that have come from a sender, by round."""
-        packets = [it for it in [*self._packets[sender]] if it[:8] == attempt]
-        return {HEAD.unpack_from(packet)[1]: packet for packet in packets}
+    def _messages(self, sender: int, attempt: Attempt) -> dict[int, Packet]:
+        """Return the packets of the current piece that have come from a sender, by round."""
+        here = attempt.tag, attempt.piece
+        return {it.round: it for it in [*self._packets[sender]] if it[:2] == here}
+
+    def _forget(self, is_spent: Callable[[int, Packet], bool]) -> None:
+        with self._board.lock:
+            for sender, packets in self._packets.items():
+                self._packets[sender] = deque(it for it in packets if not is_spent(sender, it))
 
     def run(
-        self, collective: Collective, x: Vector, goal: float, rounds: int, mixing: str = ""
+        self,
+        collective: Collective,
+        x: Readable,
+        mean: Writable,
+        goal: float,
+        rounds: int,
+        mixing: str = "",
     ) -> Waiting[Estimate]:
-        """Average until every certificate is at most `goal`, or the rounds or the time end."""
-        self._board.expect(x.nbytes)
-        self._mixing, done = mixing, dict[str, Estimate]()
+        """Write the `mean`, to a certificate of `goal` if the rounds and the time allow."""
+        size, nodes = len(x) * x.dtype.itemsize, self._board.nodes
+        self._board.expect(piece_bytes(size, nodes))
+        pieces = cut(len(x), count_pieces(size, nodes))
+        done: dict[str, tuple[Estimate, Vector]] = {}
+        """For each attempt that came as far as the last piece: its estimate, and that piece."""
         try:
-            while not (yield from self._attempt(collective, x, goal, rounds, done)):
-                collective.attempts += 1
-                # A member may have finished an attempt that this node gave up a moment later.
-                for operation in collective.operations().values():
-                    if operation.members and operation.attempt in done:
-                        collective.attempt = operation.attempt
-                        collective.publish(attempt=operation.attempt)
-                        return done[operation.attempt]
-            return done[collective.attempt]
-        finally:
-            with self._board.lock:  # What a faster node has sent for the next average stays.
-                for packets in self._packets.values():
-                    while packets and packets[0][:8].hex() == collective.attempt:
-                        packets.popleft()
+            while True:
+                attempt, shares = self._begin(collective, goal, rounds)
+                members = tuple(j for j, _ in attempt.incarnations)
+                found = Estimate(0.0, 0, members, shares is not None)
+                for attempt.piece, part in enumerate(pieces):
+                    own = PieceMean(self._board, x[part], members, shares, mixing)
+                    is_over = yield from self._piece(attempt, own)
+                    if own.value is not None:
+                        certificate = max(found.certificate, own.certificate)
+                        found = Estimate(certificate, max(found.rounds, own.rounds), *found[2:])
+                        if part is pieces[-1]:
+                            done[collective.attempt] = found, own.value
+                        elif is_over:
+                            mean[part] = own.value
+                            done.clear()
+                    if not is_over:
+                        break
+                if not is_over:
+                    collective.attempts += 1
+                    # A member may have finished an attempt that this node gave up a moment later.
+                    finished = (it.attempt for it in collective.operations().values() if it.members)
+                    if not (earlier := next((it for it in finished if it in done), "")):
+                        continue
+                    collective.attempt = earlier
+                    collective.publish(attempt=earlier, piece=len(pieces) - 1)
+                found, mean[pieces[-1]] = done[collective.attempt]
+                return found
+        finally:  # What a faster node has sent for the next average stays.
+            self._forget(lambda _, it: it.attempt.hex() == collective.attempt)
 
-    def _attempt(
-        self, collective: Collective, x: Vector, goal: float, rounds: int, done: dict[str, Estimate]
-    ) -> Waiting[bool]:
-        """Put this attempt's result into `done`. Return False if the members change first."""
-        board, clock, members = self._board, self._board.clock, collective.members()
-        whose = [(j, it.incarnation) for j, it in members.items()]
-        attempt = hashlib.blake2b(repr((collective.number, whose)).encode(), digest_size=8).digest()
-        self._attempt_tag, collective.attempt = attempt, attempt.hex()
-        rule = self._rule(self._mixing, [*members], x)
-        senders, silent = [j for j in self._node.inbox.peers if j in members], set[int]()
-        round, estimate, lowest, fell_at = 0, None, math.inf, clock()
+    def _begin(
+        self, collective: Collective, goal: float, rounds: int
+    ) -> tuple[Attempt, Vector | None]:
+        """Return an attempt among the present members, and their shares of the mean."""
+        whose, left = _incarnations(collective), self._attempt_tag
+        tag = hashlib.blake2b(repr((collective.number, whose)).encode(), digest_size=8).digest()
+        self._forget(lambda _, it: it.attempt == left != tag)
+        self._attempt_tag, collective.attempt = tag, tag.hex()
+        statuses = self._board.known() | {self._board.index: self._board.own}
+        operations = (statuses[j].operation(collective.number) for j, _ in whose)
+        shares = shares_of([it.weight if it else None for it in operations])
+        return Attempt(collective, tag, whose, goal, rounds, set()), shares
 
-        def is_void() -> bool:
-            return [(j, it.incarnation) for j, it in collective.members().items()] != whose
+    def _piece(self, attempt: Attempt, own: PieceMean) -> Waiting[bool]:
+        """Average the attempt's current piece. Return False if the members change first."""
+        board, clock, collective = self._board, self._board.clock, attempt.collective
+        senders = [j for j in self._node.inbox.peers if j in own.members]
+        round, lowest, fell_at = 0, math.inf, clock()
+        self._forget(lambda _, it: it.attempt == attempt.tag and it.piece < attempt.piece)
 
         def goes_on() -> bool:
-            needed = [
-                it.rounds
-                for it in collective.operations().values()
-                if it.attempt == collective.attempt
-            ]
             sent = (max(self._messages(j, attempt), default=-1) for j in self._node.inbox.peers)
-            return round < max(needed, default=0) or any(it >= round for it in sent)
-
-        def is_over() -> bool:
-            operations = collective.operations()
-            return all(
-                j in operations and operations[j].attempt == collective.attempt for j in members
-            )
+            return round < attempt.rounds_needed() or any(it >= round for it in sent)
 
         while True:
-            if (certificate := rule.certificate() or 0.0) < 0.99 * lowest or not goal:
+            if (certificate := own.current_certificate()) < 0.99 * lowest or not attempt.goal:
                 lowest, fell_at = certificate, clock()
             stalled = clock() > fell_at + STALL_TIMEOUTS * board.timeout
-            late = clock() >= collective.deadline
-            if certificate <= goal or (not estimate and (round >= rounds or stalled or late)):
-                rule.end()
-                if not (estimate or late):
-                    collective.publish(attempt=collective.attempt, rounds=round)
-                estimate = Estimate(rule.x, certificate, round, tuple(members))
-                done[collective.attempt] = estimate
-            if estimate:
+            late, is_first = clock() >= collective.deadline, own.value is None
+            gives_up = is_first and (round >= attempt.rounds or stalled or late)
+            if certificate <= attempt.goal or gives_up:
+                if is_first and not late:
+                    collective.publish(
+                        attempt=collective.attempt, piece=attempt.piece, rounds=round
+                    )
+                own.settle(round)
+                if stalled and certificate > attempt.goal:  # The other pieces would stall too.
+                    attempt.rounds = 0
+            if own.value is not None:
                 limit = min(collective.deadline, clock() + 2 * STALL_TIMEOUTS * board.timeout)
-                yield from collective.until(lambda: goes_on() or is_over() or is_void(), limit)
-                if clock() >= limit or (is_over() and not goes_on()):
+                yield from collective.until(
+                    lambda: goes_on() or attempt.is_over() or attempt.is_void(), limit
+                )
+                if clock() >= limit or (attempt.is_over() and not goes_on()):
                     return True
-            if is_void() and not is_over():
+            if attempt.is_void() and not attempt.is_over():
                 return False
             with board.lock:
-                packet = HEAD.pack(attempt, round) + rule.speak().tobytes()
-                leaves_at = clock() + self._node.gossip.broadcast(TOPIC, packet)
-            yield from collective.until(
-                self._round_end(attempt, round, senders, silent, leaves_at, is_void)
-            )
-            messages = self._take(attempt, round, senders, silent, packet, x)
-            if self._mixing and (round, len(messages)) == (0, len(members) - 1):
-                rule = self._rule("uniform", [*members], x)  # Having heard all, this is exact.
-            rule.hear(messages)
+                head = HEAD.pack(attempt.tag, attempt.piece, board.index, round)
+                leaves_at = clock() + self._node.gossip.broadcast(TOPIC, head, own.message(round))
+            yield from collective.until(self._round_end(attempt, round, senders, leaves_at))
+            own.hear(self._take(attempt, round, senders, own))
             round, self.rounds = round + 1, self.rounds + 1
 
-    def _rule(self, mixing: str, members: list[int], x: Vector) -> Rule:
-        own = self._board.experiment.algorithm
-        changes = {"name": "pulm", "bits": None, "mixing": mixing or own.mixing}
-        place = members.index(self._board.index)
-        rule = make_rule(own.model_copy(update=changes), place, len(members), x)
-        rule.begin(0, NO_GRADIENT)
-        return rule
-
     def _round_end(
-        self,
-        attempt: bytes,
-        round: int,
-        senders: list[int],
-        silent: set[int],
-        leaves_at: float,
-        is_void: Callable[[], bool],
+        self, attempt: Attempt, round: int, senders: list[int], leaves_at: float
     ) -> Callable[[], bool]:
         """Return the test for the end of a round. Senders that have fallen silent get no grace."""
         node, board, began = self._node, self._board, self._board.clock()
@@ -178,38 +233,41 @@ class Averaging:
             lacking = [j for j in senders if max(self._messages(j, attempt), default=-1) < round]
             # With nobody to wait for, a node must still not outrun its link.
             pause = node.timing.hop + node.engine.link_seconds(board.message_bytes)
-            wait = pause if silent.issuperset(lacking) else node.timing.grace
+            wait = pause if attempt.silent.issuperset(lacking) else node.timing.grace
             if any(map(node.inbox.is_arriving, lacking)):
                 # What keeps arriving may be a step that this call halts, and not the message.
-                return is_void() or board.clock() > leaves_at + STALL_TIMEOUTS * board.timeout
+                stalled = board.clock() > leaves_at + STALL_TIMEOUTS * board.timeout
+                return attempt.is_void() or stalled
             return board.clock() >= max(leaves_at, began + wait * bool(lacking or not senders))
 
         return is_over
 
     def _take(
-        self,
-        attempt: bytes,
-        round: int,
-        senders: list[int],
-        silent: set[int],
-        own: bytes,
-        x: Vector,
-    ) -> list[Vector]:
+        self, attempt: Attempt, round: int, senders: list[int], own: PieceMean
+    ) -> list[Message]:
         """Return each sender's message nearest to this round, if the channel lets it through."""
         expected = self._node.channel.expected(self._recovery.steps.channel_round + round)
-        messages = []
+        messages, silent, taken = [], attempt.silent, {}
         for sender, peer in self._node.inbox.peers.items():
             if not ((packets := self._messages(sender, attempt)) or sender in senders):
                 continue
             (silent.add if max(packets, default=-1) < round else silent.discard)(sender)
+            packet = packets[min(packets, key=lambda it: abs(it - round))] if packets else None
+            taken[sender] = packet.round if packet else 0
             if sender in expected:
-                packet = packets[min(packets, key=lambda it: abs(it - round))] if packets else b""
-                whole = len(packet) == len(own)
-                if heard := whole and is_finite(
-                    it := np.frombuffer(packet, x.dtype, -1, HEAD.size)
-                ):
-                    messages.append(it)
-                heard = heard and sender not in silent
+                message = self._read(packet, own) if packet else None
+                messages += [message] if message else []
+                heard = message is not None and sender not in silent
                 peer.heard, peer.missed = peer.heard + heard, peer.missed + (not heard)
                 self.heard, self.expected = self.heard + heard, self.expected + 1
+        here = attempt.tag, attempt.piece
+        self._forget(lambda sender, it: it[:2] == here and it.round < taken.get(sender, 0))
         return messages
+
+    def _read(self, packet: Packet, own: PieceMean) -> Message | None:
+        is_input, x = not packet.round, own.x
+        size = x.nbytes + (0 if is_input else len(own.members) * x.itemsize)
+        if len(packet.numbers) != size or packet.member not in own.members:
+            return None
+        numbers = np.frombuffer(packet.numbers, x.dtype)
+        return Message(packet.member, is_input, numbers) if is_finite(numbers) else None

@@ -3,11 +3,14 @@
 import json
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from pulm_net.frames import Rejected
+
+Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)] | None
+"""How much a node counts in a mean. None stands for 1, where the script gave no weight."""
 
 
 class Call(NamedTuple):
@@ -41,11 +44,13 @@ class Operation(NamedTuple):
     other_lines: tuple[str, ...] = ()  # where its script makes other averages, if that matters
     step: int | None = None  # the only step of the cluster at which this operation holds
     attempt: str = ""  # the attempt at an average of which the node needs no more rounds
-    rounds: int = 0  # how many it did need
+    piece: int = 0  # up to which piece that holds
+    rounds: int = 0  # how many it did need for that piece
     source: int | None = None  # the node whose weights it has taken
     members: tuple[int, ...] = ()
     incarnations: int = 0  # the sum of the members', which tells them from later processes
     ok: bool | None = None  # whether it had a quorum, once the call has returned
+    weight: Weight = None  # of the node's value in a mean
 
 
 class Want(NamedTuple):
@@ -55,6 +60,7 @@ class Want(NamedTuple):
     occasion: str  # Nodes that ask on one occasion share one answer.
     slot: int | None  # which optimizer, or None for the kept averages
     mask: str = ""  # the tensors, a bit for each in hexadecimal, or none for the manifest
+    piece: int = 0
 
 
 class State(StrEnum):
@@ -90,6 +96,7 @@ class Status(NamedTuple):
     asks: int = 0  # how often it has asked for that
     projections: tuple[float, ...] = ()  # of its final weights
     error: str = ""
+    weights: tuple[Weight, ...] = ()  # that `wrap` was given for each optimizer
 
     @property
     def step(self) -> int:

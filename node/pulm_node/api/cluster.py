@@ -4,12 +4,16 @@ import math
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, SupportsFloat, TypeVar
+
+import numpy as np
 
 from pulm.arrays import is_finite
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment.settings import AlgorithmSettings
+from pulm.machine import free_memory
 from pulm_node.api import weights
 from pulm_node.api.adapter import Slot
 from pulm_node.api.calls import Agreement, Average, Call
@@ -47,7 +51,10 @@ class Cluster:
 
     @property
     def step(self) -> int:
-        """How many steps the cluster has taken. A restarted script learns it in `wrap`."""
+        """How many steps the cluster has taken. A restarted script learns it in `wrap`.
+
+        With `algorithm.local_seconds`, a whole period counts as one step.
+        """
         if self._session:
             return self._session.script.recovery.tell_step()
         return max((slot.newest_step for slot, _ in self._slots), default=0)
@@ -59,6 +66,7 @@ class Cluster:
         *,
         step: int = 0,
         max_grad_norm: float | None = None,
+        weight: float | None = None,
     ) -> Optimizer:
         """Make the optimizer's steps those of the whole cluster, and return the optimizer.
 
@@ -66,7 +74,7 @@ class Cluster:
         script that has loaded a checkpoint gives its `step`, or calls `load_state_dict` first.
         All nodes take the weights of the node with the highest step, which at a fresh start is
         node 0. A restarted node takes the cluster's weights. `max_grad_norm` clips the averaged
-        gradient.
+        gradient. `weight` says how much this node's data counts, as in `weight=len(dataset)`.
         """
         import torch
 
@@ -85,22 +93,27 @@ class Cluster:
         if max_grad_norm and by_updates:
             raise InputError(
                 "max_grad_norm clips the averaged gradient, and there is none with L-BFGS, "
-                "local_steps, momentum, bits or overlap. Use torch's clip_grad_norm_ instead."
+                "local_steps, local_seconds, momentum, bits or overlap. Use torch's "
+                "clip_grad_norm_ instead."
             )
+        weight = _checked_weight(weight, "wrap")
         if any(adapter.optimizer is inner for _, adapter in self._slots):
             return optimizer
         adapter = (
-            LocalStepsAdapter(inner, model, algorithm.momentum)
+            LocalStepsAdapter(inner, model, algorithm)
             if by_updates
             else TorchAdapter(inner, model, max_grad_norm)
         )
-        slot = Slot(adapter, int(step), adapter.trained())
+        slot = Slot(adapter, int(step), adapter.trained(), weight)
         for saved in self._loaded["optimizers"][len(self._slots) :][:1]:
             slot.steps, slot.pending = saved["steps"], saved["pending"]
             slot.resumed_at = self._loaded["channel_round"]
+            slot.own_pending = saved.get("local_steps", slot.pending)
+            slot.apart = np.array(saved.get("apart", ()), float)
             adapter.load_state_dict(saved)
         if session:
             adapter.check_types()
+            _check_can_wrap(session, adapter, weight)
             session.wrap(slot, Call("wrap", line=_line()))
             adapter.attach(lambda: session.step(slot))
             if slot.pending >= session.script.steps.period:  # It was saved in mid-exchange.
@@ -120,14 +133,18 @@ class Cluster:
         *,
         name: str = "",
         timeout: float | None = None,
+        weight: float | None = None,
     ) -> Average:
         """Return the mean of numbers, arrays or tensors, or of dicts and lists of them.
 
         The mean is of the nodes that take part. Look at the result's `ok`: it is False without a
         quorum, if the certificate is above `tolerance` after `rounds` or `timeout` seconds, and if
-        this node has missed the call. Averages with different names are never mixed.
+        this node has missed the call. Averages with different names are never mixed. With a
+        `weight` on every node, such as its number of samples, the mean is the weighted one.
         """
-        values = Values(array)
+        values, weight = Values(array), _checked_weight(weight, "average")
+        if weight == 0:  # The mean of no samples is often NaN.
+            values.vector = np.nan_to_num(values.vector, posinf=0, neginf=0)
         if not is_finite(values.vector):
             raise InputError(f"node {self.index} cannot average numbers that are not finite.")
         if rounds < 1 or not tolerance >= 0:
@@ -138,7 +155,7 @@ class Cluster:
             alone = 2 - 2 / self.nodes  # A loader's worker has a node's index, but not its links.
             return Average(values.like(values.vector), alone, 0, 1, (self.index,), not alone)
         call = Call("average", str(name)[:200], values.layout, _line())
-        limits = float(tolerance), int(rounds), float(timeout or math.inf)
+        limits = float(tolerance), int(rounds), float(timeout or math.inf), weight
         mean = session.drive(session.script.means.average(values.vector, call, *limits))
         return replace(mean, value=values.like(mean.value))
 
@@ -160,10 +177,7 @@ class Cluster:
         """
         if session := self._session:
             session.settle()
-        optimizers = [
-            {"steps": slot.steps, "pending": slot.newest_step - slot.steps} | adapter.state_dict()
-            for slot, adapter in self._slots
-        ]
+        optimizers = [_saved(slot) | adapter.state_dict() for slot, adapter in self._slots]
         channel_round = session.script.steps.channel_round if session else 0
         return {"version": STATE_VERSION, "channel_round": channel_round, "optimizers": optimizers}
 
@@ -245,10 +259,45 @@ class Cluster:
         return self._session
 
 
+def _saved(slot: Slot) -> dict[str, Any]:
+    saved: dict[str, Any] = {"steps": slot.steps, "pending": slot.newest_step - slot.steps}
+    if slot.timer:
+        saved["local_steps"] = slot.own_handed + slot.own_pending
+    if slot.apart is not None and slot.apart.any():
+        saved["apart"] = slot.apart.tolist()
+    return saved
+
+
+def _checked_weight(weight: Any, call: str) -> float | None:
+    if weight is None:
+        return None
+    with suppress(TypeError, ValueError, RuntimeError, OverflowError):
+        if not isinstance(weight, str | bytes) and 0 <= float(weight) < math.inf:
+            return float(weight)
+    raise InputError(
+        f"{call} got weight={weight!r:.40}. Give one number of at least 0, such as len(dataset)."
+    )
+
+
+def _check_can_wrap(session: Session, adapter: "TorchAdapter", weight: float | None) -> None:
+    if session.script.experiment.task.weighting == "samples" and weight is None:
+        raise InputError(
+            'task.weighting = "samples" needs this node\'s number of samples, which only the '
+            "script knows. Write wrap(optimizer, model, weight=len(dataset))."
+        )
+    if (needed := adapter.memory_needed()) > (free := free_memory()):
+        raise InputError(
+            f"training this model with the cluster needs at least {needed / 1e6:,.0f} MB more, and "
+            f"node {session.script.index} has {free / 1e6:,.0f} MB free. Give it more memory, or "
+            "freeze some weights. Local steps without momentum or overlap need the least."
+        )
+
+
 def _step_alone(slot: Slot) -> None:
     mask = slot.adapter.trained()
-    x, g = slot.adapter.open_step(mask, own=True)
-    slot.adapter.close_step(mask, True, x - g)
+    vectors = slot.adapter.open_step(mask, own=True)
+    vectors.draft[:] = vectors.x[:] - vectors.g[:]
+    slot.adapter.close_step(mask, True, vectors)
     slot.steps += 1
 
 

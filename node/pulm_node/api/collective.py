@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from pulm.errors import InputError, RunError, name_nodes
 from pulm_node.api.calls import Call, Operation, State, Status
 from pulm_node.api.recovery import GIVE_UP_TIMEOUTS, SOURCES, Event, Recovery
-from pulm_node.api.steps import Rank
+from pulm_node.api.step import Rank
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Waiting
 
 T = TypeVar("T")
@@ -207,6 +207,15 @@ class Collective:
         text = f"node {board.index} has missed the others' {self.call}. {advice}"
         board.warn(text, f"missed {self.call.line}", QUIET_SECONDS)
         yield from recovery.recover(self.deadline)
+
+    def warn_of_missing_weights(self) -> None:
+        operations = self.operations().items()
+        if 0 < len(without := [j for j, it in operations if it.weight is None]) < len(operations):
+            self.board.warn(
+                f"the {self.call} has a weight= on some nodes, but not on {name_nodes(without)}, "
+                "which counts as 1. Give every node its weight.",
+                f"weights {self.call.line}",
+            )
 
     def no_quorum(self, members: Container[int]) -> RunError:
         lacking = name_nodes([j for j in range(self.board.nodes) if j not in members])

@@ -9,7 +9,7 @@ from pulm.measures import estimated_consensus_error
 from pulm_node.api.board import FINAL
 from pulm_node.api.calls import State, Status
 from pulm_node.api.recovery import Recovery
-from pulm_node.api.steps import Rank
+from pulm_node.api.step import Rank
 from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pulm.arrays import Vector
 from pulm.experiment import Experiment
 from pulm.machine import node_threads
+from pulm.pieces import Readable
 from pulm.runs.history import Coverage, last_entry
 from pulm_node.api.calls import State
 from pulm_node.api.script import Script
@@ -57,6 +57,11 @@ class ScriptLearner:
         return self.script.steps.period if self.script and self.script.slots else 1
 
     @property
+    def local_steps(self) -> int | None:
+        slots = self.script.slots if self.script else []
+        return max((slot.own_steps for slot in slots if slot.timer), default=None)
+
+    @property
     def bytes_sent(self) -> int:
         return self._bytes_before + (self.script.board.node.outbox.bytes_sent if self.script else 0)
 
@@ -73,7 +78,7 @@ class ScriptLearner:
         return self.script.steps.gradient_norm if self.script else None
 
     @property
-    def x(self) -> Vector:
+    def x(self) -> Readable:
         return self.script.weights() if self.script else np.empty(0)
 
     def certificate(self) -> float | None:

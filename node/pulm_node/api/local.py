@@ -7,9 +7,12 @@ weights that `hand_in` submitted:
     the rule's g:   x − y
 
 Steps taken since y was submitted are added to the average, so they can overlap with the exchange.
+Without overlap, y is the model itself, and the average is drafted in `TrainingWeights`' copy. So
+the adapter keeps two model sizes.
 """
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -17,9 +20,11 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from pulm.arrays import Vector
+from pulm.experiment.settings import AlgorithmSettings
 from pulm.local import with_momentum
-from pulm.tensors import count, read_values
+from pulm.pieces import READ_AT_ONCE, Difference
+from pulm.tensors import Flat, count
+from pulm_node.api.adapter import StepVectors
 from pulm_node.api.optimizer import TorchAdapter
 from pulm_node.api.sharing import OURS
 
@@ -28,14 +33,22 @@ class LocalStepsAdapter(TorchAdapter):
     """The optimizer adapter that lets the optimizer step locally, and averages its updates."""
 
     def __init__(
-        self, optimizer: Optimizer, model: torch.nn.Module | None, momentum: float
+        self, optimizer: Optimizer, model: torch.nn.Module | None, algorithm: AlgorithmSettings
     ) -> None:
         super().__init__(optimizer, model, None)
-        self.momentum, self.gradient_norm = momentum, None
+        self.momentum, self._overlaps = algorithm.momentum, algorithm.overlap
+        self.gradient_norm = None
         # x and y are kept by tensor, since a script may freeze and unfreeze tensors. A tensor that
         # is missing here has not moved.
         self._x: dict[Tensor, Tensor] = {}
         self._y: dict[Tensor, Tensor] = {}
+        self._draft: list[Tensor] = []
+
+    def _copies(self) -> int:
+        return 2 + 2 * self._overlaps
+
+    def _vectors(self) -> int:
+        return int(self.momentum > 0)
 
     def attach(self, take_step: Callable[[], None]) -> None:
         """Install hooks that call `take_step` after each step of the optimizer."""
@@ -45,72 +58,90 @@ class LocalStepsAdapter(TorchAdapter):
             weights = self._chosen(mask := self.trained())
             if all(weight in self._x for weight in weights):
                 return  # Looking for buffers walks through the whole model.
-            for tensor in self._state_of(mask):
-                if tensor not in self._x:
-                    self._x[tensor] = tensor.detach().clone()
+            self._note_start(self._state_of(mask))
 
         self._hook(before, take_step)
+
+    def _note_start(self, state: Sequence[Tensor]) -> None:
+        self._x |= {tensor: tensor.detach().clone() for tensor in state if tensor not in self._x}
 
     def state_dict(self) -> dict[str, Any]:
         """Return the momentum, and the weights from which the local steps since then began."""
         super().state_dict()
-        start = {name: self._x[it] for name, it in self.named().items() if it in self._x}
-        return {"start": start, **self.optimizer.state.get(OURS, {})}
+        kept = ((name, it) for name, it in self.named().items() if it in self._x)
+        start = {
+            k: self._x[it] for k, it in kept if not (it.requires_grad and it.equal(self._x[it]))
+        }
+        # Later steps change these tensors in place.
+        return deepcopy({"start": start, **self.optimizer.state.get(OURS, {})})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         named = self.named()
         self._x = {named[k]: it.to(named[k], copy=True) for k, it in state.get("start", {}).items()}
         if "momentum" in state:
-            self.optimizer.state[OURS] = {"momentum": state["momentum"]}
+            self.optimizer.state[OURS] = {"momentum": state["momentum"].clone()}
 
     def shared(self, tensor: Tensor) -> Tensor:
-        return self._x.get(tensor, tensor)
-
-    def adopt(self, mask: int, x: Vector) -> None:
-        self._write(self._state_of(mask), x)
-        self._x, self._y = {}, {}
-        self.close_step(mask, False, x)
+        return self._x.get(tensor, super().shared(tensor))
 
     def hand_in(self) -> None:
-        self._y = {tensor: tensor.detach().clone() for tensor in self._x}
+        if self._overlaps:
+            self._y = {}  # So that its memory is free first.
+            self._y = {tensor: tensor.detach().clone() for tensor in self._x}
 
     def take_back(self) -> None:
         for tensor, x in self._x.items():
             tensor.data.copy_(x)
-        self._x, self._y = {}, {}
+        self._begin_anew()
 
-    def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
-        state = self._state_of(mask)
-        x, y = self._vector(state, self._x), self._vector(state, self._x | self._y)
-        return x, x - y
+    def open_step(self, mask: int, own: bool) -> StepVectors:
+        self._note_start(state := self._state_of(mask))
+        starts, ends = [self._x[tensor] for tensor in state], state
+        if self._overlaps:  # The script goes on with the model, and with its copy.
+            ends = [self._y.get(tensor, self._x[tensor]) for tensor in state]
+        self._draft = (
+            [*map(torch.empty_like, starts)]
+            if self._overlaps
+            else [*map(self._training.spare, state)]
+        )
+        x, sizes = Flat(starts, self._type), [weight.numel() for weight in self._chosen(mask)]
+        g = Difference(x, Flat(ends, self._type))
+        return StepVectors(x, g, Flat(self._draft, self._type), sizes)
 
-    def close_step(self, mask: int, own: bool, x: Vector) -> None:
-        state = self._state_of(mask)
+    def adopt(self, mask: int, vectors: StepVectors) -> None:
+        self._write(state := self._state_of(mask), self._draft)
+        for tensor in state:
+            self._x[tensor].copy_(tensor.detach())
+        self._y = {}
+        self.close_step(mask, False, vectors)
+
+    def close_step(self, mask: int, own: bool, vectors: StepVectors) -> None:
+        state, draft, self._draft = self._state_of(mask), self._draft, []
         if self.momentum:
-            before, trainable = self._vector(state, self._x), count(self._chosen(mask))
-            # The momentum lies in the optimizer's state, so checkpoints and transfers include it.
-            kept = self.optimizer.state[OURS]
-            m = kept["momentum"].numpy(force=True) if kept else None
-            x, m = with_momentum(before, x, m, self.momentum, trainable)
-            kept["momentum"] = torch.from_numpy(m)
-        since = self._vector(state, {}) - self._vector(state, self._x | self._y)
-        self._write(state, x)
-        self._x, self._y = {tensor: tensor.detach().clone() for tensor in state}, {}
-        if since.any():
-            self._write(state, x + since)
+            self._add_momentum(vectors, count(self._chosen(mask)))
+        since = (
+            [it.detach() - self._y.pop(it, self._x[it]) for it in state] if self._overlaps else []
+        )
+        self._write(state, draft)
+        self._x, self._y = {it: self._x[it].copy_(it.detach()) for it in state}, {}
+        if any(it.any() for it in since):
+            self._write(state, map(torch.add, draft, since))
 
-    def _vector(self, state: Sequence[Tensor], kept: dict[Tensor, Tensor]) -> Vector:
-        tensors = [kept.get(tensor, tensor) for tensor in state]
-        return read_values(tensors, into=np.empty(count(state), self._type))
+    def _add_momentum(self, vectors: StepVectors, trainable: int) -> None:
+        # The momentum lies in the optimizer's state, so checkpoints and transfers include it.
+        kept = self.optimizer.state[OURS]
+        if "momentum" not in kept or len(kept["momentum"]) != trainable:
+            kept["momentum"] = torch.from_numpy(np.zeros(trainable, self._type))
+        m, (x, _, draft, _) = Flat([kept["momentum"]], self._type), vectors
+        for at in range(0, trainable, READ_AT_ONCE):
+            part = slice(at, min(at + READ_AT_ONCE, trainable))
+            draft[part], m[part] = with_momentum(
+                x[part], draft[part], m[part], self.momentum, part.stop - at
+            )
 
     def describe(self, mask: int) -> tuple[str, int]:
         words, size = super().describe(mask)
         return words, size // 2
 
-    def set_weights(self, x: Vector) -> None:
-        super().set_weights(x)
-        self._x, self._y = {}, {}
-
-    def unpack(self, packed: bytes, mask: int) -> None:
-        super().unpack(packed, mask)
+    def _begin_anew(self) -> None:
         self._x, self._y = {}, {}

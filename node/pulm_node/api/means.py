@@ -9,13 +9,13 @@ from pulm.errors import RunError, name_nodes
 from pulm_node.api.averaging import Averaging, Estimate
 from pulm_node.api.calls import Average, Call
 from pulm_node.api.collective import Collective
+from pulm_node.api.piece_mean import exact_mean, shares_of
 from pulm_node.api.recovery import Recovery
 from pulm_node.sync.pacer import advice_when_unheard
 from pulm_node.waits import QUIET_SECONDS, Waiting
 
 SMALL = 32  # So many numbers travel in a status.
 MOST_KEPT, MOST_KEPT_NUMBERS = 256, 2**17
-HEADROOM = 2.0**-16  # Values are scaled by this, which changes no bit, so that no sum overflows.
 
 
 class Means:
@@ -29,15 +29,22 @@ class Means:
         """How many of the kept averages this script has passed: all, once it has stepped."""
 
     def average(
-        self, x: Vector, call: Call, tolerance: float, rounds: int, timeout: float = math.inf
+        self,
+        x: Vector,
+        call: Call,
+        tolerance: float,
+        rounds: int,
+        timeout: float = math.inf,
+        weight: float | None = None,
     ) -> Waiting[Average]:
         board, steps, now = self._board, self._recovery.steps, self._board.clock()
         self._recovery.check_size(x.nbytes)
         # Gossip does not pass through the channel model, so simulated faults need PULM's rounds.
-        network, scaled = board.experiment.network, x * HEADROOM
+        network = board.experiment.network
         by_gossip = len(x) <= SMALL and network.kind == "full" and not network.loss
-        own = tuple(scaled.tolist()) if by_gossip else None
+        own = tuple(x.tolist()) if by_gossip else None
         collective = Collective(self._recovery, call, own, now + timeout)
+        collective.own = collective.own._replace(weight=weight)
         limit = now + timeout / (1 if by_gossip else 2)
         if self._kept(call) or not (yield from collective.meet(limit, lambda: self._kept(call))):
             if kept := self._recall(collective):
@@ -45,28 +52,28 @@ class Means:
             yield from collective.miss()
             steps.channel_round += (rounds + 1) * (not steps.slots)
             return Average(x, 2 - 2 / board.nodes, 0, 1, (board.index,), ok=False)
+        collective.warn_of_missing_weights()
         if by_gossip:
-            operations = collective.operations().items()
-            values = {j: it.value for j, it in operations if len(it.value or ()) == len(x)}
-            found = Estimate(np.array([*values.values()]).mean(axis=0), 0.0, 0, tuple(values))
+            found, value = _from_the_board(collective, len(x))
         else:
-            found = yield from self._averaging.run(collective, scaled, tolerance, rounds)
+            value = np.empty_like(x)
+            found = yield from self._averaging.run(collective, x, value, tolerance, rounds)
         steps.channel_round += rounds + 1
         count, has_quorum = len(found.members), len(found.members) >= board.quorum
         collective.finish(found.members, has_quorum)
-        with np.errstate(over="ignore"):
-            value = found.value / HEADROOM
         if not is_finite(value):
             raise RunError(f"the {call} is too large for float64. Scale the values down.")
         # Scripts that only know the certificate must see from it too that there was no quorum.
         certificate = found.certificate + (0 if has_quorum else 2 - 2 * count / board.nodes)
-        ok = has_quorum and certificate <= tolerance
+        ok = has_quorum and found.has_weight and certificate <= tolerance
         mean = Average(value, certificate, found.rounds, count, found.members, ok)
-        self._warn_if_short(collective, mean, tolerance)
+        self._warn_if_short(collective, mean, tolerance, found.has_weight)
         self._keep(call, mean)
         return mean
 
-    def _warn_if_short(self, collective: Collective, mean: Average, tolerance: float) -> None:
+    def _warn_if_short(
+        self, collective: Collective, mean: Average, tolerance: float, has_weight: bool
+    ) -> None:
         board = self._board
         lacking = [j for j in range(board.nodes) if j not in mean.members]
         if mean.nodes < board.quorum:
@@ -78,6 +85,8 @@ class Means:
                 f"is not ok: after {mean.rounds} rounds of attempt {collective.attempts}, its "
                 f"certificate is still {mean.certificate:.1e}. Allow more rounds or time."
             )
+        elif not has_weight:
+            text = "is not ok: all its members have a weight of 0."
         elif lacking and not board.experiment.elastic:
             text = f"leaves out {name_nodes(lacking)}."
         else:
@@ -95,7 +104,7 @@ class Means:
             self.recalled = len(kept)
         steps.certificate = mean.certificate
         if not steps.slots:
-            self.last = mean.value.copy()
+            self.last = mean.value
             self._board.node.engine.journal.note_step()
 
     def _others_train(self) -> bool:
@@ -121,3 +130,14 @@ class Means:
                     "others to keep. Save its result with the checkpoint, and do not make it again."
                 )
         return None
+
+
+def _from_the_board(collective: Collective, size: int) -> tuple[Estimate, Vector]:
+    """Return the exact mean of the values that have travelled in the members' statuses."""
+    members = {j: it for j, it in collective.operations().items() if len(it.value or ()) == size}
+    shares = shares_of([it.weight for it in members.values()])
+    found = Estimate(0.0, 0, tuple(members), has_weight=shares is not None)
+    inputs = [np.array(it.value, float) for it in members.values()]
+    return found, exact_mean(
+        inputs, np.full(len(inputs), 1 / len(inputs)) if shares is None else shares
+    )

@@ -13,7 +13,7 @@ tensor that no node has a gradient for gets none, as in plain torch.
 import logging
 import traceback
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -25,9 +25,9 @@ from torch.optim import Optimizer
 
 from pulm.arrays import Vector
 from pulm.errors import InputError
-from pulm.tensors import count, flat_type, read_gradients, read_values, views, write_values
+from pulm.tensors import Flat, count, flat_type, read_gradients, read_values, views
+from pulm_node.api.adapter import StepVectors
 from pulm_node.api.sharing import SharedModel
-from pulm_node.api.training_weights import TrainingWeights
 
 log = logging.getLogger("pulm")
 WATCHED = ("lr", "momentum", "weight_decay")
@@ -69,8 +69,22 @@ class TorchAdapter(SharedModel):
         self._named: set[str] = set()
         self._kept: list[tuple[Tensor, Tensor | None]] = []
         self._hooks = ExitStack()
-        self._training = TrainingWeights(optimizer, model)
         self.training_weights = self._training.in_place
+
+    def memory_needed(self) -> int:
+        """Return the least that training with the cluster adds to this process, in bytes."""
+        state, weights = self._state_of(mask := self.trained()), self._chosen(mask)
+        gradients = [weight for weight in weights if weight.grad is None]
+        copies = sum(it.nbytes for it in (*state * self._copies(), *gradients) if it.is_cpu)
+        return copies + self._vectors() * count(state) * self._type.itemsize
+
+    def _copies(self) -> int:
+        """Return how many copies of the trained tensors are kept, on their own devices."""
+        return 1
+
+    def _vectors(self) -> int:
+        """Return how many flat vectors of their size a step fills."""
+        return 3
 
     def check_types(self) -> None:
         for name, tensor in self.named().items():
@@ -160,7 +174,7 @@ class TorchAdapter(SharedModel):
     def take_back(self) -> None:
         self._hide_gradients()
 
-    def open_step(self, mask: int, own: bool) -> tuple[Vector, Vector]:
+    def open_step(self, mask: int, own: bool) -> StepVectors:
         weights, state = self._chosen(mask), self._state_of(mask)
         x, g = np.zeros((2, count([*state, *weights]) + 2 * len(weights)), self._type)
         read_values(state, into=x)
@@ -172,7 +186,7 @@ class TorchAdapter(SharedModel):
             gradients /= -1 if scale is None else -float(scale)
             marks[:] = [(-(w.grad is not None), -_is_sparse(w)) for w in weights] or 0
             self.gradient_norm = float(np.linalg.norm(gradients))
-        return x, g
+        return StepVectors(x, g, draft=x)
 
     @staticmethod
     def _parts(x: Vector, weights: Sequence[Tensor], state: Sequence[Tensor]) -> list[Vector]:
@@ -180,14 +194,14 @@ class TorchAdapter(SharedModel):
         _, gradients, marks = np.split(x, np.cumsum([count(state), count(weights)]))
         return [gradients, marks.reshape(-1, 2)]
 
-    def close_step(self, mask: int, own: bool, x: Vector) -> None:
-        weights, state = self._chosen(mask), self._state_of(mask)
+    def close_step(self, mask: int, own: bool, vectors: StepVectors) -> None:
+        weights, state, x = self._chosen(mask), self._state_of(mask), vectors.draft[:]
         gradients, marks = self._parts(x, weights, state)
         if self.max_grad_norm and (norm := float(np.linalg.norm(gradients))) > self.max_grad_norm:
-            gradients = gradients * (self.max_grad_norm / norm)
+            gradients *= self.max_grad_norm / norm
         # A step may be served in the middle of an evaluation.
         with torch.inference_mode(False), torch.no_grad():
-            self._write(state, x)
+            self._write(state, views(x, state))
             if not own:
                 self._hide_gradients()
             for weight, gradient, mark in zip(
@@ -200,8 +214,8 @@ class TorchAdapter(SharedModel):
                 with self._on_behalf():
                     self.optimizer.step()
 
-    def adopt(self, mask: int, x: Vector) -> None:
-        self.close_step(mask, False, x)
+    def adopt(self, mask: int, vectors: StepVectors) -> None:
+        self.close_step(mask, False, vectors)
 
     @contextmanager
     def _on_behalf(self) -> Iterator[None]:
@@ -241,24 +255,28 @@ class TorchAdapter(SharedModel):
                     *(key, here, there),
                 )
 
-    def weights(self) -> Vector:
-        state = self._state_of(self.trained())
-        return read_values(state, into=np.empty(count(state), self._type))
+    def weights(self) -> Flat:
+        return Flat(self._state_of(self.trained()), self._type)
 
-    def set_weights(self, x: Vector) -> None:
-        self._write(self._state_of(self.trained()), x)
+    def draft(self) -> Flat:
+        self._drafted = self._state_of(self.trained())
+        return Flat([*map(self._training.spare, self._drafted)], self._type)
 
-    def _write(self, state: Sequence[Tensor], x: Vector) -> None:
-        """Copy `x` into the tensors of `state`.
+    def take_draft(self) -> None:
+        self._write(self._drafted, map(self._training.spare, self._drafted))
+        self._begin_anew()
+
+    def _write(self, state: Sequence[Tensor], values: Iterable[Tensor]) -> None:
+        """Copy the values into the tensors of `state`.
 
         Where negative mixing weights leave a running variance that is not positive, keep this
         node's own variance.
         """
-        variances = [b for name, b in self.buffers().items() if name.endswith("running_var")]
-        own = [variance.clone() for variance in variances]
-        write_values(state, x)
-        for variance, before in zip(variances, own, strict=True):
-            variance.data.copy_(torch.where(variance > 0, variance, before))
+        variances = {b for name, b in self.buffers().items() if name.endswith("running_var")}
+        for tensor, value in zip(state, values, strict=True):
+            if tensor in variances:
+                value = torch.where((value := value.to(tensor)) > 0, value, tensor)
+            tensor.data.copy_(value)
 
 
 def _is_sparse(weight: Tensor) -> bool:

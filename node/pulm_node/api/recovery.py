@@ -22,14 +22,14 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any, NoReturn, TypeVar
 
-import numpy as np
-
 from pulm.errors import InputError, PulmError, RunError
 from pulm.measures import Projector
+from pulm.pieces import Joined, piece_bytes
 from pulm_node.api.board import FINAL, Board
 from pulm_node.api.calls import State, Status, Want
-from pulm_node.api.steps import Rank, Steps
-from pulm_node.api.transfer import Transfer
+from pulm_node.api.step import Rank
+from pulm_node.api.steps import Steps
+from pulm_node.api.transfer import Parcel, Piece, Transfer
 from pulm_node.sync.timing import QUICK_HEARTBEAT
 from pulm_node.waits import Source, Wait, Waiting
 
@@ -146,7 +146,7 @@ class Recovery:
 
     def projections(self) -> tuple[float, ...]:
         weights = [slot.adapter.weights() for slot in self.steps.slots if slot.shared]
-        return tuple(self.projector(np.concatenate(weights))) if weights else ()
+        return tuple(self.projector(Joined(weights))) if weights else ()
 
     def until(
         self, done: Callable[[], T], deadline: float = math.inf, rank: Ranking = follows
@@ -277,7 +277,7 @@ class Recovery:
         if self.restarted_at is not None and not (self.kept or steps.stepped):
             if not (parcel := (yield from self._fetch(Want(source, occasion, None), 0, is_lost))):
                 return False
-            self.kept = json.loads(parcel)
+            self.kept = json.loads(parcel.content)
         round = None
         for slot in range(min(len(steps.slots), len(status.steps))):
             round = yield from self.take_state(Want(source, occasion, slot), is_lost)
@@ -298,7 +298,7 @@ class Recovery:
         """Adopt the steps taken since this round. Return False if the fetch must be repeated."""
         steps, slots = self.steps, [slot for slot in self.steps.slots if slot.shared]
         for slot in slots:
-            slot.stale = True
+            slot.stale, slot.adopted = True, set()
         for _ in range(MOST_LISTENED * len(slots)):
             before = steps.pacer.round
             if clock := steps.by_clock:
@@ -328,51 +328,62 @@ class Recovery:
         slot, returning = self.steps.slots[want.slot or 0], self.state is State.RECOVERING
         if not (parcel := (yield from self._fetch(want, 0, is_lost, rank))):
             return None
-        head, _, content = parcel.partition(b"\n")
         with slot.adapter.training_weights():
-            mask, size = slot.adapter.lacking(json.loads(content), want.source, returning)
+            mask, size = slot.adapter.lacking(json.loads(parcel.content), want.source, returning)
         self.check_size(size)
         if mask:
             want = want._replace(mask=f"{mask:x}")
-            if not (parcel := (yield from self._fetch(want, size, is_lost, rank))):
-                return None
-            head, _, content = parcel.partition(b"\n")
-            with slot.adapter.training_weights():
-                slot.adapter.unpack(content, mask)
-        steps, self.steps.channel_round, round = json.loads(head)
+            with slot.drafted():
+                if not (parcel := (yield from self._take_pieces(want, size, is_lost, rank))):
+                    return None
+        steps, self.steps.channel_round, round = json.loads(parcel.label)
         slot.move_to(steps, returning)
         slot.shared = True
         return int(round)
 
+    def _take_pieces(
+        self, want: Want, size: int, is_lost: Callable[[], bool], rank: Ranking
+    ) -> Waiting[Piece | None]:
+        """Fetch the wanted tensors, and return the first piece if all have come."""
+        unpacking = self.steps.slots[want.slot or 0].adapter.unpack(int(want.mask, 16))
+        size, first = piece_bytes(size, self.board.nodes), None
+        while not first or want.piece < first.of:
+            piece = yield from self._fetch(want, size, is_lost, rank)
+            if not (piece and piece.of == (first or piece).of and unpacking.add(piece.content)):
+                return None
+            first, want = first or piece._replace(content=b""), want._replace(piece=want.piece + 1)
+        return first if unpacking.finish() else None
+
     def _fetch(
         self, want: Want, size: int, is_lost: Callable[[], bool], rank: Ranking = follows
-    ) -> Waiting[bytes | None]:
+    ) -> Waiting[Piece | None]:
         try:
             parcel = yield from self.until(
                 lambda: self.transfer.ask(want, size) or is_lost(), self._deadline, rank
             )
         finally:
             self.board.note(want=None)
-        return parcel if isinstance(parcel, bytes) else None
+        return parcel if isinstance(parcel, Piece) else None
 
     def check_size(self, size: int) -> None:
-        if size > self.largest:
+        """Refuse so many bytes if even one of their pieces is above the script's limit."""
+        if (size := piece_bytes(size, self.board.nodes)) > self.largest:
             raise InputError(
                 f"a message is too large. Use join(max_megabytes={size // 10**6 + 1})."
             )
 
-    def _pack(self, want: Want) -> bytes | None:
+    def _pack(self, want: Want) -> Parcel | None:
         steps = self.steps
         if want.slot is None:
-            return json.dumps(self.kept).encode()
+            return Parcel(b"", [json.dumps(self.kept).encode()])
         # A node that a collective has chosen as its source stays that, whatever rounds it misses.
         own = self.board.own.operation(self.board.own.number)
         is_chosen = own and own.ok is None and own.source == self.board.index
         if want.slot >= len(steps.counts()) or (self.state is State.RECOVERING and not is_chosen):
             return None
         slot = steps.slots[want.slot]
-        head = json.dumps([slot.steps, steps.channel_round, steps.pacer.round]).encode()
+        label = json.dumps([slot.steps, steps.channel_round, steps.pacer.round]).encode()
         with slot.adapter.training_weights():
             if want.mask:
-                return b"\n".join([head, slot.adapter.pack(int(want.mask, 16))])
-            return b"\n".join([head, json.dumps(slot.adapter.manifest()).encode()])
+                return Parcel(label, slot.adapter.pack(int(want.mask, 16), self.board.nodes))
+            return Parcel(label, [json.dumps(slot.adapter.manifest()).encode()])

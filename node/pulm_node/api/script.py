@@ -2,11 +2,9 @@
 
 from typing import TypeVar
 
-import numpy as np
-
-from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
+from pulm.pieces import Joined, Readable
 from pulm_node.api.adapter import Slot
 from pulm_node.api.averaging import Averaging
 from pulm_node.api.board import Board
@@ -14,7 +12,7 @@ from pulm_node.api.calls import State, Status
 from pulm_node.api.ending import AGREE
 from pulm_node.api.means import MOST_KEPT, Means
 from pulm_node.api.recovery import Recovery
-from pulm_node.api.steps import Rank
+from pulm_node.api.step import Rank
 from pulm_node.node import Node
 from pulm_node.sync.pacer import advice_when_unheard
 from pulm_node.waits import Waiting
@@ -51,10 +49,11 @@ class Script:
         self.board.tick()
         self.recovery.transfer.tick()
 
-    def weights(self) -> Vector:
+    def weights(self) -> Readable:
         """Return the weights of all optimizers or, if there is none, the last average."""
-        operations = [slot.adapter.weights() for slot in self.slots] or [self.means.last]
-        return np.concatenate(operations) if operations[1:] else operations[0]
+        return (
+            Joined([it.adapter.weights() for it in self.slots]) if self.slots else self.means.last
+        )
 
     def guarded(self, waiting: Waiting[T]) -> Waiting[T]:
         """Run a call. An error in the set-up stops all nodes, and a broken-off call is passed."""
@@ -101,8 +100,10 @@ class Script:
 
     def count_step(self, slot: Slot) -> bool:
         """Count one local step, and return True if it is time to call `take_step`."""
-        slot.pending, self.means.recalled = slot.pending + 1, MOST_KEPT
-        return slot.pending >= self.steps.period or self.recovery.state is State.STOPPED
+        has_stopped, self.means.recalled = self.recovery.state is State.STOPPED, MOST_KEPT
+        slot.own_pending += 1
+        slot.pending += not slot.timer or has_stopped or slot.timer.is_up_after_step()
+        return slot.pending >= self.steps.period or has_stopped
 
     def take_step(self, slot: Slot) -> Waiting[None]:
         """Average the pending steps, unless the cluster has taken them already, or has ended."""
@@ -132,7 +133,8 @@ class Script:
                     return self._name_those_that_left()
                 in_background = False
         slot.left_out += (slot.handed + slot.pending) * (recovery.state is State.STOPPED)
-        slot.handed = slot.pending = 0
+        slot.handed = slot.pending = slot.own_handed = slot.own_pending = 0
+        slot.restart_timer()
         with slot.adapter.training_weights():
             slot.adapter.take_back()
         # A script that skipped some steps ends a little early, and then the others end too.

@@ -109,6 +109,7 @@ class Session:
         if len(self.script.slots) == 1:  # The history counts this optimizer's steps from now on.
             cut_history(self.journal.folder, "step", slot.steps - 1)
             self.journal.history.add()
+        slot.restart_timer()
 
     def end(self, is_last: bool | None) -> None:
         """Leave the cluster. None means that the script has failed, which is as a crash."""
@@ -118,7 +119,8 @@ class Session:
         try:
             if is_last is not None and not self._failed:
                 self.settle()
-                if ahead := learner.newest_step - learner.step:
+                steps_left = (it.own_handed + it.own_pending for it in self.script.slots)
+                if ahead := max(steps_left, default=0):
                     said = "node %d ends with %d steps that were not averaged. %s"
                     log.warning(said, board.index, ahead, ending.AGREE)
                 self.drive(ending.end(self.script.recovery, is_last))

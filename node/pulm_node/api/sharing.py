@@ -3,18 +3,21 @@
 import hashlib
 import json
 import logging
+from functools import partial
 from typing import Any
 
 import torch
-from safetensors.torch import load, save
 from torch import Tensor
 
 from pulm.errors import InputError
+from pulm.pieces import READ_AT_ONCE
+from pulm.tensors import read_part
 from pulm_node.api.adapter import Manifest
+from pulm_node.api.parcel import Packed, Unpacked
+from pulm_node.api.training_weights import TrainingWeights
 
 log = logging.getLogger("pulm")
 STATE = 1  # The mask's bit for the optimizer's state. The tensors have the higher bits.
-STATE_AND_SETTINGS = "optimizer"
 OURS: Any = "pulm"  # The key in `optimizer.state` of what pulm adds to an optimizer.
 
 
@@ -23,6 +26,7 @@ class SharedModel:
 
     def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module | None) -> None:
         self.optimizer, self.model = optimizer, model
+        self._training = TrainingWeights(optimizer, model)
         self._takes_settings = False
         self._compared = False
 
@@ -45,7 +49,7 @@ class SharedModel:
 
     def shared(self, tensor: Tensor) -> Tensor:
         """Return the tensor as the cluster has it, without this node's steps since."""
-        return tensor
+        return self._training.of(tensor)
 
     def named(self) -> dict[str, Tensor]:
         """Return every tensor once by name, including frozen tensors."""
@@ -135,30 +139,51 @@ class SharedModel:
                     return {}, {}
         return tensors, numbers
 
-    def pack(self, mask: int) -> bytes:
-        named = enumerate(self.named().values(), 1)
-        tensors = {str(bit): self.shared(tensor) for bit, tensor in named if mask >> bit & 1}
+    def pack(self, mask: int, nodes: int) -> Packed:
+        tensors, notes = {}, None
+        for bit, tensor in enumerate(self.named().values(), 1):
+            if mask >> bit & 1:  # A buffer may change its shape before its piece is asked for.
+                is_weight = isinstance(tensor, torch.nn.Parameter) or tensor.requires_grad
+                held = tensor if is_weight else self.shared(tensor).clone()
+                tensors[str(bit)] = partial(self.shared, held)
         if mask & STATE:
             state, numbers = self._state()
-            text = json.dumps([numbers, self._settings()]).encode()
-            tensors |= state | {STATE_AND_SETTINGS: torch.tensor(list(text), dtype=torch.uint8)}
-        return save({k: it.detach().to("cpu", copy=True).contiguous() for k, it in tensors.items()})
+            tensors |= {name: partial(self.shared, it) for name, it in state.items()}
+            notes = [numbers, self._settings()]
+        return Packed(tensors, notes, nodes)
 
-    def unpack(self, packed: bytes, mask: int) -> None:
-        tensors = load(packed)
-        for bit, tensor in enumerate(self.named().values(), 1):
-            if mask >> bit & 1:
-                if tensor.shape != (theirs := tensors[str(bit)]).shape:
-                    tensor.resize_(theirs.shape)
-                tensor.data.copy_(theirs)
-        if not mask & STATE:
-            return
-        numbers, settings = json.loads(tensors[STATE_AND_SETTINGS].numpy().tobytes())
+    def unpack(self, mask: int) -> Unpacked:
+        named, (state, _) = dict(enumerate(self.named().values(), 1)), self._state()
+
+        def place(name: str, shape: list[int], dtype: torch.dtype) -> Tensor:
+            own = named[int(name)] if name.isdecimal() else state.get(name)
+            if own is None or list(own.shape) != shape:
+                return torch.empty(shape, dtype=dtype)
+            # An optimizer's moments are of use even if only some of them have been replaced.
+            return self._training.spare(own) if name.isdecimal() else own
+
+        def keep(tensors: dict[str, Tensor], notes: Any) -> None:
+            for name in filter(str.isdecimal, tensors):
+                if (own := named[int(name)]).shape != tensors[name].shape:
+                    own.resize_(tensors[name].shape)
+                own.data.copy_(tensors[name])
+            if mask & STATE:
+                self._load_state(tensors, *notes)
+            self._begin_anew()
+
+        return Unpacked(place, keep)
+
+    def _begin_anew(self) -> None:
+        """Note that the model has been given the cluster's weights."""
+
+    def _load_state(
+        self, tensors: dict[str, Tensor], numbers: dict[str, Any], settings: dict[str, Any]
+    ) -> None:
         saved: dict[str, Any] = self.optimizer.state_dict() | {"state": {}}
         for name, value in (tensors | numbers).items():
-            number, _, key = name.partition(" ")
+            index, _, key = name.partition(" ")
             if key:
-                owner = number if number == OURS else int(number)
+                owner = index if index == OURS else int(index)
                 saved["state"].setdefault(owner, {})[key] = value
         for number, group in enumerate(saved["param_groups"] if self._takes_settings else ()):
             for key, own in group.items():
@@ -169,9 +194,12 @@ class SharedModel:
 
 
 def _checksum(tensor: Tensor) -> str:
-    # Storage that numpy has seen can never be resized, as an observer does with its buffers.
-    copy = tensor.detach().to_dense().to("cpu", copy=True).contiguous()
-    return hashlib.sha256(copy.reshape(-1).view(torch.uint8).numpy().data).hexdigest()[:16]
+    dense, checksum = tensor.detach().to_dense(), hashlib.sha256()
+    for at in range(0, dense.numel(), READ_AT_ONCE):
+        part = read_part(dense, slice(at, min(at + READ_AT_ONCE, dense.numel())))
+        # Storage that numpy has seen can never be resized, as an observer does with its buffers.
+        checksum.update(part.to("cpu", copy=True).view(torch.uint8).numpy().data)
+    return checksum.hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:

@@ -11,95 +11,32 @@ Self-paced nodes that have learned apart merge, and go on with the lowest of the
 that lacks half of the others' steps listens instead.
 """
 
-import hashlib
 import json
-from collections.abc import Callable, Sequence
-from enum import IntEnum
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import ExitStack
+from statistics import fmean
 
 import numpy as np
 
-from pulm.arrays import Shape, Vector, is_finite
+from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
+from pulm.pieces import count_pieces, has_only_finite
 from pulm.rules import make_rule
 from pulm.rules.base import Rule
-from pulm_coordinator.rounds import Outcome, Vote
-from pulm_node.api.adapter import Slot
-from pulm_node.api.board import Board
-from pulm_node.engine import Engine, Exchange
+from pulm.rules.rounded_updates import MARGIN
+from pulm_coordinator.rounds import Outcome
+from pulm_node.api.adapter import Slot, StepVectors
+from pulm_node.api.board import AWAY, Board
+from pulm_node.api.calls import State
+from pulm_node.api.step import Factors, Mixing, Rank, Step, StepCall, Windows
 from pulm_node.sync.clock import ClockPacer
 from pulm_node.sync.states import Event
 from pulm_node.sync.timing import QUICK_HEARTBEAT
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Source, Wait, Waiting
 
-MOST_BYTES = 12_000
+WIDER_FOR_LISTENERS = 4  # Their weights are as old as their transfer was long.
 # Between these two waits, the rounds may run in the background while the script goes on.
 HAND_OVER, HAND_BACK = Wait(Source.NOTHING, -1), Wait(Source.NOTHING, -2)
-
-
-class Rank(IntEnum):
-    """Of different calls in one round, the lowest rank goes first, and then the lowest step."""
-
-    HALT = 0  # No step may be taken now.
-    URGENT = 1  # The chosen step is stale, or leaves out tensors. The highest step goes first.
-    LEADING = 2
-    FOLLOWING = 3
-    IDLE = 4
-
-
-class StepCall(NamedTuple):
-    """The description of one step. Without a slot, it is a round in which nothing happens."""
-
-    slot: int | None = None
-    number: int = 0
-    mask: str = "0"  # a bit for each tensor, in hexadecimal
-    layout: str = ""
-    size: int = 0  # of a message
-    rounds: int = 1
-    channel_round: int = 0
-
-    def encode(self) -> bytes:
-        if len(encoded := json.dumps(self).encode()) > MOST_BYTES:
-            raise RunError("an optimizer has too many tensors. Split them between two.")
-        return encoded
-
-    def tag(self, round: int) -> bytes:
-        return hashlib.blake2b(b"%d" % round + self.encode(), digest_size=8).digest()
-
-
-class Step(Exchange):
-    """One node's side of a step. Without a rule it sends nothing, and holds nobody up."""
-
-    shape = Shape(None, 1)
-    rule: Rule | None = None
-    g: Vector
-    listens = own = heard = expected = False
-
-    def __init__(self, call: StepCall, rank: Rank, engine: Engine) -> None:
-        self.call, self._engine, self._left = call, engine, call.rounds
-        self.tag, self.channel_round = call.tag(engine.pacer.round), call.channel_round
-        order = rank << 56 | (2**48 - call.number if rank is Rank.URGENT else call.number)
-        self._vote = Vote(True, call.slot is None, order, call.encode())
-        self.most_skipped = 0
-
-    def send(self) -> Vector | None:
-        return self.rule.speak() if self.rule and not self.listens else None
-
-    def vote(self) -> Vote:
-        return self._vote
-
-    def hear(self, inbox: Sequence[Vector]) -> bool:
-        if self.rule and not self.listens:
-            self.rule.hear(inbox)
-            self.heard |= bool(inbox)
-        elif self.rule and inbox:
-            before = self.rule.x
-            self.rule.adopt(inbox)
-            self.heard |= self.rule.x is not before
-        self.expected = self.expected or bool(self._engine.channel.expected(self.channel_round))
-        self.most_skipped = max(self.most_skipped, self._engine.inbox.skipped)
-        self.channel_round, self._left = self.channel_round + 1, self._left - 1
-        return not self._left
 
 
 class Steps:
@@ -140,7 +77,8 @@ class Steps:
     def begin_at(self, round: int) -> None:
         """Under the clock, move on to this round, or to one with room for all steps so far."""
         if clock := self.by_clock:
-            clock.timetable.fit(self._call_for(0).size)
+            call = self._call_for(0)
+            clock.timetable.fit(call.size, call.pieces)
             periods = self.slots[0].steps // self.period
             clock.skip_to(max(round, clock.timetable.first_round(periods)))
 
@@ -165,32 +103,13 @@ class Steps:
         self, own: Slot | None, rank: Rank, listens: bool = False, in_background: bool = False
     ) -> Waiting[bool]:
         """Run one exchange, and return True if it was the step that the script took with `own`."""
-        call, may_merge = self._first_call(own, rank), rank is Rank.LEADING
+        call = self._first_call(own, rank)
         size, began = call.size, self._board.clock()
-        while True:
-            slot, urgent = self._slot_of(call), False
-            if slot and slot.steps != call.number and not (listens or slot.stale):
-                fewer, more = sorted([slot.steps, call.number])
-                merges = self.pacer.self_paced and 2 * fewer >= more
-                urgent = slot.steps > call.number and not merges
-                if urgent or (merges and may_merge and slot is own and slot.steps < call.number):
-                    call, may_merge = self._call_for(self.slots.index(slot)), False
-            step = self._step(call, own, Rank.URGENT if urgent else rank, listens)
-            self._board.expect(step.call.size)
-            if in_background:
-                yield HAND_OVER
-            self._board.note(round=-1 if call.slot is None else self.pacer.round)
-            outcome = yield from self._engine.run(step)
-            self._board.note(round=-1)
-            if in_background:
-                in_background = False
-                yield HAND_BACK
-            if outcome is not Outcome.SWITCH:
-                break
-            self._moved = False
-            call = StepCall(*json.loads(self.pacer.epoch.call or call.encode()))
-        if outcome is Outcome.COUNTED:
-            return self._finish(step)
+        with ExitStack() as held:
+            step, outcome = yield from self._exchange(call, own, rank, listens, in_background, held)
+            if outcome is Outcome.COUNTED:
+                return self._finish(step, in_background)
+        del step  # It may hold a draft.
         self._moved = outcome not in (Outcome.DONE, Outcome.ROLLBACK)
         self._engine.waits.begin()
         # The board may say why the round was void. A node that waited for nobody must not spin.
@@ -203,9 +122,46 @@ class Steps:
             self._on_missed()
         return False
 
+    def _exchange(
+        self,
+        call: StepCall,
+        own: Slot | None,
+        rank: Rank,
+        listens: bool,
+        in_background: bool,
+        held: ExitStack,
+    ) -> Waiting[tuple[Step, Outcome]]:
+        """Run the call, or the one that a vote puts first. The weights are `held` for the draft."""
+        may_merge = rank is Rank.LEADING
+        while True:
+            slot, urgent = self._slot_of(call), False
+            if slot and slot.steps != call.number and not (listens or slot.stale):
+                fewer, more = sorted([slot.steps, call.number])
+                merges = self.pacer.self_paced and 2 * fewer >= more
+                urgent = slot.steps > call.number and not merges
+                if urgent or (merges and may_merge and slot is own and slot.steps < call.number):
+                    call, may_merge = self._call_for(self.slots.index(slot)), False
+            if slot and not self._algorithm.overlap:
+                held.enter_context(slot.adapter.training_weights())
+            step = self._step(call, own, Rank.URGENT if urgent else rank, listens)
+            self._board.expect(step.call.size)
+            if in_background:
+                yield HAND_OVER
+            self._board.note(round=-1 if call.slot is None else self.pacer.round)
+            outcome = yield from self._engine.run(step)
+            self._board.note(round=-1)
+            if in_background:
+                in_background = False
+                yield HAND_BACK
+            if outcome is not Outcome.SWITCH:
+                return step, outcome
+            self._moved = False
+            call = StepCall(*json.loads(self.pacer.epoch.call or call.encode()))
+
     def _slot_of(self, call: StepCall) -> Slot | None:
         known = call.slot is not None and call.slot < len(self.counts())
-        return self.slots[call.slot or 0] if known else None
+        slot = self.slots[call.slot or 0] if known else None
+        return None if slot and slot.drafting else slot
 
     def _first_call(self, own: Slot | None, rank: Rank) -> StepCall:
         """Return this node's own step if it leads, or else the step that a sender has begun."""
@@ -222,7 +178,7 @@ class Steps:
 
     def _call_for(self, number: int) -> StepCall:
         slot, round = self.slots[number], self.pacer.round
-        mask, channel_round = slot.adapter.trained(), self.channel_round
+        mask, channel_round, past = slot.adapter.trained(), self.channel_round, 0
         rounds = (
             self._algorithm.rounds_in(slot.steps // self.period) if self._board.nodes > 1 else 1
         )
@@ -232,10 +188,19 @@ class Steps:
                     'under runtime.sync = "clock", the tensors that are trained cannot grow after '
                     "wrap. Let them require gradients before it, or choose another runtime.sync."
                 )
-            end = clock.timetable.first_round(clock.timetable.exchange_of(round) + 1)
-            mask, rounds, channel_round = slot.mask, end - round, round
-        layout, size = slot.adapter.describe(mask)
-        return StepCall(number, slot.steps, f"{mask:x}", layout, size, rounds, channel_round)
+            exchange, pieces = clock.timetable.exchange_of(round), clock.timetable.pieces
+            mask, first = slot.mask, clock.timetable.first_round(exchange)
+            rounds, past = self._algorithm.rounds_in(exchange), round - first
+            channel_round = first // pieces
+        call = StepCall(number, slot.steps, rounds=rounds, channel_round=channel_round)
+        return self._with_mask(call._replace(rounds_past=past), mask)
+
+    def _with_mask(self, call: StepCall, mask: int) -> StepCall:
+        layout, size = self.slots[call.slot or 0].adapter.describe(mask)
+        pieces = count_pieces(size, self._board.nodes)
+        return call._replace(
+            mask=f"{mask:x}", layout=layout, size=-(-size // pieces), pieces=pieces
+        )
 
     def _step(self, call: StepCall, own: Slot | None, rank: Rank, listens: bool) -> Step:
         if not (slot := self._slot_of(call)):
@@ -247,8 +212,7 @@ class Steps:
         is_own = slot is own and not listens
         if is_own and adapter.trained() & ~mask:
             mask, rank = mask | adapter.trained(), Rank.URGENT
-            layout, size = adapter.describe(mask)
-            call = call._replace(mask=f"{mask:x}", layout=layout, size=size)
+            call = self._with_mask(call, mask)
         if (layout := adapter.describe(mask)[0]) != call.layout:
             raise InputError(
                 f"at step {call.number}, node {node} trains {layout} and another node "
@@ -258,15 +222,23 @@ class Steps:
         with adapter.training_weights():
             if not (is_own or listens):
                 slot.hand_in()
-            x, step.g = adapter.open_step(mask, is_own)
-        if not (is_finite(x) and is_finite(step.g)):
+            vectors = adapter.open_step(mask, is_own)
+        if not has_only_finite(vectors.g) or not has_only_finite(vectors.x):
             raise RunError(
                 f"node {node} has a gradient that is not finite at step {call.number}. "
                 "Lower the learning rate, or leave such a step out."
             )
-        step.rule = make_rule(self._algorithm, node, self._board.nodes, x, self._seed)
-        step.rule.begin(call.number, step.g)
-        step.own, step.listens, step.shape = is_own, listens, step.rule.shape
+
+        def rule_for(x: Vector, tensors: list[int]) -> Rule:
+            return make_rule(
+                self._algorithm, node, self._board.nodes, x, self._seed, False, tensors
+            )
+
+        factors = Factors() if listens else self._factors(slot, call)
+        step.mixing = Mixing(
+            vectors, call, rule_for, factors, self._windows(slot, vectors), listens
+        )
+        step.own = is_own
         trailer = self._board.own.number, call.number, *adapter.watched()
         step.trailer = np.array(trailer, float).tobytes()
         if clock := self.by_clock:
@@ -275,32 +247,61 @@ class Steps:
             step.skipped = max(0, exchange - slot.steps // self.period)
         return step
 
-    def _finish(self, step: Step) -> bool:
-        call, rule, slot = step.call, step.rule, self._slot_of(step.call)
+    def _factors(self, slot: Slot, call: StepCall) -> Factors:
+        number, board = call.slot or 0, self._board
+        others = board.present(lambda it: it.weights[number:] and it.state not in AWAY).values()
+        weights = [
+            1.0 if it is None else it
+            for it in (slot.weight, *(it.weights[number] for it in others))
+        ]
+        largest = max(weights)
+        weight = weights[0] / largest / fmean(it / largest for it in weights) if largest else 1.0
+        if not slot.timer:
+            return Factors(weight)
+        scale = slot.timer.scale(slot.own_handed)
+        counts = self._engine.journal.record.step_counts
+        counts.add(self.pacer.round, call.number, slot.own_handed, scale)
+        return Factors(weight, scale)
+
+    def _windows(self, slot: Slot, vectors: StepVectors) -> Windows | None:
+        """Under the clock, nodes meet too briefly to widen a window, so weights travel whole."""
+        if self.by_clock or not self._algorithm.bits:
+            return None
+        apart, tensors = np.zeros(0) if slot.apart is None else slot.apart, len(vectors.tensors)
+        if len(apart) != tensors:
+            apart = np.full(tensors, apart.max(initial=0))
+        listeners = self._board.present(lambda it: it.state is State.RECOVERING and not it.want)
+        return Windows(apart, MARGIN * (WIDER_FOR_LISTENERS if listeners else 1))
+
+    def _finish(self, step: Step, in_background: bool) -> bool:
+        call, mixing, slot = step.call, step.mixing, self._slot_of(step.call)
         if call.slot is not None:
             self._last, self.channel_round, self.stepped = call, step.channel_round, True
-        if not (rule and slot) or (step.listens and not step.heard):
+        if not (mixing and slot) or (mixing.listens and not mixing.heard):
             if slot:
                 slot.stale = True
             return False
-        heard_skipped = step.most_skipped if step.listens else max(step.skipped, step.most_skipped)
+        heard_skipped = (
+            step.most_skipped if mixing.listens else max(step.skipped, step.most_skipped)
+        )
         steps = call.number + self.period * (1 + step.skipped - heard_skipped)
-        self.alone = step.expected and not step.heard
+        self.alone, slot.apart = step.expected and not mixing.heard, mixing.apart
         with slot.adapter.training_weights():
-            if step.listens:
-                slot.adapter.adopt(int(call.mask, 16), rule.x)
+            if mixing.listens:
+                slot.adapter.adopt(int(call.mask, 16), mixing.vectors)
                 slot.move_to(steps)
             else:
-                # Alone, the rule would still weigh the node's own gradient by 1/n.
-                x = rule.x - step.g if self.alone else None
-                rule.end()
-                slot.adapter.close_step(int(call.mask, 16), step.own, rule.x if x is None else x)
+                slot.adapter.close_step(int(call.mask, 16), step.own, mixing.vectors)
                 self.counted_back |= steps <= slot.steps
-                self.certificate, self.w_error = rule.certificate(), rule.w_error()
+                self.certificate, self.w_error = mixing.certificate, mixing.w_error
                 slot.steps, slot.handed = steps, 0
-        slot.stale = False
+                slot.own_steps, slot.own_handed = slot.own_steps + slot.own_handed, 0
+        slot.adopted = slot.adopted | mixing.heard if mixing.listens else set()
+        slot.stale = mixing.listens and len(slot.adopted) < call.pieces
         self.gradient_norm = slot.adapter.gradient_norm if step.own else self.gradient_norm
         self._report(slot, step)
+        if not in_background:
+            slot.restart_timer()
         return step.own
 
     def _report(self, slot: Slot, step: Step) -> None:

@@ -4,6 +4,9 @@ A script may swap in other weights, such as a moving average for validation, and
 `average` while other nodes still take steps. Those steps are taken on a copy of the weights as the
 last step left them. A tensor that the script has not changed gets the result at once. Any other
 stays the script's, and gets the result once the script has put it back.
+
+While the model itself holds the trained weights, the copy is not needed. Its memory is then `spare`
+for the result of an exchange.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,29 +23,48 @@ class TrainingWeights:
     def __init__(self, optimizer: torch.optim.Optimizer, model: torch.nn.Module | None) -> None:
         self._optimizer, self._model, self._hooks = optimizer, model, ExitStack()
         self._trained: dict[Tensor, Tensor] = {}
+        self._copies: dict[Tensor, Tensor] = {}
+        self._is_in_place = False
         self._shown: dict[Tensor, Tensor] = {}
         """For each tensor that lacks a result, its trained value as the script knows it."""
 
+    def of(self, tensor: Tensor) -> Tensor:
+        """Return where the tensor's trained value is now."""
+        return self._trained.get(tensor, tensor)
+
+    def spare(self, tensor: Tensor) -> Tensor:
+        """Return the memory of the tensor's copy, which is the same from step to step."""
+        if (copy := self._copies.get(tensor)) is None or not _alike(tensor, copy):
+            with torch.inference_mode(False):
+                copy = self._copies[tensor] = torch.empty_like(tensor.detach())
+        return copy
+
     def remember(self, tensors: Sequence[Tensor]) -> None:
-        with torch.inference_mode(False):
-            self._trained = {tensor: tensor.detach().clone() for tensor in tensors}
+        self._trained = {tensor: self.spare(tensor).copy_(tensor.detach()) for tensor in tensors}
+        if tensors:
+            self._copies = self._trained.copy()
 
     @contextmanager
     def in_place(self) -> Iterator[None]:
         """Put the trained weights into the model for a while, and then the script's own again."""
+        if self._is_in_place:
+            yield
+            return
+        self.release(only_restored=True)
+        tensors, own = [*self._trained], {}
         with torch.inference_mode(False):
-            self.release(only_restored=True)
-            changed = (
-                it for it, was in self._trained.items() if _alike(it, was) and not it.equal(was)
-            )
-            own = {tensor: tensor.detach().clone() for tensor in changed}
-            for tensor in own:
-                self._shown.setdefault(tensor, self._trained[tensor])
-                tensor.data.copy_(self._trained[tensor])
+            for tensor, was in self._trained.items():
+                if _alike(tensor, was) and not tensor.equal(was):
+                    own[tensor] = tensor.detach().clone()
+                    tensor.data.copy_(was)
+                    if self._shown.setdefault(tensor, was) is was:
+                        del self._copies[tensor]
+            self._trained, self._is_in_place = {}, True
             try:
                 yield
             finally:
-                self.remember([*self._trained])
+                self._is_in_place = False
+                self.remember(tensors)
                 for tensor, value in own.items():
                     tensor.data.copy_(value)
                 self._watch()

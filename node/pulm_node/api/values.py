@@ -29,23 +29,29 @@ class Values:
             self.layout = f"{self.layout[:LONGEST_LAYOUT]}… ({checksum:08x})"
 
     def like(self, vector: Vector) -> Any:
-        """Return the original structure filled with the vector's numbers. Call it only once."""
-        at = 0
-        for leaf in _leaves(self._tree):
+        """Return the original structure, with new arrays that hold the vector's numbers."""
+        tree, at = _empty_like(self._tree), 0
+        for leaf in _leaves(tree):
             numbers = leaf.reshape(-1).view(np.float64)
             numbers[:], at = vector[at : at + len(numbers)], at + len(numbers)
-        return self._tree
+        return tree
+
+
+def _empty_like(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _empty_like(value) for key, value in tree.items()}
+    return [*map(_empty_like, tree)] if isinstance(tree, list) else np.empty_like(tree)
 
 
 def _arrays(given: Any) -> Any:
-    """Return the same structure, with a fresh contiguous array for each leaf."""
+    """Return the same structure, with a contiguous array for each leaf. It may be the user's."""
     if isinstance(given, Mapping):
         return {key: _arrays(value) for key, value in given.items()}
     if hasattr(given, "detach"):  # A torch tensor, which may have a type that numpy lacks.
         given = given.detach().cpu().to_dense()
         given = (given.cdouble() if given.is_complex() else given.double()).numpy(force=True)
     with suppress(ValueError, TypeError, RuntimeError):
-        return np.array(given, complex if np.iscomplexobj(given) else float, order="C")
+        return np.asarray(given, complex if np.iscomplexobj(given) else float, order="C")
     if not isinstance(given, list | tuple):
         raise InputError(
             f"cannot average a {type(given).__name__}. Give numbers, arrays or tensors, "

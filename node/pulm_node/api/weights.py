@@ -2,17 +2,20 @@
 
 import logging
 import math
+from contextlib import ExitStack
 
 import numpy as np
 
-from pulm.arrays import is_finite
 from pulm.errors import InputError, RunError, name_nodes
 from pulm.measures import estimated_consensus_error
+from pulm.pieces import Joined, has_only_finite
+from pulm.timed import Timer
 from pulm_node.api.adapter import Slot
-from pulm_node.api.averaging import Averaging
+from pulm_node.api.averaging import Averaging, Estimate
 from pulm_node.api.calls import Agreement, Call, Operation, State, Want
 from pulm_node.api.collective import Collective
 from pulm_node.api.recovery import Event, Recovery
+from pulm_node.efforts import GossipedEfforts
 from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
@@ -32,13 +35,21 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
         )
     steps.slots.append(slot)
     recovery.check_size(size)
+    board.note(weights=tuple(it.weight for it in steps.slots))
+    if (algorithm := board.experiment.algorithm).local_seconds:
+        efforts = GossipedEfforts(board.node, algorithm, len(steps.slots) - 1)
+        slot.timer = Timer(
+            algorithm, efforts, 1.0 if slot.weight is None else slot.weight, board.clock
+        )
     resumed = slot.resumed_at is not None
     call = call._replace(layout=layout * bool(steps.by_clock))  # No vote compares it later.
     collective = Collective(recovery, call, (slot.steps, resumed, steps.pacer.round))
+    collective.own = collective.own._replace(weight=slot.weight)
     while not slot.shared and recovery.state is not State.STOPPED:
         if (yield from collective.meet(is_settled=lambda: slot.shared)):
             if len(collective.operations()) < board.quorum:
                 raise collective.no_quorum(collective.operations())
+            collective.warn_of_missing_weights()
             yield from steps.enter()
             values = {j: it.value or (0, 0, 0) for j, it in collective.operations().items()}
             # Nodes that have all resumed from one step go on as they were, each with its own.
@@ -60,27 +71,25 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
 
 
 def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agreement]:
-    """Average the weights, and then give all members one node's copy of the mean."""
+    """Average the weights, and then give all members one node's copy of the mean.
+
+    Where all hear all, they have the same bits already, and only checksums travel for that.
+    """
     board, steps, slots = recovery.board, recovery.steps, recovery.steps.slots
     for slot in slots:
         slot.adapter.settle()
     collective = Collective(recovery, call)
     # The node with the most steps since the last averaging gives all its count.
     collective.measure = lambda: (max(slot.newest_step - slot.steps for slot in slots),)
+    collective.own = collective.own._replace(weight=slots[0].weight)
     board.ask_again()
     if (yield from collective.meet()):
-        vectors = [slot.adapter.weights() for slot in slots]
-        recovery.check_size(sum(it.nbytes for it in vectors))
-        limits = AGREE_TOLERANCE, AGREE_ROUNDS, "least-squares"
-        found = yield from averaging.run(collective, np.concatenate(vectors), *limits)
+        found, is_taken = yield from _take_mean(recovery, averaging, collective)
         steps.channel_round += (21 + 5 * board.nodes) * len(slots)
         has_quorum = len(found.members) >= board.quorum
-        if has_quorum and found.certificate <= AGREE_TOLERANCE and is_finite(found.value):
+        if is_taken:
             statuses = collective.members().values()
-            means = np.split(found.value, np.cumsum([len(it) for it in vectors]))
             for number, slot in enumerate(slots):
-                with slot.adapter.training_weights():
-                    slot.adapter.set_weights(means[number])
                 fewest = min(it.steps[number] for it in statuses if it.steps[number:])
                 slot.move_to(fewest + slot.newest_step - slot.steps, returning=False)
             collective.publish(members=found.members)
@@ -101,6 +110,25 @@ def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agree
     if not recovery.has_fetched:
         raise collective.no_quorum([board.index])
     return Agreement((), ok=False)
+
+
+def _take_mean(
+    recovery: Recovery, averaging: Averaging, collective: Collective
+) -> Waiting[tuple[Estimate, bool]]:
+    """Average the weights, and give the model the mean if that is good. Return whether it is."""
+    adapters = [slot.adapter for slot in recovery.steps.slots]
+    with ExitStack() as stack:
+        for slot in recovery.steps.slots:
+            stack.enter_context(slot.drafted())
+        x, mean = Joined([it.weights() for it in adapters]), Joined([it.draft() for it in adapters])
+        recovery.check_size(len(x) * x.dtype.itemsize)
+        limits = AGREE_TOLERANCE, AGREE_ROUNDS, "least-squares"
+        found = yield from averaging.run(collective, x, mean, *limits)
+        is_exact = found.certificate <= AGREE_TOLERANCE and has_only_finite(mean)
+        if is_good := is_exact and len(found.members) >= recovery.board.quorum:
+            for adapter in adapters:
+                adapter.take_draft()
+    return found, is_good
 
 
 def _share(recovery: Recovery, collective: Collective, slots: list[Slot]) -> Waiting[bool]:

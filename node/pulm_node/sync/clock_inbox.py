@@ -31,6 +31,8 @@ class ClockInbox(Inbox):
     ) -> None:
         super().__init__(identity, senders, clock, timetable.window, explain)
         self.timetable, self.exchange, self._first_round = timetable, 0, 0
+        self._mixes_from = 0
+        """The first round whose messages are of the current piece."""
         self.heard_at = NEVER
         """When the last message came."""
         self.company_at = clock()
@@ -62,7 +64,7 @@ class ClockInbox(Inbox):
         if lag < 0:
             self._keep(peer, (stamp._replace(epoch=0), *message[1:]))
             self._ahead.add(peer)
-        elif stamp.round >= self._first_round and lag <= LONGEST_LAG:
+        elif stamp.round >= self._mixes_from and lag <= LONGEST_LAG:
             self.current[peer.index] = message
         peer.late += stamp.round in peer.missed_rounds
 
@@ -116,4 +118,5 @@ class ClockInbox(Inbox):
         super().move_to((0, position[1]))
         self.exchange = self.timetable.exchange_of(max(0, position[1]))
         self._first_round = self.timetable.first_round(self.exchange)
+        self._mixes_from = self.timetable.first_round_of_piece(max(0, position[1]))
         self._ahead = {peer for peer in self._ahead if peer.early}

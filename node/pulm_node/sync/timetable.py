@@ -4,6 +4,7 @@
     ╰──────────── exchange 0 ───────────┴──────────── exchange 1 ───────────╯
 
 A round lasts `runtime.pace`, and `runtime.compute_seconds` lie before each exchange's first round.
+A script's large model goes in pieces, and an exchange then has its rounds once for each piece.
 """
 
 import math
@@ -32,15 +33,15 @@ class Timetable:
         self._runtime = experiment.runtime
         self._algorithm, self._nodes = experiment.algorithm, experiment.nodes
         self._periods = Periods(self._algorithm)
-        self.first_round, self.exchange_of = self._periods.first_round, self._periods.period_of
         steps = FOREVER if experiment.task.script else experiment.last_step
         self.exchanges = FOREVER if steps == FOREVER else -(-steps // self._algorithm.local_steps)
         """The number of the exchange at which all nodes end."""
         self.fit(frame_bytes)
 
-    def fit(self, frame_bytes: int) -> None:
+    def fit(self, frame_bytes: int, pieces: int = 1) -> None:
         """Work out the lengths for frames of this size. A script learns the size in `wrap`."""
-        runtime, nodes, rounds = self._runtime, self._nodes, self._algorithm.rounds_in(0)
+        runtime, nodes, self.pieces = self._runtime, self._nodes, pieces
+        rounds = self._algorithm.rounds_in(0) * pieces
         self._bytes = frame_bytes + nodes * TRAILER_TYPE.itemsize
         if runtime.transport != "zmq":
             self._bytes = bytes_on_network(self._bytes, runtime.mtu, runtime.expected_loss)
@@ -49,7 +50,9 @@ class Timetable:
         handling = max(SHORTEST_PACE, PACE_A_NODE * nodes)
         self.fitting_pace = rounded_up(max(handling, LINK_MARGIN * transfer) + runtime.round_trip)
         """The pace that suits the size of a message and the stated rate of the link."""
-        self.pace, self.compute_seconds = runtime.pace or self.fitting_pace, runtime.compute_seconds
+        self.pace = runtime.pace or self.fitting_pace
+        timed = (self._algorithm.local_seconds or 0) - rounds * self.pace * self._algorithm.overlap
+        self.compute_seconds = max(runtime.compute_seconds, timed)
         self.exchange_seconds = self.compute_seconds + rounds * self.pace
         self.listen_seconds = runtime.listen_seconds + self.compute_seconds + 2 * self.pace
         """How long a new node listens. It covers the longest silence of a healthy sender."""
@@ -59,6 +62,17 @@ class Timetable:
         """For how many rounds ahead a node keeps messages."""
         self.isolation_seconds = max(ISOLATION_SECONDS, 4 * self.exchange_seconds)
         """A node that has heard nobody for so long is isolated."""
+
+    def first_round(self, exchange: int) -> int:
+        return self._periods.first_round(exchange) * self.pieces
+
+    def exchange_of(self, round: int) -> int:
+        return self._periods.period_of(round // self.pieces)
+
+    def first_round_of_piece(self, round: int) -> int:
+        """Return the first round that is for the same piece of the same exchange as this one."""
+        exchange = self.exchange_of(round)
+        return round - (round - self.first_round(exchange)) % self._algorithm.rounds_in(exchange)
 
     def exchanges_in(self, seconds: float) -> int:
         return math.ceil(seconds / self.exchange_seconds)

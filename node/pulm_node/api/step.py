@@ -1,0 +1,191 @@
+"""One step of a script as an exchange: its description, and its rounds, piece after piece.
+
+A small model is one piece. Each piece of a large one has its own rule, and so its own w, and its
+own rounds in the record. All pieces meet the same rounds of the channel model. The results go into
+a draft, and the model changes only once the last piece is over: see `steps.py`.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from pulm.arrays import Shape, Vector
+from pulm.errors import RunError
+from pulm.pieces import cut, overlaps
+from pulm.rules.base import Rule
+from pulm.rules.rounded_updates import RoundedUpdates
+from pulm_coordinator.rounds import Vote
+from pulm_node.api.adapter import StepVectors
+from pulm_node.engine import Engine, Exchange
+
+MOST_BYTES = 12_000
+
+
+class Rank(IntEnum):
+    """Of different calls in one round, the lowest rank goes first, and then the lowest step."""
+
+    HALT = 0  # No step may be taken now.
+    URGENT = 1  # The chosen step is stale, or leaves out tensors. The highest step goes first.
+    LEADING = 2
+    FOLLOWING = 3
+    IDLE = 4
+
+
+class StepCall(NamedTuple):
+    """The description of one step. Without a slot, it is a round in which nothing happens."""
+
+    slot: int | None = None
+    number: int = 0
+    mask: str = "0"  # a bit for each tensor, in hexadecimal
+    layout: str = ""
+    size: int = 0  # of a message
+    rounds: int = 1  # of each piece
+    channel_round: int = 0
+    pieces: int = 1
+    rounds_past: int = 0  # Under the clock, a node may enter an exchange that has begun.
+
+    def encode(self) -> bytes:
+        if len(encoded := json.dumps(self).encode()) > MOST_BYTES:
+            raise RunError("an optimizer has too many tensors. Split them between two.")
+        return encoded
+
+    def tag(self, round: int) -> bytes:
+        return hashlib.blake2b(b"%d" % round + self.encode(), digest_size=8).digest()
+
+
+class Factors(NamedTuple):
+    """What multiplies a node's g before it is averaged."""
+
+    weight: float = 1.0  # its weight over the nodes' mean weight
+    learned: float = 1.0  # and for all but running statistics, the factor for its number of steps
+
+
+class Windows(NamedTuple):
+    """How to round within windows: see `RoundedUpdates`."""
+
+    apart: Vector  # for each tensor
+    margin: float
+
+
+class Mixing:
+    """Mixes one step's vectors piece by piece, and writes each result into the draft."""
+
+    def __init__(
+        self,
+        vectors: StepVectors,
+        call: StepCall,
+        make_rule: Callable[[Vector, list[int]], Rule],
+        factors: Factors,
+        windows: Windows | None,
+        listens: bool,
+    ) -> None:
+        """`make_rule` takes a piece's x, and the sizes of its parts of the learned tensors."""
+        self.vectors, self.listens = vectors, listens
+        self._make_rule, self._factors, self._windows = make_rule, factors, windows
+        self._number, self._pieces = call.number, cut(len(vectors.x), call.pieces)
+        self._ends = [*accumulate(vectors.tensors)]
+        self._open: dict[int, tuple[Rule, Vector]] = {}
+        self.heard: set[int] = set()
+        """The pieces for which another node was heard."""
+        self.apart = np.zeros(len(vectors.tensors))
+        self.certificate = self.w_error = 0.0
+        """Those of the worst piece."""
+
+    def rule(self, piece: int) -> Rule:
+        if piece not in self._open:
+            part, (weight, learned) = self._pieces[piece], self._factors
+            sizes = {at: it.stop - it.start for at, it, _ in overlaps(self._ends, part)}
+            g = self.vectors.g[part]
+            rule = self._make_rule(self.vectors.x[part], [*sizes.values()])
+            if isinstance(rule, RoundedUpdates) and self._windows:
+                rule.apart, rule.margin = self._windows.apart[[*sizes]], self._windows.margin
+            scaled = g if (weight, learned) == (1, 1) else weight * g
+            if learned != 1:
+                scaled[: sum(sizes.values())] *= learned
+            rule.begin(self._number, scaled)
+            self._open[piece] = rule, g
+        return self._open[piece][0]
+
+    def hear(self, piece: int, inbox: Sequence[Vector]) -> int:
+        """End one of the piece's rounds. Return how many messages were outside their windows."""
+        rule = self.rule(piece)
+        before = rule.x
+        if not self.listens:
+            rule.hear(inbox)
+        elif inbox:
+            rule.adopt(inbox)
+        unread = rule.unread if inbox and isinstance(rule, RoundedUpdates) else 0
+        if rule.x is not before if self.listens else len(inbox) > unread:
+            self.heard.add(piece)
+        return unread
+
+    def close(self, piece: int, expected: bool) -> None:
+        """Write the piece's result. `expected` says whether any message was due for it."""
+        rule, part = self.rule(piece), self._pieces[piece]
+        x, g = rule.x, self._open.pop(piece)[1]
+        if not self.listens:
+            rule.end()
+            # Alone, the rule would still weigh the node's own gradient by 1/n.
+            x = x - g if expected and piece not in self.heard else rule.x
+            self.certificate = max(self.certificate, rule.certificate() or 0.0)
+            self.w_error = max(self.w_error, rule.w_error() or 0.0)
+        self.vectors.draft[part] = x
+        if isinstance(rule, RoundedUpdates) and rule.apart is not None:
+            tensors = [at for at, *_ in overlaps(self._ends, part)]
+            self.apart[tensors] = np.maximum(self.apart[tensors], rule.apart)
+
+
+class Step(Exchange):
+    """One node's side of a step. Without a mixing it sends nothing, and holds nobody up."""
+
+    shape = Shape(None, 1)
+    mixing: Mixing | None = None
+    own = expected = False
+
+    def __init__(self, call: StepCall, rank: Rank, engine: Engine) -> None:
+        self.call, self._engine, self._done = call, engine, call.rounds_past
+        self.tag = call.tag(engine.pacer.round)
+        self.channel_round = call.channel_round + self._done % call.rounds
+        order = rank << 56 | (2**48 - call.number if rank is Rank.URGENT else call.number)
+        self._vote = Vote(True, call.slot is None, order, call.encode())
+        self.most_skipped, self._piece_expected = 0, False
+
+    def send(self) -> Vector | None:
+        if not self.mixing:
+            return None
+        rule = self.mixing.rule(self._done // self.call.rounds)
+        self.shape = rule.shape
+        return None if self.mixing.listens else rule.speak()
+
+    def vote(self) -> Vote:
+        return self._vote
+
+    def while_sending(self) -> None:
+        piece, round = divmod(self._done + 1, self.call.rounds)
+        if self.mixing and not self.mixing.listens and not round and piece < self.call.pieces:
+            self.mixing.rule(piece).speak()
+
+    def hear(self, inbox: Sequence[Vector]) -> bool:
+        call, mixing, engine = self.call, self.mixing, self._engine
+        piece, self._done = self._done // call.rounds, self._done + 1
+        self._piece_expected |= bool(engine.channel.expected(self.channel_round))
+        self.expected |= self._piece_expected
+        self.most_skipped = max(self.most_skipped, engine.inbox.skipped)
+        if mixing:
+            engine.inbox.rejected["too_far"] += mixing.hear(piece, inbox)
+        if mixing and not self._done % call.rounds:
+            mixing.close(piece, self._piece_expected)
+            self._piece_expected = False
+        if self._done < call.rounds * call.pieces:
+            self.channel_round = call.channel_round + self._done % call.rounds
+            return False
+        for missed in range(call.rounds_past // call.rounds) if mixing else ():
+            assert mixing
+            mixing.close(missed, expected=True)
+        self.channel_round = call.channel_round + call.rounds
+        return True

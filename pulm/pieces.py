@@ -1,0 +1,107 @@
+"""Cutting a long vector into the pieces in which it is exchanged, without ever holding it whole.
+
+Each piece is an averaging of its own, with its own w. So a piece that is lost costs only itself,
+and z = w · X holds for every other.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from pulm.arrays import Vector, is_finite
+
+WHOLE_BYTES, SMALLEST_BYTES, LARGEST_BYTES = 2**23, 2**21, 2**27
+READ_AT_ONCE = 2**18  # numbers, in a pass over a vector that only looks at it
+
+
+class Readable(Protocol):
+    """A vector of which slices can be read. An array is one, and so are a model's tensors."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, part: slice, /) -> Vector: ...
+
+
+class Writable(Readable, Protocol):
+    """A vector of which slices can be written too."""
+
+    def __setitem__(self, part: slice, values: Vector, /) -> None: ...
+
+
+def count_pieces(size: int, nodes: int) -> int:
+    """Return into how many pieces to cut so many bytes.
+
+    Each piece costs a round trip, and a node holds a few pieces for each of its senders at once.
+    """
+    if size <= WHOLE_BYTES:
+        return 1
+    return max(-(-size // LARGEST_BYTES), min(-(-size // SMALLEST_BYTES), 64 + 16 * nodes))
+
+
+def piece_bytes(size: int, nodes: int) -> int:
+    return -(-size // count_pieces(size, nodes))
+
+
+def cut(length: int, pieces: int) -> list[slice]:
+    """Return so many slices of nearly equal length."""
+    return [slice(*ends) for ends in pairwise(length * k // pieces for k in range(pieces + 1))]
+
+
+def overlaps(ends: Sequence[int], part: slice) -> Iterator[tuple[int, slice, slice]]:
+    """Yield each segment that shares numbers with `part`: its index, and where they lie in both.
+
+    The segments lie one after the other from 0, and have these `ends`.
+    """
+    start, stop, _ = part.indices(ends[-1] if ends else 0)
+    for index in range(bisect_right(ends, start), min(len(ends), bisect_left(ends, stop) + 1)):
+        begin = ends[index - 1] if index else 0
+        if (first := max(start, begin)) < (last := min(stop, ends[index])):
+            yield index, slice(first - begin, last - begin), slice(first - start, last - start)
+
+
+def parts_of(vector: Readable) -> Iterator[Vector]:
+    return (vector[at : at + READ_AT_ONCE] for at in range(0, len(vector), READ_AT_ONCE))
+
+
+def has_only_finite(vector: Readable) -> bool:
+    return all(map(is_finite, parts_of(vector)))
+
+
+class Joined:
+    """Vectors one after the other, as one."""
+
+    def __init__(self, vectors: Sequence[Writable]) -> None:
+        self._vectors, self._ends = vectors, [*accumulate(map(len, vectors))]
+        self.dtype = np.result_type(*(vector.dtype for vector in vectors))
+
+    def __len__(self) -> int:
+        return self._ends[-1]
+
+    def __getitem__(self, part: slice) -> Vector:
+        found = [self._vectors[at][inside] for at, inside, _ in overlaps(self._ends, part)]
+        if len(found) == 1:
+            return found[0].astype(self.dtype, copy=False)
+        return np.concatenate([np.empty(0, self.dtype), *found])
+
+    def __setitem__(self, part: slice, values: Vector) -> None:
+        for at, inside, outside in overlaps(self._ends, part):
+            self._vectors[at][inside] = values[outside]
+
+
+class Difference:
+    """One vector minus another."""
+
+    def __init__(self, first: Readable, second: Readable) -> None:
+        self._first, self._second, self.dtype = first, second, first.dtype
+
+    def __len__(self) -> int:
+        return len(self._first)
+
+    def __getitem__(self, part: slice) -> Vector:
+        return np.asarray(self._first[part] - self._second[part])
