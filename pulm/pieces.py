@@ -92,16 +92,3 @@ class Joined:
     def __setitem__(self, part: slice, values: Vector) -> None:
         for at, inside, outside in overlaps(self._ends, part):
             self._vectors[at][inside] = values[outside]
-
-
-class Difference:
-    """One vector minus another."""
-
-    def __init__(self, first: Readable, second: Readable) -> None:
-        self._first, self._second, self.dtype = first, second, first.dtype
-
-    def __len__(self) -> int:
-        return len(self._first)
-
-    def __getitem__(self, part: slice) -> Vector:
-        return np.asarray(self._first[part] - self._second[part])

@@ -67,7 +67,7 @@ class RoundedUpdates(Rounded):
 
     def _at_the_origin(self) -> None:
         if self._by_offsets:
-            self.inner.x = np.zeros_like(self._origin)
+            self.inner.x = np.broadcast_to(self._origin.dtype.type(0), self.d)
 
     def _share(self, w: Vector) -> float:
         """Return how often z holds the origin. Least squares carries x only by its weights."""
@@ -141,7 +141,8 @@ class RoundedUpdates(Rounded):
 
     def _move_origin(self) -> None:
         if self._by_offsets:  # Adding zero would turn −0 into 0, and subtracting it does not.
-            self._origin = self.inner.x = self._origin - (0 - self.inner.x)
+            back = 0 - self.inner.x
+            self._origin = self.inner.x = np.subtract(self._origin, back, out=back)
 
     def state(self) -> State:
         return super().state() | ({"x": self._origin} if self._by_offsets else {})

@@ -114,18 +114,26 @@ class UpdateCodes:
             reference, dither = share * origin[numbers], _dither(int(checks[0]), numbers)
             level = _each(np.abs(levels[blocks]), len(reference))
             with np.errstate(over="ignore"):
-                place = (reference / level).clip(-LARGEST_INTEGER, LARGEST_INTEGER) + dither
+                place = reference / level
+            place.clip(-LARGEST_INTEGER, LARGEST_INTEGER, out=place)
+            place += dither
             ours, integers = np.floor(place), codes[numbers].astype(np.int32)
             if in_windows:
-                centre = ours.astype(np.int32) * _each(levels[blocks] < 0, len(ours))
+                centre = ours.astype(np.int32)
+                if not (is_windowed := levels[blocks] < 0).all():
+                    centre *= _each(is_windowed, len(ours))
                 integers = centre + (integers - centre).astype(self._code)
                 found[tensor] = self._checksum(integers, found[tensor])
             theirs = integers.astype(self._type)
             moved = False if own is None else own[numbers] != 0
             # z lies in an interval of one level: take its middle, or our own place in ours.
-            within = np.where(moved, 0.5, place - ours) - dither
-            offset = (theirs + within) * level - reference
-            np.multiply(offset, moved | (theirs != ours), out=into[numbers])
+            place -= ours
+            place += moved * (0.5 - place)
+            place -= dither
+            place += theirs
+            place *= level
+            place -= reference
+            np.multiply(place, moved | (theirs != ours), out=into[numbers])
         return np.asarray((found == checks[1:]) | (not in_windows))
 
     def _checksum(self, integers: Vector, so_far: int) -> int:

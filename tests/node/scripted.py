@@ -51,7 +51,8 @@ class Counter:
         return 1
 
     def open_step(self, mask, own):
-        return StepVectors(self.x, np.eye(1, len(self.x))[0] * -self.local_steps, self.draft())
+        g = np.eye(1, len(self.x))[0] * -self.local_steps
+        return StepVectors(self.x, lambda part, _: g[part], True, self.draft())
 
     def close_step(self, mask, own, vectors):
         self.take_draft()

@@ -1,6 +1,6 @@
 """The interface through which the cluster sees a script's optimizer, as vectors and bytes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -13,10 +13,11 @@ Manifest = dict[str, Any]
 
 
 class StepVectors(NamedTuple):
-    """What a step of PULM-DGD with γ = 1 reads and writes. g is the submitted work, or zero."""
+    """What a step of PULM-DGD with γ = 1 reads and writes."""
 
     x: Readable
-    g: Readable
+    g: Callable[[slice, Vector], Vector]  # the submitted work or zero, given a slice and its x
+    is_finite: bool
     draft: Writable  # takes the new x, which the model gets when the step is closed
     tensors: Sequence[int] = ()  # the sizes of those at the start of x that local steps move
 

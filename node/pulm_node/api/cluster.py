@@ -296,7 +296,7 @@ def _check_can_wrap(session: Session, adapter: "TorchAdapter", weight: float | N
 def _step_alone(slot: Slot) -> None:
     mask = slot.adapter.trained()
     vectors = slot.adapter.open_step(mask, own=True)
-    vectors.draft[:] = vectors.x[:] - vectors.g[:]
+    vectors.draft[:] = (x := vectors.x[:]) - vectors.g(slice(None), x)
     slot.adapter.close_step(mask, True, vectors)
     slot.steps += 1
 

@@ -20,9 +20,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
 from pulm.local import with_momentum
-from pulm.pieces import READ_AT_ONCE, Difference
+from pulm.pieces import READ_AT_ONCE
 from pulm.tensors import Flat, count
 from pulm_node.api.adapter import StepVectors
 from pulm_node.api.optimizer import TorchAdapter
@@ -104,9 +105,14 @@ class LocalStepsAdapter(TorchAdapter):
             if self._overlaps
             else [*map(self._training.spare, state)]
         )
-        x, sizes = Flat(starts, self._type), [weight.numel() for weight in self._chosen(mask)]
-        g = Difference(x, Flat(ends, self._type))
-        return StepVectors(x, g, Flat(self._draft, self._type), sizes)
+        x, y, draft = (Flat(it, self._type) for it in (starts, ends, self._draft))
+
+        def g(part: slice, x: Vector) -> Vector:
+            return np.subtract(x, update := y[part], out=update)
+
+        # A sum needs no memory, and is finite unless a number is not or it overflows.
+        is_finite = all(it.detach().sum().isfinite() or it.isfinite().all() for it in ends)
+        return StepVectors(x, g, is_finite, draft, [it.numel() for it in self._chosen(mask)])
 
     def adopt(self, mask: int, vectors: StepVectors) -> None:
         self._write(state := self._state_of(mask), self._draft)
@@ -132,7 +138,7 @@ class LocalStepsAdapter(TorchAdapter):
         kept = self.optimizer.state[OURS]
         if "momentum" not in kept or len(kept["momentum"]) != trainable:
             kept["momentum"] = torch.from_numpy(np.zeros(trainable, self._type))
-        m, (x, _, draft, _) = Flat([kept["momentum"]], self._type), vectors
+        m, x, draft = Flat([kept["momentum"]], self._type), vectors.x, vectors.draft
         for at in range(0, trainable, READ_AT_ONCE):
             part = slice(at, min(at + READ_AT_ONCE, trainable))
             draft[part], m[part] = with_momentum(

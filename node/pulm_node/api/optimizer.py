@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.autograd.grad_mode import _unsafe_preserve_version_counter
 from torch.optim import Optimizer
 
-from pulm.arrays import Vector
+from pulm.arrays import Vector, is_finite
 from pulm.errors import InputError
 from pulm.tensors import Flat, count, flat_type, read_gradients, read_values, views
 from pulm_node.api.adapter import StepVectors
@@ -186,7 +186,7 @@ class TorchAdapter(SharedModel):
             gradients /= -1 if scale is None else -float(scale)
             marks[:] = [(-(w.grad is not None), -_is_sparse(w)) for w in weights] or 0
             self.gradient_norm = float(np.linalg.norm(gradients))
-        return StepVectors(x, g, draft=x)
+        return StepVectors(x, lambda part, _: g[part], is_finite(x) and is_finite(g), draft=x)
 
     @staticmethod
     def _parts(x: Vector, weights: Sequence[Tensor], state: Sequence[Tensor]) -> list[Vector]:

@@ -100,8 +100,8 @@ class Mixing:
         if piece not in self._open:
             part, (weight, learned) = self._pieces[piece], self._factors
             sizes = {at: it.stop - it.start for at, it, _ in overlaps(self._ends, part)}
-            g = self.vectors.g[part]
-            rule = self._make_rule(self.vectors.x[part], [*sizes.values()])
+            g = self.vectors.g(part, x := self.vectors.x[part])
+            rule = self._make_rule(x, [*sizes.values()])
             if isinstance(rule, RoundedUpdates) and self._windows:
                 rule.apart, rule.margin = self._windows.apart[[*sizes]], self._windows.margin
             scaled = g if (weight, learned) == (1, 1) else weight * g

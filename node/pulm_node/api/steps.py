@@ -20,7 +20,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
-from pulm.pieces import count_pieces, has_only_finite
+from pulm.pieces import count_pieces
 from pulm.rules import make_rule
 from pulm.rules.base import Rule
 from pulm.rules.rounded_updates import MARGIN
@@ -223,7 +223,7 @@ class Steps:
             if not (is_own or listens):
                 slot.hand_in()
             vectors = adapter.open_step(mask, is_own)
-        if not has_only_finite(vectors.g) or not has_only_finite(vectors.x):
+        if not vectors.is_finite:
             raise RunError(
                 f"node {node} has a gradient that is not finite at step {call.number}. "
                 "Lower the learning rate, or leave such a step out."
