@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pulm.experiment import Experiment
@@ -46,6 +47,14 @@ def free_memory() -> int:
         with suppress(OSError, ValueError, AttributeError):
             free.append(int(Path(file).read_text()) - (own.rss - own.shared))
     return max(0, int(min(free)))
+
+
+def keep_freed_memory(size: int) -> None:
+    """Have buffers of up to so many bytes in all reused, and not given back to the system.
+
+    glibc keeps up to twice the largest block that was freed, to 32 MiB. This one is never touched.
+    """
+    np.empty(min(size, 30 * 10**6), np.uint8)
 
 
 def cores() -> int:

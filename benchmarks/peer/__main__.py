@@ -12,13 +12,15 @@ import signal
 import statistics
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
+import zmq
 from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import fp16_compress_hook
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
 from torch.nn.parallel import DistributedDataParallel
@@ -28,6 +30,8 @@ from benchmarks.peer import lenet
 from benchmarks.peer.hosts import Host, Network, reports_of
 from benchmarks.peer.lenet import LOOK_EVERY, NODES, Recipe
 from benchmarks.peer.picture import draw
+from pulm.arrays import Vector
+from pulm.machine import keep_freed_memory
 from tests.netem.lan import interface_bytes
 
 SEEDS, CAP = range(3), 30
@@ -110,16 +114,56 @@ def training() -> None:
     print("The picture is peer.png.")
 
 
-def average(ours: bool, numbers: int, times: int, host: Host) -> None:
-    values = np.random.default_rng(host.node).normal(size=numbers)
-    cluster = host.join_pulm({}) if ours else host.join_torch()
+def by_gloo(host: Host) -> Callable[[Vector], Vector]:
+    host.join_torch()
 
-    def once() -> Any:
-        if cluster:
-            return cluster.average(values).value
+    def once(values: Vector) -> Vector:
         dist.all_reduce(total := torch.tensor(values))
         return total.div_(NODES).numpy()
 
+    return once
+
+
+def by_pulm(host: Host) -> Callable[[Vector], Vector]:
+    cluster = host.join_pulm({})
+    return lambda values: cluster.average(values).value
+
+
+def by_bare_broadcast(host: Host) -> Callable[[Vector], Vector]:
+    """The least that any average over PUB/SUB must do: no meeting, no checks and no record."""
+    context = zmq.Context()
+    pub, subs = context.socket(zmq.XPUB), [context.socket(zmq.SUB) for _ in range(NODES - 1)]
+    pub.xpub_verbose = True
+    pub.bind(f"tcp://{host.addresses[host.node]}:5555")
+    for sub, address in zip(subs, {*host.addresses} - {host.addresses[host.node]}, strict=True):
+        sub.subscribe(b"")
+        sub.connect(f"tcp://{address}:5555")
+    for _ in subs:
+        pub.recv()
+    keep_freed_memory(10**8)
+
+    def once(values: Vector) -> Vector:
+        pub.send(values, copy=False)
+        first, *others = (np.frombuffer(sub.recv(copy=False).buffer) for sub in subs)
+        total = values + first
+        for other in others:
+            total += other
+        total /= NODES
+        return total
+
+    return once
+
+
+STILL_OPEN: list[object] = []  # Slower nodes may need what has not left yet.
+AVERAGES = {
+    "gloo's all_reduce": by_gloo,
+    "a bare broadcast": by_bare_broadcast,
+    "cluster.average": by_pulm,
+}
+
+
+def average(name: str, numbers: int, times: int, host: Host) -> None:
+    once = partial(AVERAGES[name](host), np.random.default_rng(host.node).normal(size=numbers))
     true = np.mean([np.random.default_rng(it).normal(size=numbers) for it in range(NODES)], axis=0)
     assert np.allclose(once(), true, rtol=0, atol=1e-12)
     host.begin()
@@ -127,16 +171,16 @@ def average(ours: bool, numbers: int, times: int, host: Host) -> None:
     for _ in range(times):
         once()
     host.report(1e3 * (time.perf_counter() - began) / times)
+    STILL_OPEN.append(once)
 
 
-def milliseconds(ours: bool, numbers: int, times: int) -> float:
-    return max(reports_of(partial(average, ours, numbers, times), Network(), CAP))
+def milliseconds(name: str, numbers: int, times: int) -> float:
+    return max(reports_of(partial(average, name, numbers, times), Network(), CAP))
 
 
 def averages() -> None:
     for size, numbers, times in ("8 KB", 1024, 500), ("5 MB", 625_000, 20):
-        names = {"gloo's all_reduce": False, "cluster.average": True}
-        contenders = {it: partial(milliseconds, ours, numbers, times) for it, ours in names.items()}
+        contenders = {it: partial(milliseconds, it, numbers, times) for it in AVERAGES}
         compare(f"Milliseconds for one exact average of {size}", contenders)
 
 

@@ -146,6 +146,8 @@ class Table(Generic[V]):
         self._own: Entry | None = None
         self.updated_at: dict[int, float] = {}
         """When each node's entry was last replaced here."""
+        self.changes = 0
+        """How often an entry has been replaced here."""
         self.outdated_at = -math.inf
         """When a sender last showed that it lacks an entry that is held here."""
         self.own_as_heard: bytes | None = None
@@ -241,6 +243,7 @@ class Table(Generic[V]):
     def _store(self, node: int, entry: Entry, now: float, age: float = 0.0) -> None:
         replaced = self._held.by_node.get(node, entry)
         self._held.store(node, entry, now - age)
+        self.changes += 1
         recent = now - self.updated_at.get(node, -math.inf) < self._calm
         self.updated_at[node], self._unsent[node] = now, None
         if not (recent and replaced.value == entry.value):

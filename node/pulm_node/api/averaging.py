@@ -25,7 +25,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pulm.arrays import Vector, is_finite
+from pulm.arrays import Vector
+from pulm.machine import keep_freed_memory
 from pulm.pieces import Readable, Writable, count_pieces, cut, piece_bytes
 from pulm_node.api.collective import Collective
 from pulm_node.api.piece_mean import Message, PieceMean, shares_of
@@ -76,7 +77,7 @@ class Attempt:
 
     def is_over(self) -> bool:
         """Return whether no member needs more rounds for the current piece."""
-        operations = (self.collective.operations().get(j) for j, _ in self.incarnations)
+        operations = map(self.collective.operations().get, (j for j, _ in self.incarnations))
         return all(
             it and it.attempt == self.tag.hex() and it.piece >= self.piece for it in operations
         )
@@ -135,6 +136,7 @@ class Averaging:
         """Write the `mean`, to a certificate of `goal` if the rounds and the time allow."""
         size, nodes = len(x) * x.dtype.itemsize, self._board.nodes
         self._board.expect(piece_bytes(size, nodes))
+        keep_freed_memory(nodes * piece_bytes(size, nodes))
         pieces = cut(len(x), count_pieces(size, nodes))
         done: dict[str, tuple[Estimate, Vector]] = {}
         """For each attempt that came as far as the last piece: its estimate, and that piece."""
@@ -269,5 +271,4 @@ class Averaging:
         size = x.nbytes + (0 if is_input else len(own.members) * x.itemsize)
         if len(packet.numbers) != size or packet.member not in own.members:
             return None
-        numbers = np.frombuffer(packet.numbers, x.dtype)
-        return Message(packet.member, is_input, numbers) if is_finite(numbers) else None
+        return Message(packet.member, is_input, np.frombuffer(packet.numbers, x.dtype))

@@ -9,7 +9,7 @@ in every call. A status says nothing of whom its node hears.
 import logging
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from pulm.experiment import Experiment
 from pulm_node.api.calls import State, Status
@@ -20,6 +20,14 @@ log = logging.getLogger("pulm")
 TOPIC = b"statuses"
 AWAY = State.LEFT, State.FAILED
 FINAL = *AWAY, State.ENDED, State.STOPPED
+
+
+class _Seen(NamedTuple):
+    """What the board shows, worked out once for each change."""
+
+    version: tuple[int, int]
+    known: dict[int, Status]
+    present: dict[int, Status]
 
 
 class Board:
@@ -39,6 +47,7 @@ class Board:
         """For each node: when its entry was last new, and how long this node has waited since."""
         self._published, self._published_at, self._ticked_at = own, 0.0, self.clock()
         self._quiet_until: dict[str, float] = {}
+        self._silence_changes, self._seen = 0, _Seen((-1, -1), {}, {})
 
     def warn(self, text: str, topic: str = "", every: float = math.inf) -> None:
         """Log a warning once, or once in so many seconds for its topic."""
@@ -60,6 +69,7 @@ class Board:
         """From now on, wait as long as messages of this size need."""
         self.message_bytes = message_bytes
         self.node.engine.expect(message_bytes)
+        self._silence_changes += 1
 
     def note(self, **fields: Any) -> None:
         """Change this node's status, which goes out with the next heartbeat or `update`."""
@@ -78,22 +88,34 @@ class Board:
         self._table.publish(self.own.encode(), self._published_at)
         self.node.gossip.send(self._table)
 
+    def view(self) -> object:
+        """Return an object that stays the same for as long as the other nodes' statuses do."""
+        return self._look()
+
+    def _look(self) -> _Seen:
+        if self._seen.version != (self._table.changes, self._silence_changes):
+            with self.lock:
+                statuses, timeout = self._table.values(self.clock()).items(), self.timeout
+                known = {
+                    j: it
+                    for j, it in statuses
+                    if j != self.index and not (it.state in FINAL and it.session < self.own.session)
+                }
+                present = {
+                    j: it
+                    for j, it in known.items()
+                    if self._waited(j) < timeout and not it.isolated
+                }
+                self._seen = _Seen((self._table.changes, self._silence_changes), known, present)
+        return self._seen
+
     def known(self) -> dict[int, Status]:
         """Return the other nodes' last statuses, except those that ended an earlier session."""
-        with self.lock:
-            statuses = self._table.values(self.clock()).items()
-        return {
-            j: it
-            for j, it in statuses
-            if j != self.index and not (it.state in FINAL and it.session < self.own.session)
-        }
+        return self._look().known.copy()
 
     def present(self, test: Callable[[Status], object] = bool) -> dict[int, Status]:
         """Return the statuses that pass the test, of nodes that are neither gone nor cut off."""
-        timeout, known = self.timeout, self.known().items()
-        return {
-            j: it for j, it in known if self._waited(j) < timeout and not it.isolated and test(it)
-        }
+        return {j: it for j, it in self._look().present.items() if test(it)}
 
     def leaders(self) -> dict[int, Status]:
         return self.present(lambda it: it.state is State.UP_TO_DATE)
@@ -116,6 +138,7 @@ class Board:
         with self.lock:
             almost = self.timeout - 2 * self.node.timing.heartbeat
             self._silence |= {j: (self._table.updated_at.get(j), almost) for j in self.gone()}
+            self._silence_changes += 1
 
     def _waited(self, node: int) -> float:
         updated_at, seconds = self._silence[node]
@@ -139,6 +162,7 @@ class Board:
             arriving = j in inbox.peers and inbox.is_arriving(j)
             seconds = 0.0 if arriving else self._waited(j) + waited
             self._silence[j] = self._table.updated_at.get(j), seconds
+        self._silence_changes += 1
         left = sum(it.state in AWAY for it in self.known().values())
         isolated = self.nodes - len(self.gone()) < min(self.quorum + left, self.nodes - left)
         was_isolated = self.own.isolated

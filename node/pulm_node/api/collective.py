@@ -10,6 +10,7 @@ only where both make it at the same step, with the same name or on the same line
 """
 
 import math
+import operator
 from collections.abc import Callable, Container
 from enum import Enum, auto
 from typing import Any, TypeVar
@@ -58,6 +59,8 @@ class Collective:
         """Returns the operation's value, if that changes with each step that the node follows."""
         self._measured_at: tuple[int, ...] = ()
         self._awaited: list[int] = []
+        self._operations: dict[int, Operation] = {}
+        self._basis: tuple[object, ...] = (None,)  # from which those were worked out
         self._sure_at, self._gone_before = self._began, self.board.gone()
         self.board.node.waiting_for = lambda: (
             f"{name_nodes(self._awaited) if self._awaited else 'the others'} at {call}"
@@ -87,9 +90,13 @@ class Collective:
 
     def operations(self) -> dict[int, Operation]:
         """Return the operations in this call of the nodes that are present, by index."""
-        present = self.board.present() | {self.board.index: self.board.own}
-        operations = ((j, it.operation(self.number)) for j, it in sorted(present.items()))
-        return {j: operation for j, operation in operations if operation and self._holds(operation)}
+        basis = self.board.view(), self.board.own, self.own, self.number
+        if not all(map(operator.is_, basis, self._basis)):
+            present = self.board.present() | {self.board.index: self.board.own}
+            operations = ((j, it.operation(self.number)) for j, it in sorted(present.items()))
+            self._operations = {j: it for j, it in operations if it and self._holds(it)}
+            self._basis = basis
+        return self._operations
 
     def _is_other(self, operation: Operation) -> bool:
         """Return whether an operation is of another call. Both nodes find the same."""

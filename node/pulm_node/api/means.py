@@ -138,6 +138,6 @@ def _from_the_board(collective: Collective, size: int) -> tuple[Estimate, Vector
     shares = shares_of([it.weight for it in members.values()])
     found = Estimate(0.0, 0, tuple(members), has_weight=shares is not None)
     inputs = [np.array(it.value, float) for it in members.values()]
-    return found, exact_mean(
-        inputs, np.full(len(inputs), 1 / len(inputs)) if shares is None else shares
-    )
+    plain = np.full(len(inputs), 1 / len(inputs))
+    mean = exact_mean(inputs, plain if shares is None else shares)
+    return found, np.full(size, np.nan) if mean is None else mean

@@ -38,20 +38,28 @@ def shares_of(weights: Sequence[float | None]) -> Vector | None:
     return np.asarray(given / given.sum())
 
 
-def exact_mean(inputs: Sequence[Vector], shares: Vector) -> Vector:
-    """Return the weighted mean. A number that all inputs have alike keeps its bits."""
-    base = inputs[int(shares.argmax())]
-    others = [(it, share) for it, share in zip(inputs, shares.tolist(), strict=True)]
-    others = [(it, share) for it, share in others if share and it is not base]
-    mean = np.empty_like(base)
+def exact_mean(inputs: Sequence[Vector], shares: Vector) -> Vector | None:
+    """Return the weighted mean, or None if an input is not finite.
+
+    It adds up the differences from one input, so a number that all have alike keeps its bits.
+    """
+    first = int(shares.argmax())
+    base, mean = inputs[first], np.empty_like(inputs[first])
+    others = [(it, shares[j] / shares[first]) for j, it in enumerate(inputs) if j != first]
+    room = np.empty((2, min(CACHED, len(base))), base.dtype)
     with np.errstate(all="ignore"):
         for part in (slice(at, at + CACHED) for at in range(0, len(base), CACHED)):
-            total = np.zeros_like(base[part])
-            for it, share in others:
-                total += share * (base[part] - it[part])
-            np.subtract(base[part], total, out=mean[part])
+            total, difference = room[:, : len(own := base[part])]
+            total[:] = 0
+            for it, ratio in others:
+                np.subtract(own, it[part], out=difference)
+                total += difference if ratio == 1 else float(ratio) * difference
+            total *= float(shares[first])
+            np.subtract(own, total, out=mean[part])
             if not is_finite(total):  # The difference of two huge numbers may overflow.
-                mean[part] = shares.astype(base.dtype) @ np.array([it[part] for it in inputs])
+                if not is_finite(rows := np.array([it[part] for it in inputs])):
+                    return None
+                mean[part] = (shares.astype(base.dtype)[:, None] * rows).sum(axis=0)
     return mean
 
 
@@ -104,7 +112,7 @@ class PieceMean:
         if self._exact is None and len(inputs) == len(self.members):
             self._exact = exact_mean([inputs[j] for j in self.members], self._shares)
         if self._exact is None:
-            self._rule.hear([self._as_pulms(it) for it in messages])
+            self._rule.hear([self._as_pulms(it) for it in messages if is_finite(it.numbers)])
 
     def _as_pulms(self, message: Message) -> Vector:
         if not message.is_input:
