@@ -13,9 +13,11 @@ from tests.support import ROOT, flags
 SHARED = {"mixing": "least-squares", "rounds": 3}
 CONTENDERS = {
     "averaging every step": {},
-    "15 local steps, 16 bits": {"local_steps": 15, "bits": 16},
-    "and a momentum of 0.5": {"local_steps": 15, "bits": 16, "momentum": 0.5},
-    "20, 8 bits and 0.5": {"local_steps": 20, "bits": 8, "momentum": 0.5},
+    "20 local steps, 8 bits": {"local_steps": 20, "bits": 8},
+    "and a momentum of 0.5": {"local_steps": 20, "bits": 8, "momentum": 0.5},
+    "15, 8 bits and 0.5": {"local_steps": 15, "bits": 8, "momentum": 0.5},
+    "15, 16 bits and 0.5": {"local_steps": 15, "bits": 16, "momentum": 0.5},
+    "10, 8 bits and 0.5": {"local_steps": 10, "bits": 8, "momentum": 0.5},
 }
 
 base = None

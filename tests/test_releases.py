@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 
 import pytest
@@ -82,6 +83,19 @@ def test_a_folded_run_with_no_coordinator_replays_and_resumes(tmp_path):
     assert json.loads(done.stdout)["steps"] == 1810, done.stderr
     unbroken = simulate(RunFolder(stored.path).experiment, tmp_path / "unbroken")
     assert stored.parameters(0).tobytes() == unbroken.parameters[0].tobytes()
+
+
+@pytest.mark.thorough
+def test_a_torch_run_with_the_released_rounding_replays_and_resumes_with_todays(tmp_path):
+    stored = RunFolder(shutil.copytree(SECOND / "rounded", tmp_path / "rounded") / "run")
+    for file in stored.path.rglob("experiment.toml"):  # The release wrote the whole path.
+        model = re.compile(r"(\.\./)+(?=model\.py)")
+        file.write_text(model.sub(f"{stored.path.parent}/", file.read_text()))
+    assert replay(stored) == 12
+    done = pulm("run", "--resume", "--out", stored.path, "--set=steps=20")
+    assert "resuming from step 12" in done.stderr
+    assert [it.rounds_by_tensor for it in stored.segments(0)] == [False, True]
+    assert replay(RunFolder(stored.path)) == 20
 
 
 def test_a_sites_folder_gives_its_predictions_and_its_schema_log():

@@ -120,6 +120,10 @@ class Plan:
     named: bool = False
     loop: str = "while"
     size: int = 2
+    numbers: int = 2  # in an average
+    weights: tuple[float | None, ...] = (None,) * 3
+    slowness: tuple[float, ...] = (1,) * 3
+    apart: bool = False  # whether each node adds its index to its weights before it agrees
     seconds: float = 0.0  # that a batch takes, or an epoch without batches
     timeout: float = math.inf
     skips: dict[int, set[int]] = field(default_factory=dict)
@@ -143,7 +147,7 @@ class Plan:
         return plan
 
     def value(self, node, line, turn):
-        return np.random.default_rng([node, line, turn + 1]).normal(size=2)
+        return np.random.default_rng([node, line, turn + 1]).normal(size=self.numbers)
 
     def world(self, folder, seed=0, faults=0, settings=None, starts=None):
         experiment = with_script(
@@ -183,7 +187,8 @@ class Program:
             yield from self._average(1, 0)
         for number in range(plan.optimizers):
             counter = Counter(100 * number, self.experiment.algorithm.local_steps, plan.size)
-            slot = Slot(counter, 0, 1)
+            slot = counter.slot = Slot(counter, 0, 1, plan.weights[self.node])
+            counter.node = self.node
             yield from script.guarded(weights.wrap(script.recovery, slot, Call("wrap")))
         follows = plan.optimizers and plan.loop != "straight"
         step = self.cluster_step() if follows else 0
@@ -196,6 +201,7 @@ class Program:
                 for line in plan.strays.get((self.node, turn), plan.lines):
                     yield from self._average(line, turn)
         if plan.agrees and plan.optimizers:
+            script.slots[0].adapter.x = script.slots[0].adapter.x + plan.apart * self.node
             agreeing = weights.agree(script.recovery, script.averaging, Call("agree"))
             self.agreement = yield from script.guarded(agreeing)
             self.agreed = script.weights()[:].copy()
@@ -206,7 +212,8 @@ class Program:
             yield Wait(Source.NOTHING, until)
 
     def _batch(self, script, plan):
-        yield from self._pause(plan.seconds if script.slots else plan.seconds / plan.batches)
+        seconds = plan.seconds * plan.slowness[self.node]
+        yield from self._pause(seconds if script.slots else seconds / plan.batches)
         for slot in script.slots:
             for wait in script.guarded(script.take_step(slot)) if script.count_step(slot) else ():
                 pause = 0.001 * (wait is HAND_OVER) + 0.03 * (wait is HAND_BACK)
@@ -217,6 +224,8 @@ class Program:
         plan, began = self.plan, self.clock()
         call = Call("average", f"{line} {turn}" * plan.named, "shape (2,)", f"a.py:{line}")
         x = plan.value(self.node, line, turn)
-        averaging = self.script.means.average(x, call, 1e-3, 500, plan.timeout)
+        averaging = self.script.means.average(
+            x, call, 1e-3, 500, plan.timeout, plan.weights[self.node]
+        )
         mean = yield from self.script.guarded(averaging)
         plan.results.append(Result(self.node, line, turn, mean, began, self.clock() - began))

@@ -166,7 +166,7 @@ def test_rare_schedules(seed, sync, tmp_path, warnings):
     ("target", "name", "mutant", "said"),
     [
         (Call, "is_like", lambda *_: True, "mixed in silence"),
-        (Counter, "unpack", lambda *_: None, "nobody took|they disagree"),
+        (Counter, "finish", lambda _: True, "nobody took|they disagree"),
         (Collective, "_may_come", lambda *_: False, r"\(0, 1, 2\)"),
         (Steps, "counts", lambda steps: tuple(0 for it in steps.slots if it.shared), "lost steps"),
     ],

@@ -109,7 +109,6 @@ class Session:
         if len(self.script.slots) == 1:  # The history counts this optimizer's steps from now on.
             cut_history(self.journal.folder, "step", slot.steps - 1)
             self.journal.history.add()
-        slot.restart_timer()
 
     def end(self, is_last: bool | None) -> None:
         """Leave the cluster. None means that the script has failed, which is as a crash."""

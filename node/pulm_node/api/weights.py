@@ -60,6 +60,7 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
                 yield from _share(recovery, collective, [] if keeps_own else [slot])
             ) or slot.shared:
                 slot.shared = True
+                slot.restart_timer()
                 steps.begin_at(int(max(it[2] for it in values.values())))
                 return collective.finish(tuple(values), has_quorum=True)
         if not slot.shared:
