@@ -8,6 +8,7 @@ import math
 import statistics
 import time
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
@@ -16,31 +17,40 @@ from benchmarks.peer import lenet
 from benchmarks.peer.hosts import Host, Network, reports_of
 from benchmarks.peer.lenet import NODES, Recipe
 
-STEP_SECONDS, SLOWER, SEEDS, CAP = 0.04, 5, range(5), 90
-RECIPE = Recipe(0.03, 32, 25)
-PERIODS = 12
+STEP_SECONDS, SLOWER, SEEDS, CAP = 0.06, 5, range(3), 120
+SHORT, LONG = Recipe(0.03, 16, 10), Recipe(0.03, 32, 25)  # SHORT is the best on a clean link.
+
+
+class Contender(NamedTuple):
+    recipe: Recipe
+    is_ours: bool
+    steps: int  # of a fast node, after which the run ends
+
+
 CONTENDERS = {
-    "torch's periodic averaging": None,
-    "pulm, local_steps": {"algorithm.local_steps": RECIPE.period},
-    "pulm, local_seconds": {"algorithm.local_seconds": (RECIPE.period + 0.5) * STEP_SECONDS},
+    "torch, every 10 steps": Contender(SHORT, False, 220),
+    "pulm, the time of 10 steps": Contender(SHORT, True, 320),
+    "pulm, the time of 25 steps": Contender(LONG, True, 325),
 }
 
 
 def train(name: str, slow: bool, seed: int, host: Host) -> None:
-    model, optimizer = lenet.start(seed, RECIPE)
+    recipe, is_ours, last_step = CONTENDERS[name]
+    model, optimizer = lenet.start(seed, recipe)
     cluster, averager = None, None
-    if settings := CONTENDERS[name]:
+    if is_ours:
+        settings = {"algorithm.local_seconds": (recipe.period + 0.5) * STEP_SECONDS}
         (cluster := host.join_pulm(settings)).wrap(optimizer, model)
     else:
         host.join_torch()
-        averager = PeriodicModelAverager(RECIPE.period, warmup_steps=RECIPE.period - 1)
+        averager = PeriodicModelAverager(recipe.period, warmup_steps=recipe.period - 1)
     seconds = STEP_SECONDS * (SLOWER if slow and host.node == NODES - 1 else 1)
-    per_period = 1 if "seconds" in name else RECIPE.period
-    stream, steps, periods = lenet.losses(model, host.node, seed, RECIPE), 0, 0
+    per_period = 1 if is_ours else recipe.period
+    stream, steps, periods = lenet.losses(model, host.node, seed, recipe), 0, 0
     host.begin()
     began = time.perf_counter()
     busy = 0.0
-    while periods < PERIODS:
+    while periods < last_step // recipe.period:
         due = (now := time.perf_counter()) + seconds
         optimizer.zero_grad()
         next(stream).backward()
@@ -65,7 +75,7 @@ def race(name: str, slow: bool, seed: int) -> tuple[float, float]:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    lenet.mnist(), lenet.start(0, RECIPE)
+    lenet.mnist(), lenet.start(0, SHORT)
     for name in CONTENDERS:
         base = math.nan
         for slow in False, True:

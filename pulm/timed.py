@@ -18,7 +18,7 @@ from typing import NamedTuple, Protocol
 
 from pulm.experiment.settings import MOST_LOCAL_STEPS, AlgorithmSettings
 
-SAFETY = 0.8  # the share of the largest overshoot that is stable
+SAFETY = 0.65  # the share of the largest stable overshoot with which LeNet learned best
 NEWS = 0.05  # A node tells the others anew if its expected count has changed by this share.
 MOST_NEWS = 8  # in one period
 
@@ -66,7 +66,7 @@ def update_scale(own: Effort, others: Sequence[Effort], momentum: float) -> floa
     mean = math.fsum(weight / total * steps for steps, weight in efforts)
     harmonic = 1 / math.fsum(weight / total / steps for steps, weight in efforts)
     stable = 2 * (1 + momentum) / (1 + 2 * momentum)
-    return min(mean, SAFETY * stable * harmonic) / own.steps
+    return min(mean, max(1, SAFETY * stable) * harmonic) / own.steps
 
 
 class Timer:

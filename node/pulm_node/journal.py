@@ -1,6 +1,7 @@
 """All that a node keeps in its folder: the record, the history, checkpoints and its result."""
 
 import logging
+import math
 from collections import deque
 from contextlib import ExitStack
 from functools import cache
@@ -23,6 +24,7 @@ from pulm_node.contributions import Contributions
 from pulm_node.snapshots import SNAPSHOT_SECONDS, MetricSnapshots
 
 log = logging.getLogger("pulm")
+CHECKPOINT_SECONDS = 30.0
 
 
 def claim_folder(stack: ExitStack, folder: Path, experiment: Experiment) -> Path:
@@ -138,7 +140,10 @@ class AgentJournal(FolderJournal):
         self._restore(before=None)
         self.round = max(self.round, agent.round)
         quick = not agent.algorithm.rule.several_rounds and agent.x.itemsize == 8
-        self._checkpoint_every = experiment.runtime.checkpoint_every or (2000 if quick else 50)
+        usual = 2000 if quick else 50
+        if seconds := agent.algorithm.local_seconds:
+            usual = min(usual, math.ceil(CHECKPOINT_SECONDS / seconds))
+        self._checkpoint_every = experiment.runtime.checkpoint_every or usual
 
     @property
     def has_finished_before(self) -> bool:

@@ -310,7 +310,8 @@ class RuntimeSettings(Section):
         None,
         ge=1,
         description="Steps between checkpoints, which are made only after an averaging. Default: "
-        "50, or 2000 where a step is one round without torch.",
+        "50, or 2000 where a step is one round without torch. With `algorithm.local_seconds`, at "
+        "least one in 30 s.",
     )
     history_every: int | None = Field(
         None,

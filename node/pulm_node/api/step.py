@@ -86,7 +86,7 @@ class Mixing:
     ) -> None:
         """`make_rule` takes a piece's x, and the sizes of its parts of the learned tensors."""
         self.vectors, self.listens = vectors, listens
-        self._make_rule, self._factors, self._windows = make_rule, factors, windows
+        self._make_rule, self.factors, self._windows = make_rule, factors, windows
         self._number, self._pieces = call.number, cut(len(vectors.x), call.pieces)
         self._ends = [*accumulate(vectors.tensors)]
         self._open: dict[int, tuple[Rule, Vector]] = {}
@@ -98,7 +98,7 @@ class Mixing:
 
     def rule(self, piece: int) -> Rule:
         if piece not in self._open:
-            part, (weight, learned) = self._pieces[piece], self._factors
+            part, (weight, learned) = self._pieces[piece], self.factors
             sizes = {at: it.stop - it.start for at, it, _ in overlaps(self._ends, part)}
             g = self.vectors.g(part, x := self.vectors.x[part])
             rule = self._make_rule(x, [*sizes.values()])
@@ -149,7 +149,8 @@ class Step(Exchange):
 
     def __init__(self, call: StepCall, rank: Rank, engine: Engine) -> None:
         self.call, self._engine, self._done = call, engine, call.rounds_past
-        self.tag = call.tag(engine.pacer.round)
+        self.first_round, self.unread = engine.pacer.round, 0
+        self.tag = call.tag(self.first_round)
         self.channel_round = call.channel_round + self._done % call.rounds
         order = rank << 56 | (2**48 - call.number if rank is Rank.URGENT else call.number)
         self._vote = Vote(True, call.slot is None, order, call.encode())
@@ -177,15 +178,16 @@ class Step(Exchange):
         self.expected |= self._piece_expected
         self.most_skipped = max(self.most_skipped, engine.inbox.skipped)
         if mixing:
-            engine.inbox.rejected["too_far"] += mixing.hear(piece, inbox)
+            engine.inbox.rejected["too_far"] += (unread := mixing.hear(piece, inbox))
+            self.unread += unread
         if mixing and not self._done % call.rounds:
             mixing.close(piece, self._piece_expected)
             self._piece_expected = False
         if self._done < call.rounds * call.pieces:
             self.channel_round = call.channel_round + self._done % call.rounds
             return False
-        for missed in range(call.rounds_past // call.rounds) if mixing else ():
-            assert mixing
-            mixing.close(missed, expected=True)
+        if mixing:
+            for missed in range(call.rounds_past // call.rounds):
+                mixing.close(missed, expected=True)
         self.channel_round = call.channel_round + call.rounds
         return True

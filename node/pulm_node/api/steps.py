@@ -14,7 +14,6 @@ that lacks half of the others' steps listens instead.
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
-from statistics import fmean
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from pulm_coordinator.rounds import Outcome
 from pulm_node.api.adapter import Slot, StepVectors
 from pulm_node.api.board import AWAY, Board
 from pulm_node.api.calls import State
+from pulm_node.api.piece_mean import shares_of
 from pulm_node.api.step import Factors, Mixing, Rank, Step, StepCall, Windows
 from pulm_node.sync.clock import ClockPacer
 from pulm_node.sync.states import Event
@@ -234,7 +234,7 @@ class Steps:
                 self._algorithm, node, self._board.nodes, x, self._seed, False, tensors
             )
 
-        factors = Factors() if listens else self._factors(slot, call)
+        factors = Factors() if listens else self._factors(slot, call.slot or 0)
         step.mixing = Mixing(
             vectors, call, rule_for, factors, self._windows(slot, vectors), listens
         )
@@ -247,21 +247,14 @@ class Steps:
             step.skipped = max(0, exchange - slot.steps // self.period)
         return step
 
-    def _factors(self, slot: Slot, call: StepCall) -> Factors:
-        number, board = call.slot or 0, self._board
-        others = board.present(lambda it: it.weights[number:] and it.state not in AWAY).values()
-        weights = [
-            1.0 if it is None else it
-            for it in (slot.weight, *(it.weights[number] for it in others))
-        ]
-        largest = max(weights)
-        weight = weights[0] / largest / fmean(it / largest for it in weights) if largest else 1.0
-        if not slot.timer:
-            return Factors(weight)
-        scale = slot.timer.scale(slot.own_handed)
-        counts = self._engine.journal.record.step_counts
-        counts.add(self.pacer.round, call.number, slot.own_handed, scale)
-        return Factors(weight, scale)
+    def _factors(self, slot: Slot, number: int) -> Factors:
+        others = self._board.present(
+            lambda it: it.weights[number:] and it.state not in AWAY
+        ).values()
+        shares = shares_of([slot.weight, *(it.weights[number] for it in others)])
+        is_equal = shares is None or shares.min() == shares.max()
+        weight = 1.0 if shares is None or is_equal else float(shares[0] * len(shares))
+        return Factors(weight, slot.timer.scale(slot.own_handed) if slot.timer else 1.0)
 
     def _windows(self, slot: Slot, vectors: StepVectors) -> Windows | None:
         """Under the clock, nodes meet too briefly to widen a window, so weights travel whole."""
@@ -295,6 +288,9 @@ class Steps:
                 self.counted_back |= steps <= slot.steps
                 self.certificate, self.w_error = mixing.certificate, mixing.w_error
                 slot.steps, slot.handed = steps, 0
+                if slot.timer:
+                    counted = call.number, slot.own_handed, mixing.factors.learned
+                    self._engine.journal.record.step_counts.add(step.first_round, *counted)
                 slot.own_steps, slot.own_handed = slot.own_steps + slot.own_handed, 0
         slot.adopted = slot.adopted | mixing.heard if mixing.listens else set()
         slot.stale = mixing.listens and len(slot.adopted) < call.pieces
@@ -311,7 +307,13 @@ class Steps:
             own, theirs = np.frombuffer(step.trailer).tolist(), trailers.pop().view(float).tolist()
             if own[1:2] == theirs[1:2]:
                 slot.adapter.compare_settings(own[2:], theirs[2:])
-        if self.alone:
+        if step.unread:
+            text = (
+                f"node {board.index} could not read the rounded weights of a node that is far from "
+                f"its own in step {step.call.number}. That heals within a few averagings."
+            )
+            board.warn(text, "unread", QUIET_SECONDS)
+        elif self.alone:
             text = (
                 f"node {board.index} heard no other node in step {step.call.number}, and took it "
                 "alone. If that goes on, check its links."
