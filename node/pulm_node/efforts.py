@@ -9,6 +9,7 @@ from pulm.timed import Effort
 from pulm_net.frames import Rejected
 from pulm_node.gossip import Table
 from pulm_node.node import Node
+from pulm_node.sync.clock import ClockPacer
 
 ENTRY = struct.Struct("<Id")
 PERIODS_KEPT, SECONDS_KEPT = 3, 5.0  # A node that is silent for longer no longer counts.
@@ -28,7 +29,6 @@ class GossipedEfforts:
     def __init__(self, node: Node, algorithm: AlgorithmSettings, optimizer: int = 0) -> None:
         seconds, index = algorithm.local_seconds or 0.0, node.outbox.node
         self._node, self._lock = node, node.waits.lock
-        self._can_be_late = not (node.pacer.waits_for_nodes or algorithm.overlap)
         self._table = Table(
             b"effort" + optimizer.to_bytes(2, "little"),
             index,
@@ -52,7 +52,8 @@ class GossipedEfforts:
         return [effort for node, effort in efforts.items() if node != self._table.node]
 
     def have_begun(self) -> bool:
-        if not self._can_be_late:
+        if not isinstance(pacer := self._node.pacer, ClockPacer):
             return False
-        with self._lock:
-            return self._node.pacer.others_have_begun()
+        with self._lock:  # With overlap, the node may still be in the exchange before.
+            is_between = self._node.waits.since is None and pacer.inbox.opens_exchange
+            return is_between and pacer.others_have_begun()

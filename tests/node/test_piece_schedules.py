@@ -95,6 +95,7 @@ def test_a_death_between_two_pieces_leaves_each_piece_a_mean(sync, tmp_path, mon
             node.kill()
             node.done = True
             return [0, 1]
+        return []
 
     on_sending(monkeypatch, die)
     settings = EXACT | paced(sync) | {"algorithm.rounds": 1}
@@ -116,6 +117,7 @@ def test_an_average_with_a_death_between_pieces_is_of_the_same_members_throughou
             node.kill()
             node.done = True
             return [0, 1]
+        return []
 
     on_sending(monkeypatch, die)
     plan = Plan(0, epochs=1, numbers=PIECES * PIECE, weights=weights)
@@ -191,7 +193,7 @@ def test_scripts_in_pieces_are_right_through_storms(sync, tmp_path, warnings, mo
 
 
 class Timed(BuiltIn):
-    """A built-in task whose steps take random times, so that no process repeats another's counts."""
+    """A built-in task whose steps take random times, so no process repeats another's counts."""
 
     def __init__(self, draw, *arguments):
         super().__init__(*arguments)

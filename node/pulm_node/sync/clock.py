@@ -85,6 +85,8 @@ class ClockPacer(Pacer):
         if busy > computing + longest_delay:  # It was frozen.
             self._learning_since = inbox.exchange
         self._begins_at += computing
+        if computing and timetable.steps_are_timed:  # Making up for lost time would cost steps.
+            self._begins_at = max(self._begins_at, self._ended_at + computing)
         yield DRAIN
         while clock() < self._begins_at and not inbox.round_has_begun():
             yield Wait(Source.FRAME, self._begins_at)

@@ -33,6 +33,7 @@ class Timetable:
         self._runtime = experiment.runtime
         self._algorithm, self._nodes = experiment.algorithm, experiment.nodes
         self._periods = Periods(self._algorithm)
+        self.steps_are_timed = self._algorithm.local_seconds is not None
         steps = FOREVER if experiment.task.script else experiment.last_step
         self.exchanges = FOREVER if steps == FOREVER else -(-steps // self._algorithm.local_steps)
         """The number of the exchange at which all nodes end."""
