@@ -1,12 +1,13 @@
 """What pulm adds to a node that fine-tunes all of distilgpt2: memory, processor time and bytes.
 
-Needs transformers, and the model from the Hugging Face hub. Node 1 kills itself half way, and
+Needs transformers, and the model from the Hugging Face hub. Node 1 kills itself early on, and
 catches up in its next process. The baseline is the same script with no cluster.
 
 python -m benchmarks.large_model [zmq | udp]
 """
 
 import json
+import math
 import os
 import resource
 import signal
@@ -14,10 +15,11 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from benchmarks.common import PULM, scratch
 
-NAME, PERIOD, EXCHANGES = "distilbert/distilgpt2", 2, 14
+NAME, PERIOD, EXCHANGES = "distilbert/distilgpt2", 2, 4
 SETTINGS = {"network.kind": "full", "network.loss": 0, "algorithm.rounds": 1}
 SETTINGS |= {"algorithm.local_steps": PERIOD, "algorithm.bits": 8}
 TRANSPORTS = {
@@ -40,8 +42,10 @@ def train(in_cluster: bool) -> None:
         began_at = cluster.step
     torch.manual_seed(cluster.index)
     seconds: dict[bool, list[float]] = {False: [], True: []}
-    step = began_at
-    while step < PERIOD * EXCHANGES:
+    step, last = began_at, Path(sys.argv[0]).with_name("last step")
+    if began_at:
+        last.write_text(str(began_at + PERIOD * EXCHANGES))
+    while step < (int(last.read_text()) if last.exists() else math.inf if in_cluster else 8):
         text = torch.randint(50_000, (1, 32))
         optimizer.zero_grad()
         model(text, labels=text).loss.backward()
@@ -49,7 +53,7 @@ def train(in_cluster: bool) -> None:
         optimizer.step()
         step = cluster.step if in_cluster else step + 1
         seconds[step % PERIOD == 0].append(time.process_time() - began)
-        if (cluster.index, began_at, step) == (1, 0, 3 * PERIOD):
+        if (cluster.index, began_at, step) == (1, 0, PERIOD):
             os.kill(os.getpid(), signal.SIGKILL)
     found = {"model": sum(it.nbytes for it in model.parameters()) / 1e6, "began_at": began_at}
     found["exchange"] = statistics.median(seconds[True][-3:]) - statistics.median(seconds[False])

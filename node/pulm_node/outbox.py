@@ -9,6 +9,7 @@ from pulm_coordinator.rounds import Position
 from pulm_net import wire
 from pulm_net.frames import Identity
 from pulm_net.transport import Transport
+from pulm_node.gossip import PACKET_BYTES
 
 
 class Outbox:
@@ -30,7 +31,7 @@ class Outbox:
         self.state, self.flags = State.STARTING, 0
         self.bytes_sent, self.sent_at = 0, -math.inf
         self.busy_until = -math.inf
-        """When the last round's message should have left."""
+        """When the last message of a round, an average or a transfer should have left."""
 
     def frame_for(self, stamp: wire.Stamp, message: Vector | None, trailer: bytes) -> bytes:
         """Return the frame of a round's message, or of none. It must be broadcast next."""
@@ -53,7 +54,10 @@ class Outbox:
         magic = wire.SITE_MAGIC if topic in self._site_topics else wire.MAGIC
         frame = wire.encode_bytes(self.identity, wire.GOSSIP, self.node, stamp, *parts, magic=magic)
         self.broadcast(frame)
-        return self.transport.seconds_for(len(frame))
+        seconds = self.transport.seconds_for(len(frame))
+        if seconds and len(frame) > 2 * PACKET_BYTES:  # It is no table's, and rounds make room.
+            self.busy_until = max(self.busy_until, self.clock()) + seconds
+        return seconds
 
     def broadcast(self, frame: bytes) -> None:
         self.bytes_sent += len(frame)

@@ -133,8 +133,9 @@ class Transfer:
                 held.wanted_at = now
                 if status.asks > held.answered and now >= held.quiet_until:
                     held.answered = status.asks
-                    held.quiet_until = now + board.node.engine.link_seconds(len(held.packet))
                     board.node.gossip.broadcast(TOPIC, held.packet)
+                    seconds = board.node.engine.link_seconds(len(held.packet))
+                    held.quiet_until = max(now, board.node.outbox.busy_until) + seconds
         since = now - board.timeout
         self._held = {key: it for key, it in self._held.items() if it.wanted_at > since}
         self._parcels = {key: it for key, it in self._parcels.items() if it[1] > since}
