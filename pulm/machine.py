@@ -3,6 +3,7 @@
 The last bits of a sum depend on the number of threads, so a run records that number.
 """
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -55,6 +56,12 @@ def keep_freed_memory(size: int) -> None:
     glibc keeps up to twice the largest block that was freed, to 32 MiB. This one is never touched.
     """
     np.empty(min(size, 30 * 10**6), np.uint8)
+
+
+def release_freed_memory() -> None:
+    """Give the system what glibc has kept of freed buffers, also of those of other threads."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def cores() -> int:

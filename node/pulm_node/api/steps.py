@@ -19,6 +19,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.errors import InputError, RunError
+from pulm.machine import release_freed_memory
 from pulm.pieces import count_pieces
 from pulm.rules import make_rule
 from pulm.rules.base import Rule
@@ -296,6 +297,8 @@ class Steps:
         slot.stale = mixing.listens and len(slot.adopted) < call.pieces
         self.gradient_norm = slot.adapter.gradient_norm if step.own else self.gradient_norm
         self._report(slot, step)
+        if call.pieces > 1:  # A process's peak comes in its next backward pass.
+            release_freed_memory()
         if not in_background:
             slot.restart_timer()
         return step.own
