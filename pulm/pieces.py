@@ -13,7 +13,7 @@ import numpy as np
 
 from pulm.arrays import Vector, is_finite
 
-WHOLE_BYTES, SMALLEST_BYTES, LARGEST_BYTES = 2**23, 2**21, 2**27
+WHOLE_BYTES, SMALLEST_BYTES, LARGEST_BYTES = 2**23, 2**20, 2**27
 READ_AT_ONCE = 2**18  # numbers, in a pass over a vector that only looks at it
 
 

@@ -212,7 +212,7 @@ class Inbox:
 
     def _note_trailer(self, peer: Peer, trailer: Vector | None) -> None:
         if trailer is not None and not peer.failing and len(self.trailers) < 4 * len(self.peers):
-            self.trailers.append(trailer)
+            self.trailers.append(trailer.copy())  # A view would keep the whole frame.
 
     def reject(self, rejection: Rejected) -> None:
         """Count a bad frame and, if it shows a mistake in the set-up, name that once."""
