@@ -13,11 +13,11 @@ from tests.support import ROOT, flags
 SHARED = {"mixing": "least-squares", "rounds": 3}
 CONTENDERS = {
     "averaging every step": {},
-    "20 local steps, 8 bits": {"local_steps": 20, "bits": 8},
-    "and a momentum of 0.5": {"local_steps": 20, "bits": 8, "momentum": 0.5},
-    "15, 8 bits and 0.5": {"local_steps": 15, "bits": 8, "momentum": 0.5},
-    "15, 16 bits and 0.5": {"local_steps": 15, "bits": 16, "momentum": 0.5},
-    "10, 8 bits and 0.5": {"local_steps": 10, "bits": 8, "momentum": 0.5},
+    "15, 16 bits, momentum 0.5": {"local_steps": 15, "bits": 16, "momentum": 0.5},
+    "15, 8 bits, momentum 0.5": {"local_steps": 15, "bits": 8, "momentum": 0.5},
+    "20, momentum 0.5": {"local_steps": 20, "momentum": 0.5},
+    "20, 8 bits, momentum 0.5": {"local_steps": 20, "bits": 8, "momentum": 0.5},
+    "20, 8 bits": {"local_steps": 20, "bits": 8},
 }
 
 base = None
@@ -32,7 +32,7 @@ for name, settings in CONTENDERS.items():
     loss, sent = summary["logged"]["validation"], summary["bytes_sent"]
     base = base or (loss, sent)
     print(
-        f"{name:<26}loss {loss:.4f} ({loss / base[0] - 1:+.1%}), "
+        f"{name:<27}loss {loss:.4f} ({loss / base[0] - 1:+.1%}), "
         f"{sent / 1e6:,.1f} MB (1/{base[1] / sent:.0f}), {summary['seconds']:.0f} s",
         flush=True,
     )

@@ -12,7 +12,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from pulm_node import join
 
 NAME = sys.argv[1] if sys.argv[1:] else "HuggingFaceTB/SmolLM2-135M"
-PERIODS = int(sys.argv[2]) if sys.argv[2:] else 12
+PERIODS = int(sys.argv[2]) if sys.argv[2:] else 14
 FACTS = ["The north pump is kept by Marta.", "The south valve is painted orange."]
 
 cluster = join()

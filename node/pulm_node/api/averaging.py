@@ -103,7 +103,7 @@ class Averaging:
         self._node.gossip.listeners[TOPIC] = self._receive
 
     def _receive(self, sender: int, packet: bytes | memoryview) -> None:
-        if len(packet) > HEAD.size:
+        if len(packet) >= HEAD.size:
             it = Packet(*HEAD.unpack_from(packet), packet[HEAD.size :])  # type: ignore[call-arg]
             drags_on = it.attempt != self._attempt_tag and it.round >= self._board.nodes
             if drags_on and (checksum := zlib.crc32(packet)) not in self._passed_on:
