@@ -14,6 +14,7 @@ import numpy as np
 from pulm.arrays import Vector, is_finite
 
 WHOLE_BYTES, SMALLEST_BYTES, LARGEST_BYTES = 2**23, 2**20, 2**27
+MOST_PIECES, MORE_FOR_A_NODE = 64, 16
 READ_AT_ONCE = 2**18  # numbers, in a pass over a vector that only looks at it
 
 
@@ -41,7 +42,8 @@ def count_pieces(size: int, nodes: int) -> int:
     """
     if size <= WHOLE_BYTES:
         return 1
-    return max(-(-size // LARGEST_BYTES), min(-(-size // SMALLEST_BYTES), 64 + 16 * nodes))
+    most = MOST_PIECES + MORE_FOR_A_NODE * nodes
+    return max(-(-size // LARGEST_BYTES), min(-(-size // SMALLEST_BYTES), most))
 
 
 def piece_bytes(size: int, nodes: int) -> int:

@@ -121,8 +121,8 @@ class Plan:
     loop: str = "while"
     size: int = 2
     numbers: int = 2  # in an average
-    weights: tuple[float | None, ...] = (None,) * 3
-    slowness: tuple[float, ...] = (1,) * 3
+    weights: tuple[float | None, ...] = (None,) * 9
+    slowness: tuple[float, ...] = (1,) * 9
     apart: bool = False  # whether each node adds its index to its weights before it agrees
     seconds: float = 0.0  # that a batch takes, or an epoch without batches
     timeout: float = math.inf

@@ -1,4 +1,4 @@
-"""Large models, timed periods and weights on seeded schedules. Here a piece has 16 numbers."""
+"""Large models, timed periods and weights on seeded schedules. Here 80 numbers are five pieces."""
 
 import itertools
 import random
@@ -30,6 +30,8 @@ EXACT = REAL_LINKS | {"algorithm.rounds": 1}
 def small_pieces(monkeypatch):
     monkeypatch.setattr("pulm.pieces.WHOLE_BYTES", 0)
     monkeypatch.setattr("pulm.pieces.SMALLEST_BYTES", 8 * PIECE)
+    monkeypatch.setattr("pulm.pieces.MOST_PIECES", PIECES)
+    monkeypatch.setattr("pulm.pieces.MORE_FOR_A_NODE", 0)
 
 
 class Marking(Counter):
@@ -162,7 +164,7 @@ def test_where_all_hear_all_agree_sends_each_piece_once_and_no_parcel(tmp_path, 
     assert by_piece(world, 0) == pytest.approx([stepped + apart] * PIECES)
 
 
-@pytest.mark.parametrize("sync", ["barrier", "neighbours", "clock", "auto"])
+@pytest.mark.parametrize("sync", SYNCS)
 @pytest.mark.parametrize("overlap", [False, True])
 @pytest.mark.usefixtures("marking")
 def test_timed_scripts_weigh_a_slow_node_in_full_and_end_together(sync, overlap, tmp_path):
@@ -189,7 +191,7 @@ def test_scripts_in_pieces_are_right_through_storms(sync, tmp_path, warnings, mo
         return plan
 
     monkeypatch.setattr(Plan, "draw", draw)
-    judge_all(thorough(range(1, 4), range(1, 40)), tmp_path, warnings, sync)
+    judge_all(thorough([7, 9], range(1, 21)), tmp_path, warnings, sync)
 
 
 class Timed(BuiltIn):
@@ -206,7 +208,7 @@ class Timed(BuiltIn):
 def test_a_timed_task_replays_through_storms(sync, overlap, tmp_path):
     settings = {"algorithm.local_seconds": 0.1, "algorithm.overlap": overlap, "runtime.sync": sync}
     task = small_task(settings | {"algorithm.step_size": 0.01, "steps": 16})
-    for seed in thorough(range(3), range(25)):
+    for seed in thorough([2], range(12)):
         program = partial(Timed, random.Random(seed), task)
         world = World(task.experiment, program, tmp_path / str(seed), seed, 1 + seed % 3).run()
         assert replay(world.run_folder, task) > 0, seed

@@ -138,7 +138,7 @@ class Slot:
     apart: Vector | None = None
     """For rounding: how far apart the nodes were after the last step, in each tensor."""
     adopted: set[int] = field(default_factory=set)
-    """The pieces that it has adopted since it became stale."""
+    """The pieces that it has adopted since its count last moved."""
     drafting: bool = False
     """Whether a transfer or an `agree` is using the draft, so that it can take no step."""
 
@@ -150,7 +150,7 @@ class Slot:
         """Take the count that goes with weights from other nodes."""
         self.missed += (steps - self.newest_step) * returning
         self.steps, self.handed, self.pending, self.left_out = steps, 0, 0, 0
-        self.own_handed = self.own_pending = 0
+        self.own_handed, self.own_pending, self.adopted = 0, 0, set()
         self.restart_timer()
 
     def restart_timer(self) -> None:

@@ -239,6 +239,8 @@ class Recovery:
                 )
             elif steps.entered and not (found or steps.by_clock) and board.own.isolated:
                 yield from steps.run(None, Rank.FOLLOWING, listens=True)  # Others may wait for it.
+            elif not found and board.own.isolated and steps.others_wait_to_begin():
+                yield from steps.enter()
         self._deadline = math.inf
         board.note(waiting=False)
         straight_on = self.state is State.BEHIND and self.lag() <= 0
@@ -298,7 +300,7 @@ class Recovery:
         """Adopt the steps taken since this round. Return False if the fetch must be repeated."""
         steps, slots = self.steps, [slot for slot in self.steps.slots if slot.shared]
         for slot in slots:
-            slot.stale, slot.adopted = True, set()
+            slot.stale = True
         for _ in range(MOST_LISTENED * len(slots)):
             before = steps.pacer.round
             if clock := steps.by_clock:

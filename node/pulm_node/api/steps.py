@@ -24,6 +24,7 @@ from pulm.pieces import count_pieces
 from pulm.rules import make_rule
 from pulm.rules.base import Rule
 from pulm.rules.rounded_updates import MARGIN
+from pulm_coordinator import protocol
 from pulm_coordinator.rounds import Outcome
 from pulm_node.api.adapter import Slot, StepVectors
 from pulm_node.api.board import AWAY, Board
@@ -92,6 +93,12 @@ class Steps:
         # So may any node, if the path from that step's node to it leads through an absent one.
         unheard = self._board.present(lambda it: it.round >= self.pacer.round)
         return self.entered and (self._moved or bool(unheard) or self.pacer.others_have_begun())
+
+    def others_wait_to_begin(self) -> bool:
+        """Return whether restarted senders are waiting for all nodes to enter the rounds."""
+        since = self._board.clock() - self.pacer.timing.timeout
+        peers = self._engine.inbox.peers.values()
+        return any(it.state == protocol.State.READY and it.heard_at > since for it in peers)
 
     def senders_calls(self) -> list[float]:
         """Return how many collectives each sender that has begun a step had passed by then."""
@@ -280,10 +287,13 @@ class Steps:
         )
         steps = call.number + self.period * (1 + step.skipped - heard_skipped)
         self.alone, slot.apart = step.expected and not mixing.heard, mixing.apart
+        slot.adopted = slot.adopted | mixing.heard if mixing.listens else set()
+        slot.stale = mixing.listens and len(slot.adopted) < call.pieces
         with slot.adapter.training_weights():
             if mixing.listens:
                 slot.adapter.adopt(int(call.mask, 16), mixing.vectors)
-                slot.move_to(steps)
+                if not slot.stale:  # Until it has all pieces, it claims none of their steps.
+                    slot.move_to(steps)
             else:
                 slot.adapter.close_step(int(call.mask, 16), step.own, mixing.vectors)
                 self.counted_back |= steps <= slot.steps
@@ -293,8 +303,6 @@ class Steps:
                     counted = call.number, slot.own_handed, mixing.factors.learned
                     self._engine.journal.record.step_counts.add(step.first_round, *counted)
                 slot.own_steps, slot.own_handed = slot.own_steps + slot.own_handed, 0
-        slot.adopted = slot.adopted | mixing.heard if mixing.listens else set()
-        slot.stale = mixing.listens and len(slot.adopted) < call.pieces
         self.gradient_norm = slot.adapter.gradient_norm if step.own else self.gradient_norm
         self._report(slot, step)
         if call.pieces > 1:  # A process's peak comes in its next backward pass.
