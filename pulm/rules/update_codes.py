@@ -26,8 +26,9 @@ from pulm.rules.codes import BLOCK
 
 FINEST = 2.0**-23  # A level is at least this share of its block's largest entry.
 LARGEST_INTEGER = 2.0**24
-# Any CHUNK numbers in a row of this table are spread evenly between 0 and 1.
-DITHER = ((np.arange(2 * CHUNK) * 40503 % CHUNK + 0.5) / CHUNK).astype(np.float32)
+# Any CHUNK numbers in a row of this table are spread evenly between 0 and 1, and two such rows are
+# unrelated. `RandomState` gives the same numbers in every version of numpy.
+DITHER = np.tile((np.random.RandomState(0).permutation(CHUNK) + 0.5) / CHUNK, 2).astype(np.float32)
 
 
 class Span(NamedTuple):

@@ -156,6 +156,14 @@ def test_over_many_lossy_exchanges_the_error_falls_with_the_learning_rate(rate):
     assert np.std(rules[0].x - plain[0].x) < 0.15 * np.std(plain[0].x - x)
 
 
+def test_the_errors_of_equal_weights_cancel_from_one_exchange_to_the_next():
+    rules = nodes_with(np.zeros(CHUNK, np.float32), [CHUNK], 2)
+    for step in range(3):
+        updates = [np.full(CHUNK, it, np.float32) for it in (0.5, 1.5)]
+        exchange(rules, step, updates, [~np.eye(2, dtype=bool)])
+    assert [rule.x.mean() for rule in rules] == pytest.approx([3, 3], abs=1e-4)
+
+
 @pytest.mark.parametrize("mixing", ["uniform", "least-squares"])
 def test_nodes_that_have_drifted_apart_find_each_other_even_on_a_one_way_ring(mixing):
     draw, ring = np.random.default_rng(0), np.roll(np.eye(4, dtype=bool), 1, axis=1)
