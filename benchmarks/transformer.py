@@ -13,7 +13,6 @@ from tests.support import ROOT, flags
 SHARED = {"mixing": "least-squares", "rounds": 3}
 CONTENDERS = {
     "averaging every step": {},
-    "15, 16 bits, momentum 0.5": {"local_steps": 15, "bits": 16, "momentum": 0.5},
     "15, 8 bits, momentum 0.5": {"local_steps": 15, "bits": 8, "momentum": 0.5},
     "20, momentum 0.5": {"local_steps": 20, "momentum": 0.5},
     "20, 8 bits, momentum 0.5": {"local_steps": 20, "bits": 8, "momentum": 0.5},
