@@ -82,17 +82,19 @@ class LocalSteps:
         ahead, self._ahead = self._ahead if step == self._ahead_from else None, None
         start, count = self.state.get("start", x), recorded[0] if recorded else None
         update = ahead.result() if ahead else self._steps(start, self.state, step, count)
-        self._next, step = update.moments, step + self.algorithm.local_steps
+        self._next, next_step = update.moments, step + self.algorithm.local_steps
         if self.algorithm.overlap:
             self._next = update.moments | {"start": x - self.algorithm.step_size * update.g}
         if self.timer:
             scale = recorded[1] if recorded else self.timer.scale(update.steps)
             if self.counts and not recorded:
-                self.counts.add(round, step - 1, update.steps, scale)
+                self.counts.add(round, step, update.steps, scale)
             update.g[: len(x) - self.task.statistics] *= scale
-        if self._worker and step < self.last_step:
-            self._ahead_from = step
-            self._ahead = self._worker.submit(self._steps, self._next["start"], self._next, step)
+        if self._worker and next_step < self.last_step:
+            self._ahead_from = next_step
+            self._ahead = self._worker.submit(
+                self._steps, self._next["start"], self._next, next_step
+            )
         return update
 
     def commit(self) -> None:

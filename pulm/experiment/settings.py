@@ -130,16 +130,16 @@ class AlgorithmSettings(Section):
     @property
     def takes_plain_steps(self) -> bool:
         """Whether the g that a rule gets is a single gradient, as in the paper."""
-        return not self.takes_local_steps and (self.optimizer, self.decay) == ("sgd", "none")
+        return not self.has_local_steps and (self.optimizer, self.decay) == ("sgd", "none")
 
     @property
-    def takes_local_steps(self) -> bool:
+    def has_local_steps(self) -> bool:
         return self.local_steps > 1 or self.local_seconds is not None
 
     @property
     def averages_updates(self) -> bool:
         """Whether a script's optimizer steps locally, rather than on the averaged gradient."""
-        return bool(self.takes_local_steps or self.momentum or self.bits or self.overlap)
+        return bool(self.has_local_steps or self.momentum or self.bits or self.overlap)
 
     @property
     def rule(self) -> type[RuleTraits]:
@@ -275,7 +275,7 @@ class RuntimeSettings(Section):
         ge=0,
         le=86_400,
         description="Under `clock`, the time for a node's own steps before each exchange. It is at "
-        "least `algorithm.local_seconds`.",
+        "least `algorithm.local_seconds`, less the exchange if they overlap.",
     )
     listen_seconds: float = Field(
         3.0,

@@ -1,9 +1,9 @@
 """The part of a node's record that `algorithm.local_seconds` needs: the file `steps.bin`.
 
 A line of JSON is followed by one little-endian entry a period: 64 bits each for the round and the
-step at which the period began, the number of local steps, and the factor of their update. An entry
-is written before the update is sent. A node that comes to the same round and step again takes the
-same steps, so it never sends two different messages for one round.
+step at which the period began, the number of local steps, and the factor of their update. A
+built-in task writes an entry before it sends the update. If it comes to the same round and step
+again, it takes the same steps, so it never sends two different messages for one round.
 """
 
 import json

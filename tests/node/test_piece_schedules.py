@@ -176,7 +176,7 @@ def test_timed_scripts_weigh_a_slow_node_in_full_and_end_together(sync, overlap,
     # The schedule runs an overlapping exchange in the steps' time, so then fewer fit.
     assert counts.tolist() == [[10] * 6, [10] * 6, [2] * 6] or overlap
     assert (counts[0] >= 4 * counts[2]).all()
-    assert lengths.sum(axis=1) == pytest.approx([lengths[0].sum()] * 3, rel=0.05)
+    np.testing.assert_allclose(lengths, lengths[[1, 2, 0]], rtol=0.05)
     for node in world.nodes:
         (slot,) = node.program.script.slots
         assert (node.error, slot.steps) == (None, 6)

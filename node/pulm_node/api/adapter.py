@@ -31,7 +31,7 @@ class Pieces(Protocol):
 
 
 class Unpacking(Protocol):
-    """Takes another node's state piece by piece. Nothing that is in use changes until `finish`."""
+    """Takes another node's state piece by piece. The model does not change until `finish`."""
 
     def add(self, piece: bytes) -> bool:
         """Return False if the piece does not belong with those before."""
@@ -134,7 +134,7 @@ class Slot:
     own_pending: int = 0
     own_handed: int = 0
     own_steps: int = 0
-    """The optimizer's own steps, where they are timed: pending, handed in, and averaged."""
+    """The optimizer's gradient steps: pending, handed in, and averaged."""
     apart: Vector | None = None
     """For rounding: how far apart the nodes were after the last step, in each tensor."""
     adopted: set[int] = field(default_factory=set)

@@ -50,6 +50,10 @@ class Estimate(NamedTuple):
     """False if all members have a weight of zero. The mean is then the plain one."""
 
 
+Done = dict[str, tuple[Estimate, Vector]]
+"""For each attempt that came as far as the last piece: its estimate, and that piece."""
+
+
 class Packet(NamedTuple):
     """A message of an average, as it has come."""
 
@@ -67,6 +71,7 @@ class Attempt:
     collective: Collective
     tag: bytes
     incarnations: list[tuple[int, int]]  # of the members, by index
+    weights: list[float | None]
     goal: float
     rounds: int  # the most for a piece
     silent: set[int]
@@ -138,51 +143,62 @@ class Averaging:
         self._board.expect(piece_bytes(size, nodes))
         keep_freed_memory(nodes * piece_bytes(size, nodes))
         pieces = cut(len(x), count_pieces(size, nodes))
-        done: dict[str, tuple[Estimate, Vector]] = {}
-        """For each attempt that came as far as the last piece: its estimate, and that piece."""
+        done: Done = {}
         try:
             while True:
-                attempt, shares = self._begin(collective, goal, rounds)
-                members = tuple(j for j, _ in attempt.incarnations)
-                found = Estimate(0.0, 0, members, shares is not None)
-                for attempt.piece, part in enumerate(pieces):
-                    own = PieceMean(self._board, x[part], members, shares, mixing)
-                    is_over = yield from self._piece(attempt, own)
-                    if own.value is not None:
-                        certificate = max(found.certificate, own.certificate)
-                        found = Estimate(certificate, max(found.rounds, own.rounds), *found[2:])
-                        if part is pieces[-1]:
-                            done[collective.attempt] = found, own.value
-                        elif is_over:
-                            mean[part] = own.value
-                            done.clear()
-                    if not is_over:
-                        break
-                if not is_over:
-                    collective.attempts += 1
-                    # A member may have finished an attempt that this node gave up a moment later.
-                    finished = (it.attempt for it in collective.operations().values() if it.members)
-                    if not (earlier := next((it for it in finished if it in done), "")):
-                        continue
+                attempt = self._begin(collective, goal, rounds)
+                if (yield from self._attempt(attempt, x, mean, pieces, mixing, done)):
+                    break
+                collective.attempts += 1
+                # A member may have finished an attempt that this node gave up a moment later.
+                finished = (it.attempt for it in collective.operations().values() if it.members)
+                if earlier := next((it for it in finished if it in done), ""):
                     collective.attempt = earlier
                     collective.publish(attempt=earlier, piece=len(pieces) - 1)
-                found, mean[pieces[-1]] = done[collective.attempt]
-                return found
+                    break
+            found, mean[pieces[-1]] = done[collective.attempt]
+            return found
         finally:  # What a faster node has sent for the next average stays.
             self._forget(lambda _, it: it.attempt.hex() == collective.attempt)
 
-    def _begin(
-        self, collective: Collective, goal: float, rounds: int
-    ) -> tuple[Attempt, Vector | None]:
-        """Return an attempt among the present members, and their shares of the mean."""
+    def _attempt(
+        self,
+        attempt: Attempt,
+        x: Readable,
+        mean: Writable,
+        pieces: list[slice],
+        mixing: str,
+        done: Done,
+    ) -> Waiting[bool]:
+        """Write all pieces but the last, which goes into `done`. False if the members change."""
+        members, shares = tuple(j for j, _ in attempt.incarnations), shares_of(attempt.weights)
+        has_weight = any(it != 0 for it in attempt.weights)
+        certificate, rounds = 0.0, 0
+        for attempt.piece, part in enumerate(pieces):
+            own = PieceMean(self._board, x[part], members, shares, mixing)
+            is_over = yield from self._piece(attempt, own)
+            if own.value is not None:
+                certificate, rounds = max(certificate, own.certificate), max(rounds, own.rounds)
+                if part is pieces[-1]:
+                    found = Estimate(certificate, rounds, members, has_weight)
+                    done[attempt.tag.hex()] = found, own.value
+                elif is_over:
+                    mean[part] = own.value
+                    done.clear()  # The earlier attempts' pieces are being overwritten.
+            if not is_over:
+                return False
+        return True
+
+    def _begin(self, collective: Collective, goal: float, rounds: int) -> Attempt:
+        """Return an attempt among the present members."""
         whose, left = _incarnations(collective), self._attempt_tag
         tag = hashlib.blake2b(repr((collective.number, whose)).encode(), digest_size=8).digest()
         self._forget(lambda _, it: it.attempt == left != tag)
         self._attempt_tag, collective.attempt = tag, tag.hex()
         statuses = self._board.known() | {self._board.index: self._board.own}
         operations = (statuses[j].operation(collective.number) for j, _ in whose)
-        shares = shares_of([it.weight if it else None for it in operations])
-        return Attempt(collective, tag, whose, goal, rounds, set()), shares
+        weights = [it.weight if it else None for it in operations]
+        return Attempt(collective, tag, whose, weights, goal, rounds, set())
 
     def _piece(self, attempt: Attempt, own: PieceMean) -> Waiting[bool]:
         """Average the attempt's current piece. Return False if the members change first."""

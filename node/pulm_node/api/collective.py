@@ -40,12 +40,18 @@ class Collective:
     """One collective of this node's script."""
 
     def __init__(
-        self, recovery: Recovery, call: Call, value: Any = None, deadline: float = math.inf
+        self,
+        recovery: Recovery,
+        call: Call,
+        value: Any = None,
+        deadline: float = math.inf,
+        weight: float | None = None,
     ) -> None:
         self._recovery, self.board = recovery, recovery.board
         self.call, self.deadline, self.number = call, deadline, recovery.calls
         step = max((slot.newest_step for slot in recovery.steps.slots), default=0)
-        self.own, self._began = Operation(self.number, call, value, step), self.board.clock()
+        self.own = Operation(self.number, call, value, step, weight=weight)
+        self._began = self.board.clock()
         if self._is_unnamed():
             recovery.lines.add(call.line)
             # After an absence the counts may be off, so then two lines of a script are two calls.

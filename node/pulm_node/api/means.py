@@ -43,8 +43,7 @@ class Means:
         network = board.experiment.network
         by_gossip = len(x) <= SMALL and network.kind == "full" and not network.loss
         own = tuple(x.tolist()) if by_gossip else None
-        collective = Collective(self._recovery, call, own, now + timeout)
-        collective.own = collective.own._replace(weight=weight)
+        collective = Collective(self._recovery, call, own, now + timeout, weight)
         limit = now + timeout / (1 if by_gossip else 2)
         if self._kept(call) or not (yield from collective.meet(limit, lambda: self._kept(call))):
             if kept := self._recall(collective):
@@ -135,9 +134,7 @@ class Means:
 def _from_the_board(collective: Collective, size: int) -> tuple[Estimate, Vector]:
     """Return the exact mean of the values that have travelled in the members' statuses."""
     members = {j: it for j, it in collective.operations().items() if len(it.value or ()) == size}
-    shares = shares_of([it.weight for it in members.values()])
-    found = Estimate(0.0, 0, tuple(members), has_weight=shares is not None)
-    inputs = [np.array(it.value, float) for it in members.values()]
-    plain = np.full(len(inputs), 1 / len(inputs))
-    mean = exact_mean(inputs, plain if shares is None else shares)
+    weights = [it.weight for it in members.values()]
+    found = Estimate(0.0, 0, tuple(members), has_weight=any(it != 0 for it in weights))
+    mean = exact_mean([np.array(it.value, float) for it in members.values()], shares_of(weights))
     return found, np.full(size, np.nan) if mean is None else mean

@@ -29,12 +29,10 @@ class Message(NamedTuple):
     numbers: Vector
 
 
-def shares_of(weights: Sequence[float | None]) -> Vector | None:
-    """Return the weights over their sum, or None if all are zero. None stands for a weight of 1."""
+def shares_of(weights: Sequence[float | None]) -> Vector:
+    """Return the weights over their sum, or equal shares if all are 0. None counts as 1."""
     given = np.array([1.0 if it is None else it for it in weights])
-    if not given.max() > 0:
-        return None
-    given /= given.max()
+    given = given / given.max() if given.any() else np.ones(len(given))
     return np.asarray(given / given.sum())
 
 
@@ -67,10 +65,10 @@ class PieceMean:
     """A node's estimate of one piece's mean. PULM runs only if the first round was not enough."""
 
     def __init__(
-        self, board: Board, x: Vector, members: tuple[int, ...], shares: Vector | None, mixing: str
+        self, board: Board, x: Vector, members: tuple[int, ...], shares: Vector, mixing: str
     ) -> None:
         self.x, self.members, self._node = x, members, board.index
-        self._shares = np.full(len(members), 1 / len(members)) if shares is None else shares
+        self._shares = shares
         self._factors = self._shares * len(members) if np.ptp(self._shares) else None
         self._headroom = HEADROOM if x.itemsize == 8 else 1.0
         own = board.experiment.algorithm

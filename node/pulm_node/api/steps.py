@@ -260,8 +260,7 @@ class Steps:
             lambda it: it.weights[number:] and it.state not in AWAY
         ).values()
         shares = shares_of([slot.weight, *(it.weights[number] for it in others)])
-        is_equal = shares is None or shares.min() == shares.max()
-        weight = 1.0 if shares is None or is_equal else float(shares[0] * len(shares))
+        weight = float(shares[0] * len(shares)) if np.ptp(shares) else 1.0
         return Factors(weight, slot.timer.scale(slot.own_handed) if slot.timer else 1.0)
 
     def _windows(self, slot: Slot, vectors: StepVectors) -> Windows | None:

@@ -43,8 +43,9 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
         )
     resumed = slot.resumed_at is not None
     call = call._replace(layout=layout * bool(steps.by_clock))  # No vote compares it later.
-    collective = Collective(recovery, call, (slot.steps, resumed, steps.pacer.round))
-    collective.own = collective.own._replace(weight=slot.weight)
+    collective = Collective(
+        recovery, call, (slot.steps, resumed, steps.pacer.round), weight=slot.weight
+    )
     while not slot.shared and recovery.state is not State.STOPPED:
         if (yield from collective.meet(is_settled=lambda: slot.shared)):
             if len(collective.operations()) < board.quorum:
@@ -79,10 +80,9 @@ def agree(recovery: Recovery, averaging: Averaging, call: Call) -> Waiting[Agree
     board, steps, slots = recovery.board, recovery.steps, recovery.steps.slots
     for slot in slots:
         slot.adapter.settle()
-    collective = Collective(recovery, call)
+    collective = Collective(recovery, call, weight=slots[0].weight)
     # The node with the most steps since the last averaging gives all its count.
     collective.measure = lambda: (max(slot.newest_step - slot.steps for slot in slots),)
-    collective.own = collective.own._replace(weight=slots[0].weight)
     board.ask_again()
     if (yield from collective.meet()):
         found, is_taken = yield from _take_mean(recovery, averaging, collective)
