@@ -163,12 +163,17 @@ def test_every_control_works_a_reload_keeps_the_history_and_a_lost_server_is_sho
 
 def test_a_scripts_numbers_are_drawn_its_text_stays_text_and_its_result_is_shown(browser, tmp_path):
     (tmp_path / "script.py").write_text(
-        "import os, time, pulm_node\ncluster = pulm_node.join()\n"
+        "import os, time, pulm_node\n"
+        "while not os.path.exists('start'): time.sleep(0.1)\n"
+        "cluster = pulm_node.join()\n"
         "while not cluster.average(float(os.path.exists('stop'))).value > 0.9:\n"
         f"    cluster.log({{{MARKUP!r}: 40 + 4 * cluster.index}}, loss=0.25); time.sleep(0.1)"
     )
     launch = "launch", "-n2", "--watch", "--out=<b>run", *flags(CALM), "script.py"
     with watched(tmp_path, *launch) as server, opened(browser, server.url) as page:
+        page.locator('.node[data-state="starting"]').nth(1).wait_for()
+        sees(page, "#banner", "The nodes are starting")
+        (tmp_path / "start").touch()
         sees(page, "figure h3", MARKUP)
         wait_for(lambda: value(page, f"logged:{MARKUP}") == 42, "the mean of both")
         assert page.locator("#name").inner_text() == "<b>run"
@@ -214,7 +219,6 @@ def test_a_hundred_nodes_are_shown_and_split(browser, tmp_path):
         watched(tmp_path, "run", "--watch", *flags(settings)) as server,
         opened(browser, server.url) as page,
     ):
-        sees(page, "#banner", "The nodes are starting")
         sees(page, "#tiles", "100 of 100")
         page.get_by_role("button", name="Split").click()
         sees(page, "#warnings", "do not hear each other")
