@@ -60,6 +60,8 @@ class LocalSteps:
         timed = self.algorithm.local_seconds
         self.timer = Timer(self.algorithm, EffortsInMemory(node, {})) if timed else None
         self.counts: Counts | None = None
+        self.weighs_adam = True
+        """False only in the replay of a record before version 4."""
         self._next: State = {}
         self._worker: ThreadPoolExecutor | None = None
         self._ahead: Future[Update] | None = None
@@ -85,11 +87,14 @@ class LocalSteps:
         self._next, next_step = update.moments, step + self.algorithm.local_steps
         if self.algorithm.overlap:
             self._next = update.moments | {"start": x - self.algorithm.step_size * update.g}
+        trainable = update.g[: len(x) - self.task.statistics]
+        if self.algorithm.optimizer == "adam" and self.weighs_adam:
+            trainable *= self.task.weight(self.node)  # Adam has divided it out of the gradients.
         if self.timer:
             scale = recorded[1] if recorded else self.timer.scale(update.steps)
             if self.counts and not recorded:
                 self.counts.add(round, step, update.steps, scale)
-            update.g[: len(x) - self.task.statistics] *= scale
+            trainable *= scale
         if self._worker and next_step < self.last_step:
             self._ahead_from = next_step
             self._ahead = self._worker.submit(

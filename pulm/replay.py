@@ -76,7 +76,8 @@ class _Track:
         agent.local.counts = ReplayedCounts(run.node(agent.node))
         self.segment: Segment | None = None
         self._rule = agent.rule
-        self._round_as(min(segments, key=lambda it: it.first, default=None))
+        if segments:
+            self._compute_as(min(segments, key=lambda it: it.first))
 
     def start_from(self, snapshot: Snapshot) -> None:
         self.agent.restore(snapshot)
@@ -99,13 +100,14 @@ class _Track:
 
     def _read(self, segment: Segment) -> None:
         self.segment, self.checks, self.lags = segment, segment.checks(), segment.mixed()
-        self.agent.relays_skipped = segment.relays_skipped
-        self._round_as(segment)
+        self._compute_as(segment)
 
-    def _round_as(self, segment: Segment | None) -> None:
-        """Round as the release did that wrote this segment. That changes only between periods."""
+    def _compute_as(self, segment: Segment) -> None:
+        """Follow the release that wrote this segment. That changes only between periods."""
+        self.agent.relays_skipped = segment.relays_skipped
+        self.agent.local.weighs_adam = segment.weighs_adam
         now, rule = self.agent.rule, self._rule
-        if segment and isinstance(rule, RoundedUpdates):
+        if isinstance(rule, RoundedUpdates):
             if segment.rounds_by_tensor == (now is rule):
                 return
             wanted = rule if segment.rounds_by_tensor else Rounded(rule.inner, rule.seed)

@@ -86,7 +86,7 @@ def test_a_folded_run_with_no_coordinator_replays_and_resumes(tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_torch_run_with_the_released_rounding_replays_and_resumes_with_todays(tmp_path):
+def test_a_run_with_the_released_rounding_and_weighting_replays_and_resumes_with_todays(tmp_path):
     stored = RunFolder(shutil.copytree(SECOND / "rounded", tmp_path / "rounded") / "run")
     for file in stored.path.rglob("experiment.toml"):  # The release wrote the whole path.
         model = re.compile(r"(\.\./)+(?=model\.py)")

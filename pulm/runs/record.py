@@ -206,6 +206,11 @@ class Segment(Interval):
         return self.version >= 4
 
     @property
+    def weighs_adam(self) -> bool:
+        """Before version 4, `task.weighting` did nothing to Adam's updates."""
+        return self.version >= 4
+
+    @property
     def size(self) -> int:
         """The bytes that the segment's file takes on the disk."""
         size = self.offset + (self.end - self.first) * self._entry_size

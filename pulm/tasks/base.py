@@ -72,6 +72,10 @@ class Task(ABC):
         """Return the node's number of training samples. A step uses at most `batch_size`."""
         return 0
 
+    def weight(self, node: int) -> float:
+        """Return the factor that is in the node's loss and gradient. The nodes' mean is 1."""
+        return 1.0
+
     def accuracy(self, node: int, x: Vector) -> float | None:
         """Estimate the accuracy for monitoring, on a bounded sample of the node's test data."""
         return None

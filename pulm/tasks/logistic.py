@@ -105,7 +105,7 @@ class Logistic(Training):
         penalty = 2 * self._strength / (1 + x * x) ** 2
         penalty[: -self._outputs] += self._ridge
         hessian = total[np.ix_(order, order)] / max(1, len(shard)) + np.diag(penalty)
-        return np.asarray(self._weight(node) * bool(len(shard)) * hessian)
+        return np.asarray(self.weight(node) * bool(len(shard)) * hessian)
 
     def _guesses(self, x: Vector, samples: Samples) -> Vector:
         return class_of(self._scores(x, samples).reshape(len(samples), -1))

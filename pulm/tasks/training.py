@@ -66,7 +66,7 @@ class Training(Task):
     def samples(self, node: int) -> int:
         return len(self._shards.train[node])
 
-    def _weight(self, node: int) -> float:
+    def weight(self, node: int) -> float:
         if self.experiment.task.weighting == "equal":
             return 1.0
         assert self._shards.total
@@ -76,7 +76,7 @@ class Training(Task):
         if not self.samples(node):
             return 0.0, np.zeros_like(x)
         loss, gradient = self._on_batch(x, self._batch(node, step), node, step)
-        if (weight := self._weight(node)) != 1:
+        if (weight := self.weight(node)) != 1:
             gradient *= weight
         return weight * loss, gradient
 
@@ -107,7 +107,7 @@ class Training(Task):
         loss, gradient = 0.0, None
         for node in range(self.experiment.nodes):
             if self.samples(node):
-                share = self._weight(node) / self.experiment.nodes
+                share = self.weight(node) / self.experiment.nodes
                 own_loss, own = self._on_shard(x, self._shards.train[node])
                 own *= share
                 loss += share * own_loss

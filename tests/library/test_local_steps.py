@@ -88,6 +88,19 @@ def test_optimizers_and_decays_are_torchs(optimizer, kind, decay, tmp_path):
     np.testing.assert_allclose(result.parameters[0], x, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("optimizer", ["sgd", "sgd-momentum", "adam"])
+def test_under_every_optimizer_a_nodes_update_counts_by_its_samples(optimizer, tmp_path):
+    settings = PERFECT | {"steps": 1, "task.split": "dirichlet", "algorithm.optimizer": optimizer}
+    weighted, task = run(tmp_path, settings | {"task.weighting": "samples"})
+    x, samples = task.start(0), [task.samples(node) for node in range(4)]
+    assert max(samples) > 2 * min(samples)
+    plain = build_task(load_experiment(None, SMALL | settings))
+    gradients = np.array([plain.gradient(node, x, 0)[1] for node in range(4)])
+    directions = np.sign(gradients) if optimizer == "adam" else gradients
+    expected = x - 0.1 * np.average(directions, axis=0, weights=samples)
+    np.testing.assert_allclose(weighted.parameters[0], expected, atol=1e-6)
+
+
 def test_running_statistics_get_neither_momentum_nor_the_optimizer_nor_the_decay(tmp_path):
     (tmp_path / "own.py").write_text(
         "from torch.nn import *\ndef model(): return Sequential(BatchNorm1d(5), Linear(5, 2))"
