@@ -97,7 +97,18 @@ def test_locally_a_cut_that_never_heals_fails_the_verdict(tmp_path):
 
 @pytest.mark.thorough
 def test_locally_a_script_is_killed_restarted_and_judged(tmp_path):
-    settings = {"task.script": ROOT / "examples/own-script/train.py", "nodes": 3}
+    # A new process loads torch for 3 s, or on busy cores for 20. The others dawdle until it has,
+    # so that the scenario, and not the machine, decides how many steps the node misses.
+    script = (ROOT / "examples/own-script/train.py").read_text()
+    for line, before in {
+        "import torch\n": "import glob, os, time\nos.mkdir(loading := f'loading-{os.getpid()}')\n",
+        "cluster = join()\n": "os.rmdir(loading)\n",
+        "    optimizer.step()\n": "    time.sleep(2 if glob.glob('loading-*') else 0)\n",
+    }.items():
+        assert script.count(line) == 1
+        script = script.replace(line, before + line)
+    (tmp_path / "train.py").write_text(script)
+    settings = {"task.script": tmp_path / "train.py", "nodes": 3}
     settings |= {"network.density": 1, "algorithm.rounds": 5, "runtime.pace": 0.04}
     done = pulm("chaos", "crash", "--local", "--json", *flags(settings), cwd=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
