@@ -187,6 +187,8 @@ def test_a_scripts_numbers_are_drawn_its_text_stays_text_and_its_result_is_shown
         sees(page, "#result", "0.25")
         assert value(page, f"logged:{MARKUP}") == 42
         sees(page, "#cannot-break", "The run has ended.")
+        page.locator('figure[data-key^="logged:<"]').press("Home")  # Step 0 has logged nothing.
+        assert value(page, f"logged:{MARKUP}") == 42
 
 
 def test_addresses_are_only_watched_from_before_they_answer_and_mobile_nodes_move(

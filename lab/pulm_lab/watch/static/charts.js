@@ -119,17 +119,19 @@ function shade(layer, x, bottom, withLabels) {
   });
 }
 
-function nearest(time) {
-  return points.reduce((best, point) => (Math.abs(point[0] - time) < Math.abs(best[0] - time) ? point : best));
+function nearest(time, among = points) {
+  return among.reduce((best, point) => (Math.abs(point[0] - time) < Math.abs(best[0] - time) ? point : best));
 }
 
-function onKey() {
-  const at = cursor === null ? points.length - 1 : points.indexOf(nearest(cursor));
-  const index = { ArrowLeft: at - 1, ArrowRight: at + 1, Home: 0, End: points.length - 1 }[d3.event.key];
+/** The keys move among the points at which the focused chart has a value. */
+function onKey(chart) {
+  const own = points.filter((point) => isKnown(valueAt(chart, point))), last = own.length - 1;
+  const at = cursor === null ? last : own.indexOf(nearest(cursor, own));
+  const index = { ArrowLeft: at - 1, ArrowRight: at + 1, Home: 0, End: last }[d3.event.key];
   if (d3.event.key === "Escape") moveCursor(null);
   if (index === undefined) return;
   d3.event.preventDefault();
-  moveCursor(points[Math.max(0, Math.min(points.length - 1, index))][0]);
+  moveCursor(own[Math.max(0, Math.min(last, index))][0]);
 }
 
 function moveCursor(time) {
