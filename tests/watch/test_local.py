@@ -6,11 +6,14 @@ import pty
 import signal
 import socket
 import subprocess
+from contextlib import closing
 
 import psutil
 import pytest
 
 from pulm.runs.folder import RunFolder
+from pulm_lab.watch.target import FolderTarget
+from pulm_lab.watch.watcher import Watcher
 from pulm_netem.verdicts.timeline import read_timeline
 from tests.cli.running import Running, all_gone
 from tests.support import PULM, also, flags, pulm, wait_for
@@ -56,6 +59,11 @@ def test_only_this_pages_own_requests_with_the_token_make_faults(running):
     assert "not a group of nodes" in running.do("partition", groups="<b>")["error"]
     assert "out of range" in running.do("loss", links="all", amount="200%")["error"]
     assert running.do("heal") == {"notes": ["No fault made by hand was in force."]}
+
+
+def test_a_fault_is_not_refused_for_a_look_from_before_the_nodes_started(running):
+    with closing(Watcher(FolderTarget(running.folder / "runs/one"), is_own_run=True)) as watcher:
+        assert watcher.make_faults({"heal": []}) == ["No fault made by hand was in force."]
 
 
 @pytest.mark.thorough
@@ -227,7 +235,7 @@ def test_a_scripts_status_has_whom_it_hears_and_nothing_of_who_hears_it(tmp_path
         tmp_path, "launch", "-n3", "--watch", "--out=run", *flags(settings), "script.py"
     ) as page:
         wait_for(lambda: states(seen_by(0)) == states(seen_by(1)) == [UP] * 3, "all three")
-        page.do("cut", links="0->1")
+        assert "is in force" in str(page.do("cut", links="0->1"))
         wait_for(lambda: states(seen_by(1)) == ["not heard", UP, UP], "the cut")
         assert seen_by(1)["nodes"][1]["hears"]["0"] == 0
         own = wait_for(lambda: states(it := seen_by(0)) == [UP] * 3 and it, "node 0's view")

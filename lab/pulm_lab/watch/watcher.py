@@ -48,7 +48,7 @@ class Watcher:
         self.target, self._observer, self._history = target, Observer(), History(target.past())
         self._is_own_run, self._is_final = is_own_run, False
         self._lock, self._wake, self._closed = threading.Lock(), threading.Event(), False
-        self._looking, self._eager_until = threading.Lock(), 0.0
+        self._looking, self._eager_until = threading.RLock(), 0.0
         self._look = Look(Samples(), cannot_break=NOT_YET)
         self.status = ClusterStatus("starting", [])
         self._page = self._time = ""
@@ -74,6 +74,8 @@ class Watcher:
 
     def look(self) -> None:
         with self._looking:
+            if self._is_final:
+                return
             try:
                 look = self.target.look(0.8 * self._period)
                 if self._is_own_run and not look.processes:
@@ -88,9 +90,10 @@ class Watcher:
     def end(self, failure: str, was_stopped: bool) -> None:
         """Show this process's run as ended, and look no more. `failure` is its error, if any."""
         self.close()
-        self._is_own_run, last = False, self.status
-        self.look()
-        look = self._look
+        with self._looking:
+            self._is_own_run, last = False, self.status
+            self.look()
+            look, self._is_final = self._look, True
         notices = look.notices if look.result else []
         if failure:
             notices = [Notice.of_line(failure, True), *(it for it in notices if not it.serious)]
@@ -99,7 +102,6 @@ class Watcher:
         last = replace(last, nodes=[replace(node, state=state) for node in last.nodes])
         status = replace(self.status if look.result else last, phase="ended", warnings=notices)
         status.stopped |= was_stopped
-        self._is_final = True
         self._publish(replace(look, cannot_break="The run has ended."), status)
 
     def _publish(self, look: Look, status: ClusterStatus) -> None:
@@ -146,6 +148,8 @@ class Watcher:
 
     def make_faults(self, request: Request) -> list[str]:
         """Pass a request on to the netem service, and return its notes."""
+        if self._look.cannot_break:
+            self.look()  # The nodes may have started since the last look.
         if self._look.cannot_break:
             raise InputError(self._look.cannot_break)
         notes = [fault_label(note) for note in self.target.ask(request)["notes"]]
