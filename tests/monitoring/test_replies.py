@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from pulm.network import channels
+from pulm.runs.folder import RunFolder
 from tests.monitoring.drawing import ask, link_graph, place, timelines
 from tests.monitoring.watching import local_prometheus, program, watched_run
 from tests.support import wait_for
@@ -23,6 +25,12 @@ def until(condition, what):
 
 def colours(rows):
     return {name: row["color"] for name, row in rows.items()}
+
+
+def links_heard(prometheus):
+    """By the rule that the link graph reads, which lags behind the nodes' own counters."""
+    rates = prometheus.query('pulm:messages:rate{fate="heard"} > 0')
+    return {(rate["metric"]["sender"], rate["metric"]["node"]) for rate in rates}
 
 
 def places(prometheus):
@@ -109,17 +117,18 @@ def test_of_seven_nodes_a_dead_one_is_waited_for_and_keeps_its_place(tmp_path):
 def test_of_thirty_nodes_only_what_is_in_trouble_is_shown(tmp_path):
     settings = {"runtime.pace": 0.2, "runtime.death_timeout": 8}
     with cluster(tmp_path, 30, settings) as (prometheus, kill):
-        heard = 'rate(pulm_messages_total{fate="heard"}[10s]) > 0'
-        until(lambda: len(prometheus.query(heard)) > 200, "many links")
+        network = channels(RunFolder(tmp_path / "run").experiment, range(30))
+        links = {(str(i), str(j)) for j, channel in enumerate(network) for i in channel.senders}
+        assert len(links) > 200
+        until(lambda: links_heard(prometheus) == links, "every link")
         until(lambda: not link_graph(prometheus)[1], "none of them to be shown")
         assert timelines(prometheus)[STATES] == {"worst node": "taking part"}
         assert timelines(prometheus, "17")[STATES]["node 17"] == "taking part"
-        assert {receiver for _, receiver in link_graph(prometheus, "17")[1]} == {"17"}
+        assert link_graph(prometheus, "17")[1].keys() == {(i, j) for i, j in links if j == "17"}
         before = places(prometheus)
 
         kill(12)
-        hearers = prometheus.by_node('pulm_messages_total{sender="12", fate="heard"}')
-        links = {("12", str(node)): "red" for node in hearers}
+        links = {(i, j): "red" for i, j in links if i == "12"}
         assert links
         until(lambda: colours(link_graph(prometheus)[1]) == links, "only the dead node's links")
         assert timelines(prometheus)[STATES] == {"worst node": "down", "node 12": "down"}
