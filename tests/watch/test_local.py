@@ -62,7 +62,11 @@ def test_only_this_pages_own_requests_with_the_token_make_faults(running):
 
 
 def test_a_fault_is_not_refused_for_a_look_from_before_the_nodes_started(running):
-    with closing(Watcher(FolderTarget(running.folder / "runs/one"), is_own_run=True)) as watcher:
+    class BeforeItsFirstLook(Watcher):
+        def _watch(self):
+            pass
+
+    with closing(BeforeItsFirstLook(FolderTarget(running.folder / "runs/one"))) as watcher:
         assert watcher.make_faults({"heal": []}) == ["No fault made by hand was in force."]
 
 
