@@ -16,6 +16,7 @@ from pulm.errors import RunError
 from pulm.experiment.settings import FOREVER
 from pulm.local import LocalSteps, with_momentum
 from pulm.periods import Periods
+from pulm.plateau import Plateau
 from pulm.rules import make_rule
 from pulm.rules.base import Rule, State
 from pulm.rules.sparse import SparseUpdates
@@ -68,6 +69,7 @@ class Agent:
         self.trains, self.last_step = not experiment.averages, experiment.last_step
         self.period_steps = self.algorithm.local_steps
         self.local = LocalSteps(task, node, self._show)
+        self.plateau = Plateau(task, node) if self.algorithm.patience else None
         self.loss: float | None = None
         self.gradient_norm: float | None = None
         self.logged: dict[str, float] = {}
@@ -117,7 +119,7 @@ class Agent:
         return self.local.taken
 
     def certificate(self) -> float | None:
-        return self.rule.certificate()
+        return self.plateau.fall() if self.plateau else self.rule.certificate()
 
     def w_error(self) -> float | None:
         return self.rule.w_error()
@@ -212,6 +214,8 @@ class Agent:
             trainable = len(self.x) - self.task.statistics
             x, self._m = with_momentum(self._before, self.x, self._m, momentum, trainable)
             self.rule.restore(self.rule.state() | {"x": x})
+        if self.plateau and self.rule.w is not None:
+            self.plateau.note(self.period, self.x, self.rule.w)
         # Once rounding is most of the certificate, more rounds only add to it.
         tolerance = self.algorithm.tolerance
         if tolerance and self.rule.allowance > max(tolerance, (self.certificate() or 0) / 2):
@@ -263,7 +267,8 @@ class Agent:
     def mark(self) -> Mark:
         """Hold on to the present state, in case a snapshot is asked for. Only between periods."""
         own = self.local.state, self.bytes_sent, self.skipped, self._m
-        return self.step, self.round, self.recovery_rounds, self.rule.state(), *own
+        state = self.rule.state() | (self.plateau.state() if self.plateau else {})
+        return self.step, self.round, self.recovery_rounds, state, *own
 
     def snapshot(self, mark: Mark | None = None) -> Snapshot:
         """Return the state at an earlier mark, or the present one. Only between periods."""
@@ -281,6 +286,8 @@ class Agent:
         state = snapshot.state
         self.rule.restore({name: it for name, it in state.items() if not name.startswith(OWN)})
         self.local.state = {k[len(LOCAL) :]: it for k, it in state.items() if k.startswith(LOCAL)}
+        if self.plateau:
+            self.plateau.restore(state)
         self.bytes_sent = int(state.get(OWN + "bytes", [snapshot.round * self.frame_bytes])[0])
         self._m = state.get(OWN + "m")
         self.round, self.recovery_rounds = snapshot.round, snapshot.recovery_rounds

@@ -126,6 +126,8 @@ class LocalSteps:
             loss, size, g = self._gradient(start, first, first)
             if algorithm.rule.second_order:
                 g = np.concatenate([g, [loss], self.task.hessian(self.node, start).ravel()])
+            elif algorithm.rule.takes_loss:
+                g = np.append(g, loss)
             return Update(g, moments, loss, size)
         trainable, loss, size, steps = len(start) - self.task.statistics, 0.0, 0.0, 0
         with np.errstate(all="ignore"):

@@ -36,6 +36,8 @@ class RuleTraits(ABC):  # noqa: B024
     """Whether a run may stop once every node's certificate is at most `algorithm.tolerance`."""
     takes_local_steps: ClassVar[bool] = True
     """Whether, in training, g may stand for many optimizer steps, and momentum may move x."""
+    takes_loss: ClassVar[bool] = False
+    """Whether g holds the gradient, and then the loss."""
     second_order: ClassVar[bool] = False
     """Whether g holds the gradient, then the loss, then the d × d numbers of the Hessian."""
     takes_bits: ClassVar[bool] = False

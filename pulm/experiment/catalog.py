@@ -22,6 +22,7 @@ BUILT_IN = {
     "pulm-dgd": ["pulm.rules.pulm_dgd:PulmDgd", "pulm.rules.least_squares:LeastSquaresDgd"],
     "pulm-single-loop": ["pulm.rules.single_loop:SingleLoop"],
     "pulm-newton": ["pulm.rules.newton:Newton"],
+    "pulm-lbfgs": ["pulm.rules.lbfgs:Lbfgs"],
     "gossip": ["pulm.rules.gossip:Gossip"],
     "dgd": ["pulm.rules.gossip:Dgd"],
     "push-sum": ["pulm.push:PushSum"],

@@ -65,8 +65,14 @@ class AlgorithmSettings(Section):
     tolerance: float | None = Field(
         None,
         gt=0,
-        description="`pulm` and `pulm-newton` stop before `steps` once every node's certificate "
-        "is at most this.",
+        description="`pulm`, `pulm-newton` and `pulm-lbfgs` stop before `steps` once every node's "
+        "certificate is at most this.",
+    )
+    patience: int | None = Field(
+        None,
+        ge=1,
+        description="`pulm-dgd` [stops early](algorithm.md#early-stopping) once, over this many "
+        "averagings, no node's held-out loss has fallen by more than `tolerance`.",
     )
     local_steps: int = Field(
         1, ge=1, le=MOST_LOCAL_STEPS, description="H, the gradient steps between two averagings."
@@ -125,7 +131,11 @@ class AlgorithmSettings(Section):
             return self
         if self.model_extra or rule.Settings.model_fields:
             self.own_settings(rule.Settings)
-        if self.tolerance is not None and not rule.takes_tolerance:
+        if self.patience and (self.name != "pulm-dgd" or self.bits or self.top_k):
+            raise ValueError("patience is for pulm-dgd with no bits or top_k; remove it")
+        if self.patience and self.tolerance is None:
+            raise ValueError("patience needs a tolerance for the loss, such as 0.001; add it")
+        if self.tolerance is not None and not (rule.takes_tolerance or self.patience):
             raise ValueError(
                 f"tolerance is for averaging with a certificate, and {self.name} takes none; "
                 'remove it, or set name = "pulm"'
@@ -434,8 +444,13 @@ class Experiment(Section):
             raise ValueError(f'{name} only averages; to train, set algorithm.name = "pulm-dgd"')
         if rule and self.averages and not rule.averages:
             raise ValueError(f'{name} trains a model; to average, set algorithm.name = "pulm"')
-        if rule and rule.second_order and self.task.model not in ("logistic", "linear"):
+        convex_only = rule and (rule.second_order or name == "pulm-lbfgs")
+        if convex_only and self.task.model not in ("logistic", "linear"):
             raise ValueError(f'{name} is for logistic and linear; set algorithm.name = "pulm-dgd"')
+        if name == "pulm-lbfgs" and self.task.batch_size not in (None, "full"):
+            raise ValueError(f"{name} needs the loss on all samples; remove task.batch_size")
+        if self.algorithm.patience and self.task.script:
+            raise ValueError("a script decides itself when to stop; remove algorithm.patience")
         if (files := self.task.files) and len(files) != self.nodes:
             raise ValueError(f"task.files lists {len(files)}, one for each node; set nodes to that")
         return self

@@ -64,6 +64,8 @@ class Bench:
             g = np.empty(0) if self.rule.averages else node.x - node.i
             if self.rule.second_order:
                 g = np.concatenate([g, [g @ g / 2], np.eye(len(g)).ravel()])
+            elif self.rule.takes_loss:
+                g = np.append(g, g @ g / 2)
             node.begin(step, g)
 
     def turns(self, nodes: list[Rule], steps: range) -> Iterator[bool]:

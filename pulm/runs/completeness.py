@@ -60,6 +60,11 @@ def shortfalls(
         remedy = "Raise steps."
         if not experiment.averages:
             remedy = "On a bad network, raise algorithm.rounds; otherwise steps or task.ridge."
+        if experiment.algorithm.patience:
+            remedy = (
+                "It is how far the held-out loss still falls, or 2 while a node is heard too "
+                "little. Raise steps, or on a bad network algorithm.rounds."
+            )
         found.append(
             f"The {_result(experiment)} has not converged in {experiment.last_step:,} steps: the "
             f"certificate should be at most {tolerance:g}, and {reached}. {remedy * (not found)}"

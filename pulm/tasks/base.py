@@ -80,6 +80,10 @@ class Task(ABC):
         """Estimate the accuracy for monitoring, on a bounded sample of the node's test data."""
         return None
 
+    def held_out_loss(self, node: int, x: Vector) -> float:
+        """Return the loss on the samples that `accuracy` uses."""
+        raise NotImplementedError
+
     def export(self, x: Vector, folder: Path) -> None:  # noqa: B027
         """Write the model with parameters `x` in the form that its users load."""
 

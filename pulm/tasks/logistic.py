@@ -15,6 +15,7 @@ from pulm.data.shards import load_shards
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import MOST_FOR_NEWTON
+from pulm.rules.lbfgs import PAIRS
 from pulm.tasks.training import Training
 
 
@@ -32,8 +33,12 @@ class Logistic(Training):
         if size > MOST_FOR_NEWTON and experiment.algorithm.rule.second_order:
             raise InputError(
                 f"the model has {size:,} parameters, and {name} takes {MOST_FOR_NEWTON:,} at most. "
-                'Set algorithm.name = "pulm-dgd".'
+                'Set algorithm.name = "pulm-lbfgs".'
             )
+        if name == "pulm-lbfgs":
+            what = f"{name}'s memory of a model with {size:,} parameters"
+            remedy = 'Leave out a column with many values, or set algorithm.name = "pulm-dgd".'
+            check_size(2 * PAIRS * size * len(nodes), what, remedy)
         shards.train = {node: self._flat(shards.train.pop(node)) for node in list(shards.train)}
         shards.test = {node: self._flat(samples) for node, samples in shards.test.items()}
 

@@ -121,8 +121,15 @@ class Training(Task):
         return self._accuracy(x, test)
 
     def accuracy(self, node: int, x: Vector) -> float | None:
+        return self._accuracy(x, [self._watched(node)])
+
+    def held_out_loss(self, node: int, x: Vector) -> float:
+        return self._on_shard(x, samples)[0] if (samples := self._watched(node)) else 0.0
+
+    def _watched(self, node: int) -> Samples:
+        """Return some of the node's test samples or, if it has none, of its training samples."""
         test = self._shards.test.get(node) or self._shards.test.get(None)
-        return self._accuracy(x, [(test or self._shards.train[node])[:WATCHED]])
+        return (test or self._shards.train[node])[:WATCHED]
 
     def _accuracy(self, x: Vector, parts: list[Samples]) -> float | None:
         parts = [] if self.experiment.task.regression else [*filter(len, parts)]

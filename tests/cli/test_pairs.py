@@ -44,6 +44,7 @@ REFUSED = {
     "pulm-dgd": [],
     "pulm-single-loop": [STEPS, OVERLAP, BITS, "task.script"],
     "pulm-newton": [STEPS, OVERLAP, BITS, "task.script"],
+    "pulm-lbfgs": [STEPS, OVERLAP, BITS, "task.script"],
     "gossip": [MIXING, STEPS, OVERLAP, "task.script"],
     "dgd": [MIXING, "task.script"],
     OWN: [MIXING, BITS, "task.script"],

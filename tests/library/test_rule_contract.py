@@ -15,6 +15,7 @@ from pulm.rules import make_rule
 from pulm.rules.base import PIECE
 from pulm.rules.contract import Bench
 from pulm.rules.gossip import Dgd, Gossip
+from pulm.rules.lbfgs import Lbfgs
 from pulm.rules.least_squares import LeastSquaresDgd
 from pulm.rules.newton import Newton
 from pulm.rules.pulm_dgd import PulmDgd
@@ -23,8 +24,8 @@ from tests.support import ROOT, also
 RULES = [resolve_name(place) for places in BUILT_IN.values() for place in places]
 ON_NODES = [it for it in RULES if not it.needs_out_degree]
 every_rule = pytest.mark.parametrize("rule", ON_NODES)
-of_first_order = pytest.mark.parametrize("rule", [it for it in ON_NODES if not it.second_order])
-INEXACT = {Gossip: 1, Dgd: 0.8, PulmDgd: 0.4, LeastSquaresDgd: 0.4, Newton: 0.1}
+of_first_order = pytest.mark.parametrize("rule", [it for it in ON_NODES if it not in (Newton, Lbfgs)])
+INEXACT = {Gossip: 1, Dgd: 0.8, PulmDgd: 0.4, LeastSquaresDgd: 0.4, Newton: 0.1, Lbfgs: 1e-3}
 Momentum = load_experiment(ROOT / "examples/own-rule/experiment.toml").algorithm.rule
 
 
@@ -34,7 +35,7 @@ def advanced(rule, inputs, steps):
 
 
 @pytest.mark.parametrize(
-    "rule", [also(it) if it in (LeastSquaresDgd, Newton) else it for it in ON_NODES]
+    "rule", [also(it) if it in (LeastSquaresDgd, Newton, Lbfgs) else it for it in ON_NODES]
 )
 def test_our_rules_keep_the_contract(rule):
     check_rule(rule, within=INEXACT.get(rule, 1e-9))
