@@ -51,3 +51,17 @@ def all_finite(vectors: Sequence[Vector], one_thread: bool) -> bool:
         if all(map(math.isfinite, pairs)):
             return True
     return all(map(is_finite, vectors))
+
+
+def dense(matrix: Any) -> Vector:
+    """Return a numpy array as it is, and a sparse matrix with its zeros filled in."""
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def parts_of_matrix(matrix: Any) -> tuple[Vector, ...]:
+    """Return a numpy array itself, or the three arrays that make up a sparse matrix."""
+    return (
+        (matrix,)
+        if isinstance(matrix, np.ndarray)
+        else (matrix.data, matrix.indices, matrix.indptr)
+    )

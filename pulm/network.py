@@ -175,7 +175,7 @@ def channels(experiment: Experiment, receivers: Sequence[int]) -> list[Channel]:
         check_links_fit(experiment)
     network, n, seed = experiment.network, experiment.nodes, experiment.seed
     if network.trace is not None:
-        from pulm.data.trace import read_trace
+        from pulm.loading.trace import read_trace
 
         trace = read_trace(Path(network.trace), n)
         return [TraceChannel(node, trace) for node in receivers]

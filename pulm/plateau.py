@@ -20,6 +20,11 @@ NAMES = "node.plateau.losses", "node.plateau.shares", "node.plateau.weights"
 class Plateau:
     """One node's held-out losses, each with the least share that any node's data had before it."""
 
+    _losses: Vector
+    _shares: Vector
+    _weights: Vector
+    """The sum of the weights w since the last measurement."""
+
     def __init__(self, task: Task, node: int) -> None:
         self.task, self.node = task, node
         self.restore({})

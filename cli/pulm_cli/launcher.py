@@ -1,19 +1,22 @@
 """Runs a whole cluster as local processes on loopback."""
 
 import logging
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from pulm.agent import Agent
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment, load_experiment
 from pulm.files import cannot_write, locked
+from pulm.loading.hand_over import HandOver, Place
+from pulm.loading.shards import Loader, load_shards
 from pulm.machine import node_threads
 from pulm.network import channels
 from pulm.rules import check_runs_on_nodes
 from pulm.runs.folder import RunFolder, save_experiment
-from pulm.runs.resume import check_continues, rewind
+from pulm.runs.resume import check_continues, read_as_before, rewind
 from pulm.runs.summary import Result, conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
@@ -71,28 +74,35 @@ def run(
         if not result.summary:
             raise RunError(f"{experiment.task.script} ran no round. It must use pulm_node.join().")
         return result
-    task = checked_task(experiment)
-    folder = earlier or RunFolder.create(out, task.experiment)
-    if earlier:
-        check_continues(earlier.experiment, task.experiment, folder.path)
-    with locked(folder.path, f"the run in {folder.path} is still going. Stop it first.") as lock:
+    with tempfile.TemporaryFile() as file:
+        hand_over = HandOver(file)
+        task = checked_task(
+            read_as_before(experiment, earlier.experiment) if earlier else experiment,
+            hand_over.load,
+        )
+        folder = earlier or RunFolder.create(out, task.experiment)
         if earlier:
-            log.info("resuming from step %d", rewind(folder, task))
-            save_experiment(folder.path, task.experiment)
-            folder = RunFolder(folder.path)
-        if on_start:
-            on_start(folder, task)
-        if experiment.runtime.sync == "clock":
-            log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
-        try:
-            failures = run_nodes(folder, lock, metrics, key_file)
-        except KeyboardInterrupt:
+            check_continues(earlier.experiment, task.experiment, folder.path)
+        with locked(
+            folder.path, f"the run in {folder.path} is still going. Stop it first."
+        ) as lock:
+            if earlier:
+                log.info("resuming from step %d", rewind(folder, task))
+                save_experiment(folder.path, task.experiment)
+                folder = RunFolder(folder.path)
+            if on_start:
+                on_start(folder, task)
+            if experiment.runtime.sync == "clock":
+                log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
             try:
-                conclude(folder, task, time.monotonic() - began)
-            except PulmError as error:  # The checkpoints are saved even without a summary.
-                log.warning("no summary was written: %s", error)
-            raise
-        result = conclude(folder, task, time.monotonic() - began)
+                failures = run_nodes(folder, lock, metrics, key_file, shards=hand_over.places)
+            except KeyboardInterrupt:
+                try:
+                    conclude(folder, task, time.monotonic() - began)
+                except PulmError as error:  # The checkpoints are saved even without a summary.
+                    log.warning("no summary was written: %s", error)
+                raise
+            result = conclude(folder, task, time.monotonic() - began)
     if failures:
         causes = [*failures, *(result.summary["incomplete"] or ())]
         raise RunError("\n".join([*causes, f"The others finished; see {folder.path}."]))
@@ -111,12 +121,12 @@ def _check_keys(experiment: Experiment, keys: str | Path | None) -> None:
             Keys.load(Path(keys), name, experiment.nodes, datagrams)
 
 
-def checked_task(experiment: Experiment) -> Task:
+def checked_task(experiment: Experiment, load: Loader = load_shards) -> Task:
     """Check the input and build the task, so that bad input fails before any process starts."""
     check_runs_on_nodes(experiment.algorithm)
     check_fits_one_machine(experiment)
     channels(experiment, [])
-    return build_task(experiment)
+    return build_task(experiment, load=load)
 
 
 def run_nodes(
@@ -125,18 +135,19 @@ def run_nodes(
     metrics: bool,
     keys: str | None = None,
     scenario: Scenario | None = None,
+    shards: Mapping[int, Place] = {},
 ) -> list[str]:
     """Run a built-in task's nodes until they end. Returns a line for each node given up on."""
     try:
-        with Children([lock]) as children:
+        with Children([lock, *{place[0] for place in shards.values()}]) as children:
             supervisor = Supervisor(children, folder, metrics, keys, scenario)
-            _start_nodes(supervisor, keys)
+            _start_nodes(supervisor, keys, shards)
             return supervisor.supervise(folder.experiment.runtime.restarts)
     except OSError as error:
         raise cannot_write(folder.path, error) from None
 
 
-def _start_nodes(supervisor: Supervisor, keys: str | None) -> None:
+def _start_nodes(supervisor: Supervisor, keys: str | None, shards: Mapping[int, Place]) -> None:
     folder = supervisor.run
     environment = (
         thread_environment(node_threads(folder.experiment)) | supervisor.faults.environment
@@ -148,6 +159,7 @@ def _start_nodes(supervisor: Supervisor, keys: str | None) -> None:
             "out": str(folder.path),
             "run": supervisor.name,
             "metrics": supervisor.metrics[node],
+            "shard": shards.get(node),
             "place": shared | {"index": node},
         }
         command = service("pulm_node", options, listener)

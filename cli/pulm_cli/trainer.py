@@ -8,22 +8,21 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pulm.data.sources import locate
 from pulm.errors import InputError, name_nodes
 from pulm.experiment import Experiment, load_experiment
 from pulm.files import locked, write_text
+from pulm.loading.pool import read_sites
 from pulm.runs.folder import SUMMARY, RunFolder, fresh_folder
 from pulm.runs.summary import summarize
-from pulm.tables import recipe
-from pulm.tables.facts import Site
-from pulm.tables.schema import Agreement, all_here
+from pulm.tables.schema import Agreement
 from pulm.tasks import check_torch
 from pulm.tasks.base import Task
+from pulm_cli import dry_run, recipe
 from pulm_cli.progress import RunProgress
 from pulm_node.endpoints import Endpoints, find_endpoints
 from pulm_node.schema_exchange import SchemaExchange
 from pulm_node.service import run_node
-from pulm_node.site import agreeing, pooled
+from pulm_node.site import agreed_by_release, agreeing, pooled
 from pulm_node.sync.timetable import Timetable
 
 log = logging.getLogger("pulm")
@@ -42,10 +41,7 @@ def local_experiment(data: Sequence[str], given: Mapping[str, Any]) -> Experimen
     else:
         given = {"task.files": [*data], **given}
     first = _first_experiment(given)
-    task, everyone = first.task, range(first.nodes)
-    paths = [*map(task.file_of, everyone)] if task.per_node else [locate(task)]
-    agreement = Agreement(first, dict(enumerate(Site(it, task) for it in paths)), all_here)
-    return _chosen(agreement, given)
+    return _chosen(Agreement(first, read_sites(first.task, range(first.nodes))), given)
 
 
 def _first_experiment(given: Mapping[str, Any]) -> Experiment:
@@ -57,12 +53,29 @@ def _first_experiment(given: Mapping[str, Any]) -> Experiment:
 
 
 def _chosen(agreement: Agreement, given: Mapping[str, Any]) -> Experiment:
-    agreement.on_columns(recipe.guesses_regression(given))
+    agreement.on_columns(recipe.guesses_regression(given), as_written=True)
     settings = recipe.recipe(given, agreement, lambda it: Timetable(agreement.experiment, it).pace)
     experiment = load_experiment(None, settings)
-    for note in (*agreement.notes, recipe.what_it_predicts(experiment)):
+    for note in (*agreement.notes, *recipe.announcements(experiment)):
         log.info("%s", note)
+    agreement.notes.clear()
     return experiment
+
+
+def _site_experiment(data: str, given: Mapping[str, Any]) -> Experiment:
+    first = _first_experiment({"runtime.sync": "neighbours", **given, "task.data": data})
+    if first.runtime.has_coordinator or first.elastic:
+        raise InputError(
+            "here, train needs all nodes and no coordinator. Use `pulm node` for this."
+        )
+    return first
+
+
+def rehearse_here(data: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the node that holds the file `data` would say about it."""
+    first = _site_experiment(data, given)
+    (site,) = read_sites(first.task, [0]).values()
+    return dry_run.rehearse(first, site, recipe.guesses_regression(given))
 
 
 def train_here(
@@ -76,23 +89,23 @@ def train_here(
 ) -> tuple[dict[str, Any], Path]:
     """Run the one node that holds the file `data`. Return the summary and the run folder."""
     began, given = time.monotonic(), {"runtime.sync": "neighbours", **given}
-    first = _first_experiment({**given, "task.data": data})
-    if first.runtime.has_coordinator or first.elastic:
-        raise InputError(
-            "here, train needs all nodes and no coordinator. Use `pulm node` for this."
-        )
+    first = _site_experiment(data, given)
     endpoints = find_endpoints(first, index, peers, None, keys)
     node = endpoints.node
     given = {**given, "task.files": [data * (it == node) for it in range(first.nodes)]}
     folder = RunFolder(out or fresh_folder())
     exchange, first = SchemaExchange(node, first.nodes), _first_experiment(given)
     with endpoints.listener, RunProgress() as progress:
-        with agreeing(exchange, first, endpoints, folder.node(node), run) as agreement:
-            agreement.experiment = _chosen(agreement, given)
-            agreement.on_scales()
-        summary = _take_part(
-            exchange, agreement.experiment, endpoints, folder, run, began, progress.start
-        )
+        if released := agreed_by_release(folder.node(node)):
+            free = ("runtime.", "steps", "task.files")
+            changes = {key: it for key, it in given.items() if key.startswith(free)}
+            experiment = load_experiment(released, changes)
+        else:
+            with agreeing(exchange, first, endpoints, folder.node(node), run) as agreement:
+                agreement.experiment = _chosen(agreement, given)
+                agreement.on_scales()
+            experiment = agreement.experiment
+        summary = _take_part(exchange, experiment, endpoints, folder, run, began, progress.start)
     return summary, folder.path
 
 
@@ -115,7 +128,7 @@ def _take_part(
         log.info("Stopped. To go on, add to the command: --out %s", shlex.quote(str(folder.path)))
         raise
     own = agent.task.scores(agent.x)
-    scores = own and pooled(exchange, own, experiment, endpoints, run)
+    scores = own and pooled(exchange, own, experiment, endpoints, folder.node(agent.node), run)
     with locked(folder.path, None):  # Nodes on one machine may share the run folder.
         summary = summarize(folder, None, time.monotonic() - began)
         summary |= {"node": agent.node, "steps": agent.step, "certificate": agent.certificate()}

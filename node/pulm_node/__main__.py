@@ -4,6 +4,7 @@ import json
 import logging
 import socket
 import sys
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -21,6 +22,7 @@ def preload(run_folder: str) -> None:
     model = run.experiment.task.model
     import_module(f"pulm.tasks.{model if model in WITHOUT_TORCH else 'neural'}")
     import_module("pulm_node.service")
+    import_module("pulm.loading.hand_over")
     import_module("numpy.random")
     if (run.path / TARGETS).exists():
         import_module("pulm_node.metrics")
@@ -28,6 +30,8 @@ def preload(run_folder: str) -> None:
 
 def serve() -> None:
     from pulm.errors import RunIsOver
+    from pulm.loading.hand_over import handed_over
+    from pulm.loading.shards import load_shards
     from pulm.runs.folder import RunFolder
     from pulm_net.addresses import Address
     from pulm_node.endpoints import find_endpoints
@@ -38,9 +42,10 @@ def serve() -> None:
     experiment = RunFolder(out).experiment
     endpoints = find_endpoints(experiment, listen=listener, **options["place"])
     metrics = Address.parse(options["metrics"], 0) if options["metrics"] else None
+    load = partial(handed_over, options["shard"]) if options["shard"] else load_shards
     # Status 0 only tells the launcher not to start the node again. It judges the whole run itself.
     try:
-        run_node(experiment, endpoints, out, options["run"], metrics)
+        run_node(experiment, endpoints, out, options["run"], metrics, load=load)
     except RunIsOver as error:
         log.warning("%s", error)
 

@@ -13,11 +13,14 @@ from pulm.agent import Agent
 from pulm.data.samples import Unsettled
 from pulm.errors import RunIsOver
 from pulm.experiment import Experiment
+from pulm.experiment.file import stored_experiment
+from pulm.loading.shards import Loader, load_shards
 from pulm.machine import node_threads, using_threads
 from pulm.network import channels
 from pulm.runs.completeness import Shares, shortfalls
-from pulm.runs.folder import RunFolder
+from pulm.runs.folder import EXPERIMENT, RunFolder
 from pulm.runs.gathered import most_have_finished
+from pulm.runs.resume import read_as_before
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_net.addresses import Address
@@ -52,6 +55,7 @@ def run_node(
     export: bool = False,
     on_start: Callable[[RunFolder, Task], None] | None = None,
     exchange: SchemaExchange | None = None,
+    load: Loader = load_shards,
 ) -> Finished:
     """Take part in the run called `run`, from the node's newest checkpoint under `out`.
 
@@ -59,8 +63,10 @@ def run_node(
     that has agreed on its data already gives that `exchange`, and the node goes on serving it.
     """
     index, folder, as_given = endpoints.node, RunFolder(out).node(endpoints.node), experiment
+    if (folder / EXPERIMENT).exists():
+        experiment = read_as_before(experiment, stored_experiment(folder / EXPERIMENT))
     try:
-        task = build_task(experiment, [index])
+        task = build_task(experiment, [index], load)
     except Unsettled:
         if experiment.elastic or not experiment.task.per_node:
             raise

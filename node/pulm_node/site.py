@@ -1,5 +1,6 @@
 """A node that has only its own file: it agrees with the others, and pools its scores with them."""
 
+import json
 import logging
 import time
 from collections.abc import Iterator
@@ -7,18 +8,19 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from pulm.errors import InputError, RunError, name_nodes
 from pulm.experiment import Experiment
-from pulm.experiment.file import START_AFRESH
+from pulm.experiment.file import START_AFRESH, decided, stored_experiment
 from pulm.files import make_folder, write_text
+from pulm.loading.pool import read_sites
+from pulm.runs.folder import EXPERIMENT
 from pulm.scores import Scores
-from pulm.tables.facts import Site
+from pulm.tables.facts import statement
 from pulm.tables.schema import Agreement, F
-from pulm.tasks.base import decided
 from pulm_node.connection import Connection
 from pulm_node.endpoints import Endpoints
 from pulm_node.node import GossipNode, Setup
@@ -32,12 +34,39 @@ USUAL_BYTES = 2**12
 LARGEST_FRAME = 2**29  # A site that rejoins also gets the messages of those that train.
 
 
-class SchemaLog(BaseModel):
-    """What sites.json holds: all that the sites said, for a site that is started again."""
+Turn = dict[int, dict[str, Any]]
+"""The statements of one stage, by node."""
 
-    version: Literal[1] = 1
-    turns: list[dict[int, dict[str, Any]]] = []
-    """For each stage, the statements by node."""
+
+class SchemaLog(BaseModel):
+    """What sites.json holds: all that this site said and heard in the schema exchange."""
+
+    version: Literal[1, 2] = 2
+    turns: list[Turn] = []
+    agreed: bool = True
+    """Whether the sites came to an agreement, which a site that is started again then recalls."""
+    abandoned: list[Turn] = []
+    """The turns of earlier attempts in this folder."""
+
+    @classmethod
+    def load(cls, folder: Path) -> Self | None:
+        try:
+            return cls.model_validate_json((folder / SITES).read_bytes())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValidationError):
+            raise InputError(
+                f"{folder / SITES} is damaged. Restore it, or {START_AFRESH}."
+            ) from None
+
+    def save(self, folder: Path) -> None:
+        write_text(folder / SITES, self.model_dump_json() + "\n")
+
+
+def agreed_by_release(folder: Path) -> Path | None:
+    """Return the experiment's file, if release 0.2 agreed on it. Its statements were others."""
+    earlier, path = SchemaLog.load(folder), folder / EXPERIMENT
+    return path if earlier and earlier.version == 1 and path.exists() else None
 
 
 @contextmanager
@@ -45,13 +74,18 @@ def agreeing(
     exchange: SchemaExchange, experiment: Experiment, endpoints: Endpoints, folder: Path, run: str
 ) -> Iterator[Agreement]:
     """Give an agreement with the other sites, or the one that the node's `folder` remembers."""
-    node, path, stages, schema_log = endpoints.node, folder / SITES, count(), SchemaLog()
-    site, earlier = Site(experiment.task.file_of(node), experiment.task), _load(path)
+    node, stages, earlier = (
+        endpoints.node,
+        count(),
+        SchemaLog.load(folder) or SchemaLog(agreed=False),
+    )
+    sites, seconds = read_sites(experiment.task, [node]), experiment.runtime.start_timeout
+    schema_log = SchemaLog(agreed=False, abandoned=earlier.abandoned + earlier.turns)
     make_folder(folder)
 
     def recall(kind: type[F], own: dict[int, F]) -> dict[int, F]:
-        said = earlier.turns.pop(0) if earlier and earlier.turns else {}
-        if said.get(node) != own[node].model_dump(mode="json"):
+        said = earlier.turns.pop(0) if earlier.turns else {}
+        if said.get(node) != statement(own[node]):
             raise InputError(
                 f"the data or the settings have changed since the run in {folder} began. "
                 f"Put them back, or {START_AFRESH}."
@@ -62,23 +96,29 @@ def agreeing(
         return statements
 
     def ask(kind: type[F], own: dict[int, F]) -> dict[int, F]:
-        seconds = experiment.runtime.start_timeout
-        said = _gather(exchange, connection, next(stages), own[node], seconds)
+        said = _gather(exchange, connection, next(stages), own[node], seconds, schema_log, folder)
         if missing := sorted({*range(experiment.nodes)} - {*said}):
             raise RunError(
                 f"cannot agree on the data with {name_nodes(missing)}: stopped, or not heard "
                 "within runtime.start_timeout. See what they printed, and start all nodes again."
             )
-        schema_log.turns.append({other: it.model_dump(mode="json") for other, it in said.items()})
         return said
 
-    if earlier:
-        yield Agreement(experiment, {node: site}, recall)
-        return
-    log.info("node %d of %d agrees with the others on the data", node, experiment.nodes)
-    with _connected(exchange, experiment, endpoints, run) as connection:
-        yield Agreement(experiment, {node: site}, ask)
-        write_text(path, schema_log.model_dump_json() + "\n")
+    if earlier.agreed and earlier.version == schema_log.version:
+        agreement = Agreement(experiment, sites, recall)
+        yield agreement
+    else:
+        if others := [it for it in range(experiment.nodes) if it != node]:
+            wait = "node %d waits up to %g s (runtime.start_timeout) to compare columns with %s"
+            log.info(wait, node, seconds, name_nodes(others))
+        with _connected(exchange, experiment, endpoints, run) as connection:
+            agreement = Agreement(experiment, sites, ask)
+            yield agreement
+            schema_log.agreed = True
+            schema_log.save(folder)
+        log.info("the sites have agreed on the data; what they said is in %s", folder / SITES)
+    for note in agreement.notes:
+        log.info("%s", note)
 
 
 def settled(
@@ -87,22 +127,35 @@ def settled(
     """Return the experiment with all that it leaves to the data filled in, as the sites agree."""
     task = experiment.task
     files = task.files or [str(task.file_of(node)) for node in range(experiment.nodes)]
-    listed = decided(experiment, {"files": files, "data": next(filter(None, files))})
-    with agreeing(exchange, listed, endpoints, folder, run) as agreement:
-        agreement.on_columns()
+    paths = {"files": files, "data": next(filter(None, files))}
+    if released := agreed_by_release(folder):
+        return decided(experiment, dict(stored_experiment(released).task) | paths)
+    with agreeing(exchange, decided(experiment, paths), endpoints, folder, run) as agreement:
+        agreement.on_columns(as_written=True)
         agreement.on_scales()
-    for note in agreement.notes:
-        log.info("%s", note)
     return agreement.experiment
 
 
 def pooled(
-    exchange: SchemaExchange, own: Scores, experiment: Experiment, endpoints: Endpoints, run: str
+    exchange: SchemaExchange,
+    own: Scores,
+    experiment: Experiment,
+    endpoints: Endpoints,
+    folder: Path,
+    run: str,
 ) -> Scores:
     """Return this site's scores, with the counts of all sites that can still be heard."""
     with _connected(exchange, experiment, endpoints, run) as connection:
         counts = own.model_copy(update={"points": []})
-        said = _gather(exchange, connection, SCORES, counts, SCORES_SECONDS)
+        said = _gather(
+            exchange,
+            connection,
+            SCORES,
+            counts,
+            SCORES_SECONDS,
+            SchemaLog.load(folder) or SchemaLog(),
+            folder,
+        )
     held_out = any(it.held_out for it in said.values())
     sites = {node: it.total for node, it in said.items() if it.held_out == held_out}
     return Scores(held_out=held_out, sites=sites, points=own.points * (endpoints.node in sites))
@@ -125,29 +178,32 @@ def _connected(
 
 
 def _gather(
-    exchange: SchemaExchange, connection: Connection[GossipNode], stage: int, own: S, seconds: float
+    exchange: SchemaExchange,
+    connection: Connection[GossipNode],
+    stage: int,
+    own: S,
+    seconds: float,
+    schema_log: SchemaLog,
+    folder: Path,
 ) -> dict[int, S]:
-    said = connection.drive(exchange.gather(connection.node, stage, _encode(own), seconds))
-    return {node: _decode(type(own), statement, node) for node, statement in said.items()}
+    """Make a statement and return those of all sites. It is in the log before it is sent."""
+    schema_log.turns[stage:] = [{exchange.node: statement(own)}]
+    schema_log.save(folder)
+    heard = connection.drive(exchange.gather(connection.node, stage, _encode(own), seconds))
+    said = {node: _decode(type(own), content, node) for node, content in heard.items()}
+    schema_log.turns[-1] = {node: statement(it) for node, it in said.items()}
+    schema_log.save(folder)
+    return said
 
 
-def _encode(statement: BaseModel) -> bytes:
-    return statement.model_dump_json().encode()
+def _encode(facts: BaseModel) -> bytes:
+    return json.dumps(statement(facts), ensure_ascii=False, separators=(",", ":")).encode()
 
 
-def _decode(kind: type[S], statement: bytes, node: int) -> S:
+def _decode(kind: type[S], content: bytes, node: int) -> S:
     try:
-        return kind.model_validate_json(statement)
+        return kind.model_validate_json(content)
     except ValidationError:
         raise RunError(
             f"cannot read what node {node} says of its data. Install the same pulm everywhere."
         ) from None
-
-
-def _load(path: Path) -> SchemaLog | None:
-    try:
-        return SchemaLog.model_validate_json(path.read_bytes())
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except (OSError, ValidationError):
-        raise InputError(f"{path} is damaged. Restore it, or {START_AFRESH}.") from None

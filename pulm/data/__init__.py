@@ -1,1 +1,1 @@
-"""Reading data and partitioning it among the nodes. Nothing here needs torch."""
+"""Samples, their scaling and their split, and the readers of arrays and images."""

@@ -4,6 +4,7 @@ import codecs
 import importlib
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -117,3 +118,10 @@ def _unicode_kind(data: bytes) -> str:
 def lines_of(text: str) -> Iterator[str]:
     """Yield the text's lines lazily, with their line ends, splitting only at line feeds."""
     return (match.group() for match in re.finditer(r".*\n|.+", text))
+
+
+def tidy(cell: str) -> str:
+    """Normalize the cell's Unicode and white space, removing differences a reader cannot see."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "")
+    return " ".join(cell.split())

@@ -6,8 +6,7 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.data.cells import tidy
-from pulm.data.files import reading
+from pulm.data.files import reading, tidy
 from pulm.data.folders import Folder
 from pulm.data.samples import Samples, Source, check_size, counted
 from pulm.errors import InputError

@@ -13,7 +13,7 @@ MAX_NUMBERS = 500_000_000
 
 @dataclass(frozen=True)
 class Samples:
-    """Features and labels, with one row for each sample."""
+    """Features and labels, with one row for each sample. Wide features may be a sparse matrix."""
 
     features: Vector
     labels: Vector
@@ -39,11 +39,6 @@ class Source:
     """Whether features that are zero in every sample may be missing from the end."""
     notes: list[str] = field(default_factory=list)
 
-    def place(self, row: int) -> str:
-        if self.lines is None:
-            return f"{self.path}, sample {row}"
-        return f"{self.path}, line {self.lines[row]}"
-
 
 def check_size(count: int, what: object, remedy: str = "Use a part of the data.") -> None:
     if count > MAX_NUMBERS:
@@ -63,8 +58,8 @@ def cannot_agree(path: Path, subject: str, remedy: str) -> NoReturn:
     )
 
 
-def listed(values: Sequence[object], most: int = 10) -> str:
-    shown = ", ".join(str(value)[:40] for value in values[:most])
+def listed(values: Sequence[object], most: int = 10, letters: int = 40) -> str:
+    shown = ", ".join(str(value)[:letters] for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 

@@ -1,15 +1,19 @@
 """Standardizing features, and filling in missing values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pulm.arrays import Vector
+from pulm.arrays import Vector, dense, parts_of_matrix
 from pulm.errors import InputError
+from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
 
+OTHER_UNITS = 300  # A thousandfold difference, as it may show in two samples.
+Triples = Sequence[Sequence[float]]
+"""For each feature, its count of present values, its mean and its variance."""
 Part = tuple[Vector, Vector]
 """A pair of features and the indices of their training rows."""
 
@@ -32,10 +36,12 @@ class Scaling:
         return cls(mean, np.where(scale > 1e-12 * np.abs(mean), scale, 1.0))
 
     def apply(self, features: Vector, dtype: DTypeLike) -> Vector:
-        shape = (-1,) + (1,) * (features.ndim - 2)
-        scaled = features.astype(np.result_type(features, dtype))
-        scaled -= self.mean.reshape(shape).astype(scaled.dtype)
-        scaled /= self.scale.reshape(shape).astype(scaled.dtype)
+        """A sparse matrix must store every entry of a feature whose mean is not zero."""
+        scaled = features.astype(np.result_type(features.dtype, dtype))
+        values, *sparse = parts_of_matrix(scaled)
+        place = sparse[0] if sparse else (slice(None), *[None] * (features.ndim - 2))
+        values -= self.mean[place].astype(scaled.dtype)
+        values /= self.scale[place].astype(scaled.dtype)
         return scaled.astype(dtype, copy=False)
 
 
@@ -47,7 +53,9 @@ def _groups(features: Vector) -> int:
     return int(features.shape[1]) if features.ndim in (2, 4) else 1
 
 
-def choose_scaling(parts: list[Part], task: TaskSettings, standardize: bool) -> Scaling | None:
+def choose_scaling(
+    parts: list[Part], task: TaskSettings, standardize: bool, only: Vector | None
+) -> Scaling | None:
     features = parts[0][0]
     if not standardize:
         return Scaling(np.zeros(1), np.full(1, 255.0)) if is_image(features) else None
@@ -57,12 +65,56 @@ def choose_scaling(parts: list[Part], task: TaskSettings, standardize: bool) -> 
                 f"task.mean and task.scale need {_groups(features)} numbers each for {task.data}."
             )
         return Scaling(np.array(task.mean, float), np.array(task.scale, float))
-    _, mean, variance = moments(parts)
+    _, mean, variance = moments(parts, only)
     return Scaling.of(mean, variance, task.data)
 
 
-def moments(parts: list[Part]) -> Vector:
-    """Return three rows: each feature's count of present values, its mean and its variance."""
+def label_settings(experiment: Experiment, scaling: Scaling) -> dict[str, float]:
+    """Return the settings that standardize labels with this scaling, or {} to leave them alone.
+
+    By default, a network's labels are standardized only if its first steps would otherwise be too
+    long, so that experiments which trained without standardizing keep their results.
+    """
+    task, mean, scale = experiment.task, scaling.mean.item(), scaling.scale.item()
+    too_large = ":" not in task.model and experiment.algorithm.step_size * np.hypot(mean, scale) > 1
+    usual = task.model == "linear" or too_large
+    wanted = usual if task.standardize_label is None else task.standardize_label
+    return {"label_mean": mean, "label_scale": scale} if wanted else {}
+
+
+def pooled_scaling(sites: Sequence[Triples], data: object) -> Scaling:
+    counts, means, variances = np.array(sites).transpose(2, 0, 1)
+    shares = counts / np.maximum(counts.sum(axis=0), 1)
+    mean = (shares * means).sum(axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return Scaling.of(mean, (shares * (variances + (means - mean) ** 2)).sum(axis=0), data)
+
+
+def unit_warnings(names: Sequence[str], sites: Mapping[str, Triples]) -> list[str]:
+    """Warn of each named feature whose numbers are far larger in one place than in another."""
+    places, found = [*sites], []
+    for name, *triples in zip(names, *sites.values(), strict=False):
+        sizes = [np.hypot(mean, variance**0.5) * (count > 1) for count, mean, variance in triples]
+        known = sorted((size, place) for size, place in zip(sizes, places, strict=True) if size)
+        if known and (ratio := known[-1][0] / known[0][0]) > OTHER_UNITS:
+            times = float(f"{ratio:.1g}")
+            found.append(
+                f'Warning: the numbers in column "{name}" are about {times:,.0f} times as '
+                f"large {known[-1][1]} as {known[0][1]}. If the units differ, convert them."
+            )
+    return found
+
+
+def moments(parts: list[Part], only: Vector | None = None) -> Vector:
+    """Return three rows: each feature's count of present values, its mean and its variance.
+
+    They are zero for the features that are not among `only`, which are then not standardized.
+    """
+    if only is not None:
+        found = np.zeros((3, parts[0][0].shape[1]))
+        if len(only):
+            found[:, only] = moments([(dense(features[:, only]), rows) for features, rows in parts])
+        return found
     with np.errstate(over="ignore", invalid="ignore"):
         mean, count = _average(parts, lambda block: block)
         variance, _ = _average(parts, lambda block: (block - mean[:, None]) ** 2)
@@ -91,8 +143,9 @@ def fill_gaps(part: Part, scaling: Scaling | None) -> int:
     features = part[0]
     if features.ndim != 2 or features.dtype.kind != "f":
         return 0
-    rows, columns = np.nonzero(np.isnan(features))
-    if len(rows):
-        mean = scaling.mean if scaling else _average([part], lambda block: block)[0]
-        features[rows, columns] = mean[columns]
-    return len(rows)
+    values, *sparse = parts_of_matrix(features)
+    gaps = np.nonzero(np.isnan(values))
+    if len(columns := sparse[0][gaps] if sparse else gaps[1]):
+        only = np.unique(columns) if sparse else None
+        values[gaps] = (scaling.mean if scaling else moments([part], only)[1])[columns]
+    return len(columns)

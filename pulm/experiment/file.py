@@ -12,6 +12,7 @@ from pulm.errors import InputError
 from pulm.experiment.base import RuleTraits
 from pulm.experiment.catalog import anchored, checksum_of, find_rule, is_own, own_keys
 from pulm.experiment.settings import AlgorithmSettings, Experiment
+from pulm.experiment.task import FILE_FORM, NAMED_DATA
 from pulm.experiment.toml import checked, read_toml
 from pulm.own_code import blamed
 
@@ -21,10 +22,7 @@ LOCAL = (
     "task.files",
     "task.script",
     "task.arguments",
-    *(
-        f"task.{key}"
-        for key in ("data", "device", "encoding", "separator", "decimal", "header", "sheet")
-    ),
+    *(f"task.{key}" for key in ("data", "device", "min_count", "rare_classes", *FILE_FORM)),
 )
 START_AFRESH = "start a new run (under compose, after `docker compose down --volumes`)"
 
@@ -45,14 +43,23 @@ def load_experiment(
 
 def stored_experiment(path: Path) -> Experiment:
     """Load a run folder's experiment as it was then. A user's rule is neither run nor needed."""
-    return _with_paths(checked(Experiment, read_toml(path), str(path)), lambda key: path.parent)
+    tables = _with_reading(read_toml(path))
+    return _with_paths(checked(Experiment, tables, str(path)), lambda key: path.parent)
+
+
+def _with_reading(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """A file that names its data but no `reading` may be a released one, and reads as it did."""
+    task = tables.get("task")
+    if isinstance(task, dict) and task.get("files", task.get("data", "mnist")) not in NAMED_DATA:
+        return {**tables, "task": {"reading": 1} | task}
+    return {**tables}
 
 
 def build_experiment(
     tables: Mapping[str, Any], folder: Path, settings: Mapping[str, Any], source: str = "settings"
 ) -> Experiment:
     """Make an experiment as `load_experiment` does, from the tables of a file in `folder`."""
-    given = dict(tables)
+    given = _with_reading(tables)
     for key, value in settings.items():
         section, dot, name = key.partition(".")
         if not dot:
@@ -175,10 +182,11 @@ def essentials(experiment: Experiment) -> dict[str, Any]:
     # A user's rule is known by its checksum, wherever its file lies.
     flat["algorithm.name"] = Path(experiment.algorithm.name).name
     flat["task.script"] = experiment.task.script and Path(experiment.task.script).name
+    # What `task.reading` changes shows in the task's signature and digest.
     return {
         key: value
         for key, value in flat.items()
-        if key != "steps" and not key.startswith("runtime.")
+        if key not in ("steps", "task.reading") and not key.startswith("runtime.")
     }
 
 
@@ -214,3 +222,8 @@ def shared_settings(experiment: Experiment, ignored: Container[str] = LOCAL) -> 
 def _digest(experiment: Experiment, ignored: Container[str]) -> bytes:
     shared = shared_settings(experiment, ignored)
     return hashlib.sha256(json.dumps(shared, sort_keys=True).encode()).digest()
+
+
+def decided(experiment: Experiment, settings: dict[str, Any]) -> Experiment:
+    """Return a copy of the experiment with these task settings replaced."""
+    return experiment.model_copy(update={"task": experiment.task.model_copy(update=settings)})

@@ -13,6 +13,8 @@ from pulm.experiment.base import Section
 MODELS = ("average", "logistic", "linear", "mlp", "lenet", "resnet18")
 WITHOUT_TORCH = MODELS[:3]
 MOST_FOR_NEWTON = 1500  # parameters; a message has half their square
+FILE_FORM = ("header", "separator", "decimal", "encoding", "sheet", "every_row")
+"""The settings that say how one file is saved."""
 NAMED_DATA = ("synthetic", "mnist", "cifar10", "har")
 
 
@@ -111,6 +113,41 @@ class TaskSettings(Section):
         None,
         description='The values of text columns, as in `{ sex = ["F", "M"] }`. '
         "An empty list stands for the values found.",
+    )
+    numbers: list[str | int] | None = Field(
+        None, description="Columns that are quantities, although some cells have leading zeros."
+    )
+    missing: list[str] | None = Field(
+        None,
+        description="The texts that stand for a gap among categories and classes, besides an "
+        "empty cell. Default: `NA`, `?`, `null` and the like.",
+    )
+    merge_case: bool | None = Field(
+        None,
+        description="Whether texts that differ only in case are one value. Default: unless a site "
+        "has both in earnest.",
+    )
+    standardize_categories: bool | None = Field(
+        None,
+        description="Whether one-hot features are standardized too. Default: unless there is a "
+        "`ridge`, or a column has over 100 categories.",
+    )
+    min_count: int | None = Field(
+        None,
+        ge=1,
+        description="The rows that a text or a class needs to [leave a site](tables.md"
+        "#what-leaves-a-site), and that a site needs. Default: 10 between machines, and else 1.",
+    )
+    rare_classes: Literal["stop", "skip"] | None = Field(
+        None, description="What a site does about rows whose class no site names. Default: `stop`."
+    )
+    reading: Literal[1, 2] = Field(
+        2,
+        description="The rules for reading a table. [Those of releases 0.1 and 0.2](models-and-data"
+        ".md#earlier-releases) are 1, which is the default in a file that names its data.",
+    )
+    every_row: bool | None = Field(
+        None, description="Take all rows below the header for data, and none for units or totals."
     )
     header: bool | None = Field(
         None, description="Whether a table has a row of names. Default: detected."

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.data.classes import meaning_of
 from pulm.data.split import hold_out
 from pulm.errors import InputError
+from pulm.experiment.task import TaskSettings
 from pulm.prediction.inputs import Inputs, read_inputs
 from pulm.prediction.model import SavedModel
 from pulm.prediction.output import Predictions
+from pulm.tables.spellings import places_of
 from pulm.tasks.logistic import class_of, probabilities
 
 
@@ -44,7 +45,7 @@ def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) ->
         return found
     labels, guesses = inputs.labels[inputs.labelled], found.values[inputs.labelled]
     if found.classes:
-        marks = _are_right(labels, guesses, model)
+        marks = _are_right(labels, guesses, found.classes, model.task)
     elif labels.dtype.kind in "biuf":
         marks = (labels - guesses) ** 2
     else:
@@ -62,9 +63,10 @@ def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) ->
     return dataclasses.replace(found, scores=scores)
 
 
-def _are_right(labels: Vector, guesses: Vector, model: SavedModel) -> Vector:
-    meanings = {it: meaning_of(it) for it in {*labels.tolist(), *guesses.tolist()}}
-    told, guessed = ([meanings[it] for it in part.tolist()] for part in (labels, guesses))
-    if (positive := model.task.positive) is not None:
-        told = [it if it == meaning_of(positive) else "rest" for it in told]
-    return np.array([one == other for one, other in zip(told, guessed, strict=True)])
+def _are_right(labels: Vector, guesses: Vector, classes: list[Any], task: TaskSettings) -> Vector:
+    texts = [str(int(it) if isinstance(it, bool) else it) for it in labels.tolist()]
+    counts = dict.fromkeys(texts, 1)
+    places = dict(zip(counts, places_of(counts, classes, task, is_label=True), strict=True))
+    rest = None if task.positive is None else classes[0]
+    told = [rest if (place := places[it]) is None else classes[place] for it in texts]
+    return np.asarray(np.array(told, object) == guesses)

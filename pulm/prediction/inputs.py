@@ -2,24 +2,29 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from pulm.arrays import Vector
-from pulm.data import arrays, images, libsvm
-from pulm.data.cells import TEXT
+from pulm.arrays import Vector, dense, parts_of_matrix
+from pulm.data import arrays, images
+from pulm.data.card import Card
 from pulm.data.files import read_bytes
 from pulm.data.folders import Folder
-from pulm.data.samples import Source, counted
-from pulm.data.scaling import fill_gaps
-from pulm.data.sources import NPY, no_rows, open_data, parse_source
-from pulm.data.table import Table
+from pulm.data.samples import Samples, Source, counted
+from pulm.data.scaling import fill_gaps, moments, unit_warnings
 from pulm.errors import InputError
-from pulm.prediction import tables
-from pulm.prediction.model import READING, SavedModel
+from pulm.experiment.task import FILE_FORM
+from pulm.loading.shards import WATCHED
+from pulm.loading.sources import NPY, open_data, parse_source
+from pulm.prediction.model import SavedModel
 from pulm.prediction.output import Columns
+from pulm.tables import libsvm
+from pulm.tables.cells import TEXT, with_point
+from pulm.tables.predict import features_of, labels_in
+from pulm.tables.read import Table, no_rows
 
 IN_MEMORY = Path("the data")
 
@@ -46,11 +51,11 @@ def read_inputs(data: Any, model: SavedModel) -> Inputs:
     else:
         inputs = _from_table(_table_of(data), model)
     _check(features := inputs.features, path, model)
-    if features.dtype.kind == "f" and (gaps := np.isnan(features)).any():
+    if features.dtype.kind == "f" and np.isnan(parts_of_matrix(features)[0]).any():
         if not model.scaling:
             raise InputError(
-                f"{path}, sample {np.argwhere(gaps)[0, 0]} lacks a number, and the run kept no "
-                "means to fill it with. Fill it."
+                f"{path}, sample {np.argwhere(np.isnan(dense(features)))[0, 0]} lacks a number, "
+                "and the run kept no means to fill it with. Fill it."
             )
         count = fill_gaps((features, np.zeros(0, int)), model.scaling)
         inputs.notes.append(f"Filled {counted(count, 'missing number')} with the training mean.")
@@ -59,7 +64,7 @@ def read_inputs(data: Any, model: SavedModel) -> Inputs:
 
 def _check(features: Vector, path: Path, model: SavedModel) -> None:
     card = model.card
-    if not len(features):
+    if not features.shape[0]:
         raise no_rows(path)
     if features.shape[1:] != card.shape:
         raise InputError(
@@ -81,11 +86,11 @@ def _from_file(path: Path, model: SavedModel) -> Inputs:
     if isinstance(content, bytes) and content.startswith(NPY):
         return _from_array(arrays.parse_npy(content, path), path, model)
     # New data may be saved like the training file, or in any way that can be detected.
-    detecting = model.task.model_copy(update=dict.fromkeys(READING) | model.given)
+    detecting = model.task.model_copy(update=dict.fromkeys(FILE_FORM) | model.given)
     if model.task != detecting:
         with suppress(InputError):
-            return _of(parse_source(content, path, model.task), model)
-    return _of(parse_source(content, path, detecting), model)
+            return _of(parse_source(content, path, model.task, keep_rows=True), model)
+    return _of(parse_source(content, path, detecting, keep_rows=True), model)
 
 
 def _table_of(data: Any) -> Table:
@@ -106,11 +111,34 @@ def _cell(value: Any) -> str:
 def _from_table(table: Table, model: SavedModel) -> Inputs:
     if not len(table):
         raise no_rows(table.path)
-    features, label, notes = tables.features_of(table, model)
-    inputs = Inputs(features, tables.shown(table), notes=table.notes + notes)
-    if label is not None and (found := tables.labels_in(table, label, model)):
-        inputs.labels, inputs.labelled = found
+    card, task = model.card, model.task
+    if not isinstance(task.label, str) and table.names and model.node_with(table.path) is not None:
+        label = table.columns[table.find(-1 if task.label is None else task.label)]
+        task = task.model_copy(update={"label": label})  # The first release stored no label.
+    features, index = features_of(table, card, task)
+    inputs = Inputs(features, [*map(partial(_shown, table), range(table.width))])
+    if index is not None:
+        inputs.labels, inputs.labelled = labels_in(table, index, card, task)
+    inputs.notes = [*dict.fromkeys(table.notes), *_other_units(features, card)]
     return inputs
+
+
+def _shown(table: Table, index: int) -> tuple[str, Vector]:
+    """Return a column for the output CSV, with decimal commas turned into points."""
+    cells = table.cells[:, index]
+    if table.has_commas(index):
+        cells = np.array([*map(with_point, cells.tolist())], TEXT)
+    return table.names[index] if table.names else str(index), cells
+
+
+def _other_units(features: Vector, card: Card) -> list[str]:
+    names, rows = card.features or [], np.arange(min(features.shape[0], WATCHED))
+    if not (card.mean and card.scale) or len(rows) < 10:
+        return []
+    numeric = np.flatnonzero(["=" not in name for name in names])
+    trained = [(2, mean, scale**2) for mean, scale in zip(card.mean, card.scale, strict=True)]
+    new = [*moments([(features[: len(rows)], rows)], numeric).T]
+    return unit_warnings(names, {"in training": trained, "in the new data": new})
 
 
 def _from_array(array: Vector, path: Path, model: SavedModel) -> Inputs:
@@ -123,11 +151,11 @@ def _from_array(array: Vector, path: Path, model: SavedModel) -> Inputs:
 def _of(source: Source | Table, model: SavedModel) -> Inputs:
     if isinstance(source, Table):
         return _from_table(source, model)
-    if source.sparse:
-        if model.card.features or libsvm.features_in([source]) > model.card.shape[0]:
-            raise InputError(f"{source.path} has other features than the model was trained on.")
-        libsvm.widen([source], model.card.shape[0])
     samples, count = source.samples, len(source.samples)
+    if source.sparse:
+        if model.card.features or libsvm.features_in(source) > model.card.shape[0]:
+            raise InputError(f"{source.path} has other features than the model was trained on.")
+        samples = Samples(libsvm.widened(source, model.card.shape[0]), samples.labels)
     place = ("sample", np.arange(count)) if source.lines is None else ("line", source.lines)
     columns, everyone = [place, ("label", samples.labels)], np.ones(count, bool)
     return Inputs(

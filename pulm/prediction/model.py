@@ -1,6 +1,5 @@
 """A model as a run leaves it: model.json, model.safetensors, and the experiment if it is there."""
 
-import json
 import math
 import re
 from collections.abc import Mapping
@@ -10,50 +9,20 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from pydantic import BaseModel, PositiveInt
 from safetensors import SafetensorError
 from safetensors.numpy import load_file
 
 from pulm.arrays import Vector
+from pulm.data.card import CARD, Card
 from pulm.data.scaling import Scaling
 from pulm.errors import InputError
 from pulm.experiment import Experiment, load_experiment
-from pulm.experiment.task import WITHOUT_TORCH, TaskSettings
-from pulm.files import check_version
+from pulm.experiment.task import FILE_FORM, WITHOUT_TORCH, TaskSettings
 from pulm.runs.folder import EXPERIMENT, RunFolder
 from pulm.tasks import check_torch
 
-CARD, WEIGHTS = "model.json", "model.safetensors"
-READING = ("header", "separator", "decimal", "encoding", "sheet")
-CHANGEABLE = (*READING, "image_size", "model")
-
-
-class Card(BaseModel):
-    """The content of model.json. The first release wrote none of the fields that have a default."""
-
-    model: str
-    shape: tuple[PositiveInt, ...]
-    features: list[str] | None
-    classes: list[int | float | str]
-    mean: list[float] | None
-    scale: list[float] | None
-    label: str | int | None = None
-    width: PositiveInt | None = None  # of a table with no header
-    label_mean: float = 0.0
-    label_scale: float = 1.0
-
-    @classmethod
-    def load(cls, folder: Path) -> Self:
-        with suppress(OSError, ValueError, RecursionError):
-            check_version(folder / CARD, content := json.loads((folder / CARD).read_bytes()), 1)
-            card = cls.model_validate(content)
-            groups = 1, *card.shape[:1]
-            scaled = len(card.mean or "1") in groups and len(card.scale or "") == len(
-                card.mean or ""
-            )
-            if scaled and (card.features is None or (len(card.features),) == card.shape):
-                return card
-        raise InputError(f"{folder / CARD} is damaged. Restore it, or use `pulm summarize`.")
+WEIGHTS = "model.safetensors"
+CHANGEABLE = (*FILE_FORM, "image_size", "model")
 
 
 @dataclass(frozen=True)
@@ -82,7 +51,10 @@ class SavedModel:
     def task(self) -> TaskSettings:
         stored = self.experiment.task if self.experiment else load_experiment().task
         model = stored.model if self.experiment else self.card.model
-        return stored.model_copy(update={"model": model} | self.given)
+        label = stored.label if self.card.label is None else self.card.label
+        # A new spelling of a known value is that value, however common it is in the new data.
+        own = {"model": model, "label": label, "merge_case": stored.merge_case is not False}
+        return stored.model_copy(update=own | self.given)
 
     def node_with(self, data: Path) -> int | None:
         """Return the node that trained on this very file, or None if none did or it has changed."""
@@ -128,7 +100,7 @@ class SavedModel:
             return outputs_of(self.task.model, sizes, self.folder / WEIGHTS, features, self.scaling)
         weight, bias = self.linear_weights()
         scaled = self.scaling.apply(features, float) if self.scaling else features
-        return np.asarray(scaled.reshape(len(features), -1) @ weight.T + bias)
+        return np.asarray(scaled.reshape(features.shape[0], weight.shape[1]) @ weight.T + bias)
 
     def _misfit(self) -> InputError:
         return InputError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TextIO
 
 from pulm.arrays import Vector
-from pulm.data.cells import number
+from pulm.tables.cells import number
 
 Columns = Sequence[tuple[str, Vector]]
 BLOCK = 4096

@@ -27,7 +27,7 @@ def outputs_of(
     module.to("cpu").eval()
     parts, kind = [], input_type(module)
     with blamed(f"{Path(model).name} failed on samples of shape {features.shape[1:]}"):
-        for start in range(0, len(features), CHUNK):
+        for start in range(0, features.shape[0], CHUNK):
             chunk = prepared(features[start : start + CHUNK], scaling, kind, model)
             parts.append(module(torch.tensor(chunk)).reshape(len(chunk), -1).double().numpy())
     return np.concatenate(parts)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.experiment.file import START_AFRESH, essentials
+from pulm.experiment.file import START_AFRESH, decided, essentials
 from pulm.runs.checkpoint import checkpoint_paths, task_digest, whole_checkpoints
 from pulm.runs.common import common_checkpoint
 from pulm.runs.folder import PARAMETERS, SUMMARY, RunFolder
@@ -46,6 +46,11 @@ def rewind(run: RunFolder, task: Task) -> int:
         cut_record(folder, round)
         cut_history(folder, "round", round)
     return step
+
+
+def read_as_before(now: Experiment, earlier: Experiment) -> Experiment:
+    """Return the experiment with the rules for tables by which the earlier run began."""
+    return decided(now, {"reading": earlier.task.reading})
 
 
 def check_continues(earlier: Experiment, now: Experiment, folder: Path) -> None:

@@ -1,1 +1,5 @@
-"""The schema exchange, in which sites with their own data agree on how to read it. No sockets."""
+"""The one way from a table to features, for `run`, `train` and `predict`. No sockets.
+
+`read` makes a grid of cells. Each site states `facts` about its grid, from which all decide on the
+same `schema`. `encode` turns the grid into samples by that schema, or by a saved model's.
+"""

@@ -1,69 +1,71 @@
-"""Everything that a site sends about its data in the schema exchange.
+"""Everything that a site says about its data in the schema exchange.
 
-A site sends the values of a text column only after all sites have decided to use that column, so
-columns of names and identifiers never leave the site.
+A site names a column's values only after all sites have decided to use that column, and then only
+those that `task.min_count` of its rows have.
 """
 
-from collections import Counter
-from pathlib import Path
+import dataclasses
+import difflib
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
-from pulm.data import columns, libsvm
-from pulm.data.cells import NO_TEXT, tidy
-from pulm.data.classes import meaning_of
-from pulm.data.encoding import labels_of, plain_numbers
-from pulm.data.pool import pool_of
-from pulm.data.samples import Source
+from pulm.data.samples import Samples, Source, counted
 from pulm.data.scaling import moments
-from pulm.data.sources import read_source
 from pulm.data.split import hold_out
-from pulm.data.table import Column, Table
+from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
+from pulm.tables import encode, libsvm
+from pulm.tables.cells import TEXT, WITH_UNIT, are_dates
+from pulm.tables.privacy import IDENTIFIER, looks_personal
+from pulm.tables.read import Column, Table
+from pulm.tables.spellings import Counts, is_gap, meaning_of
+
+MAX_COLUMNS = 20_000
+FOR_TABLES = ("features", "ignore", "categories", "header", "separator", "decimal", "sheet")
+Sign = Literal["fractions", "leading zeros", "units", "dates", "serial", "counts up", "personal"]
 
 
 class Facts(BaseModel):
-    """The base class of what sites send in the schema exchange. It refuses NaN and infinity."""
+    """The base class of what sites say. It refuses NaN and infinity."""
 
     model_config = ConfigDict(allow_inf_nan=False)
 
 
 class ColumnFacts(Facts):
-    """A column's name, its kind and its counts, without any of its values."""
+    """A column's name, its counts of cells, and the signs of its kind, but none of its values."""
 
     name: str | int
-    kind: Literal["empty", "numbers", "row numbers", "dates", "text"]
-    filled: NonNegativeInt = 0
-    distinct: NonNegativeInt = 0  # counted only for text columns and the label
-    whole: bool = False  # whether all values are integers; set only for the label
+    numbers: NonNegativeInt = 0
+    words: NonNegativeInt = 0
+    distinct: NonNegativeInt = 0  # not counted for features with fractions
+    signs: list[Sign] = []
 
 
 class Outline(Facts):
-    """The first message of the schema exchange: what kind of data each column holds."""
+    """The first statement: what kind of data each column holds."""
 
-    settings: dict[str, Any] = {}  # the settings that all sites must share
-    label: ColumnFacts | None = None  # None if the site has no rows
-    header: bool = False
+    settings: dict[str, Any] = {}  # those that all sites must share
+    rows: NonNegativeInt = 0
+    form: str = ""
+    shape: list[int] = []  # of a sample, if the data is not a table
+    label: ColumnFacts | None = None
     columns: list[ColumnFacts] = []
-    shape: list[int] | None = None  # a sample's shape, if the data is not a table
-    sparse: bool = False
 
 
 class Values(Facts):
-    """The second message: the values of the text columns in use, and the label's classes if any."""
+    """The second statement: the values of the text columns in use, and the classes."""
 
-    categories: list[list[str]]
-    classes: list[int | float | str]
+    categories: dict[str, dict[str, NonNegativeInt]] = {}
+    classes: dict[str, NonNegativeInt] = {}
 
 
 class Moments(Facts):
-    """The third message: the number of training rows, and their statistics for standardizing.
+    """The third statement: the number of training rows, and their statistics for standardizing.
 
-    Each tuple is a count, a mean and a variance. There is one for each feature if the features are
-    to be standardized, and one for the label in regression.
+    Each tuple is a count, a mean and a variance, and is zero for a feature that is left as it is.
     """
 
     samples: NonNegativeInt
@@ -71,115 +73,167 @@ class Moments(Facts):
     label: list[tuple[float, float, float]] = []
 
 
+def statement(facts: BaseModel) -> dict[str, Any]:
+    """Return the facts as they are sent and logged."""
+    return facts.model_dump(mode="json", exclude_defaults=True)
+
+
 class Site:
-    """One node's own data, from which it computes its messages for the schema exchange."""
+    """One node's data. Of data that is no table, `table` holds only the labels."""
 
-    def __init__(self, path: Path, task: TaskSettings) -> None:
-        self.data, self.task = read_source(path, task), task
+    def __init__(self, data: Source | Table) -> None:
+        self.arrays = data if isinstance(data, Source) else None
+        self.table = _label_table(data) if isinstance(data, Source) else data
 
-    def outline(self, settings: dict[str, Any]) -> Outline:
-        data = self.data
-        if not len(data if isinstance(data, Table) else data.samples):
-            return Outline(settings=settings)
-        if isinstance(data, Source):
-            shape = [libsvm.features_in([data])] if data.sparse else data.samples.features.shape[1:]
-            label = self._label_facts("label")
-            return Outline(settings=settings, label=label, shape=[*shape], sparse=data.sparse)
-        columns.check_width(data)
-        names = data.columns()
-        label = self._label_facts(names.pop(self._label_index(data)))
-        found = [self._column_facts(data, name) for name in names if self._is_wanted(data, name)]
-        return Outline(settings=settings, label=label, header=bool(data.names), columns=found)
-
-    def _label_index(self, table: Table) -> int:
-        return table.find(-1 if self.task.label is None else self.task.label)
-
-    def _is_wanted(self, table: Table, name: Column) -> bool:
-        features, ignore = self.task.features, self.task.ignore or []
-        chosen = features is None or table.find(name) in map(table.find, features)
-        return chosen and not _is_among(table, name, ignore)
-
-    def _column_facts(self, table: Table, name: Column) -> ColumnFacts:
-        index = table.find(name)
-        if _is_among(table, name, list(self.task.categories or ())) or columns.holds_text(
-            [table], name
-        ):
-            cells = Counter(table.cells[:, index].tolist())
-            filled = sum(n for cell, n in cells.items() if tidy(cell).lower() not in NO_TEXT)
-            values = columns.texts_of([table], name)
-            kind: Any = "dates" if columns.are_dates(values) else "text"
-            return ColumnFacts(
-                name=name, kind=kind if filled else "empty", filled=filled, distinct=len(values)
+    def in_own_names(self, task: TaskSettings, notes: list[str]) -> dict[str, Any]:
+        """Return the settings that refer to columns, with this table's names for positions."""
+        table = self.table
+        if self.arrays:
+            for name in (it for it in FOR_TABLES if getattr(task, it) is not None):
+                raise InputError(f"task.{name} is for tables, and {task.data} is none. Remove it.")
+            return {}
+        if not 2 <= table.width <= MAX_COLUMNS:
+            raise InputError(
+                f"{table.path} has {counted(table.width, 'column')}, and a table needs a label and "
+                f"features, {MAX_COLUMNS:,} at most. Check the file. Or set task.separator."
             )
-        filled = int(np.sum(~np.isnan(plain_numbers(table, index))))
-        kind = (
-            "row numbers" if table.width > 2 and columns.numbers_rows([table], name) else "numbers"
+
+        def named(column: Column) -> Column:
+            """With `task.files`, each file may have its own spelling, so a name stays as given."""
+            index = table.find(column)
+            is_name = task.files and isinstance(column, str) and not column.isdecimal()
+            return column if is_name else table.columns[index]
+
+        ignored = {column: table.look_for(column) for column in task.ignore or ()}
+        for column in (column for column, index in ignored.items() if index is None):
+            if difflib.get_close_matches(str(column), table.names or [], cutoff=0.8):
+                table.find(column)  # A slip of the pen must not let a column leave.
+            notes.append(f"Warning: {table.path.name} has no column {column!r} to ignore.")
+        wanted = [named(it) for it in task.features or () if table.find(it) not in ignored.values()]
+        label = named(-1 if task.label is None else task.label)
+        if table.find(label) in map(table.find, wanted):
+            raise InputError(f"{label!r} is the label. Take it out of task.features.")
+        return {
+            "label": label,
+            "features": wanted if task.features else None,
+            "ignore": [named(column) for column, index in ignored.items() if index is not None],
+            "numbers": task.numbers and [*map(named, task.numbers)],
+            "categories": {str(named(key)): it for key, it in (task.categories or {}).items()},
+        }
+
+    @property
+    def form(self) -> str:
+        """How the data is saved, in words that are the same for files that go together."""
+        if not self.arrays:
+            header = "a header" if self.table.names else f"{self.table.width} columns and no header"
+            return f"a table with {header}"
+        features = self.arrays.samples.features
+        pixels = f" and type {features.dtype.kind}" * (features.ndim > 2)
+        return (
+            "in LIBSVM's format" if self.arrays.sparse else f"of shape {features.shape[1:]}{pixels}"
         )
-        return ColumnFacts(name=name, kind=kind if filled else "empty", filled=filled)
 
-    def _label_facts(self, name: Column) -> ColumnFacts:
-        labels = self._labels()
-        text, distinct = labels.dtype.kind not in "biuf", len(set(labels.tolist()))
-        whole = not text and bool((labels == np.floor(labels)).all())
-        kind: Any = "text" if text else "numbers"
-        return ColumnFacts(name=name, kind=kind, filled=len(labels), distinct=distinct, whole=whole)
-
-    def _labels(self) -> Any:
-        if isinstance(self.data, Source):
-            return self.data.samples.labels
-        labels, present = labels_of(self.data, self._label_index(self.data), self.task)
-        return labels[present]
-
-    def values(self, texts: list[Column], classes: bool) -> Values:
-        data = self.data
-        if isinstance(data, Source):
-            return Values(
-                categories=[], classes=_spelled(self._labels().tolist()) if classes else []
+    def outline(self, task: TaskSettings, settings: dict[str, Any]) -> Outline:
+        table, source = self.table, self.arrays
+        if not (rows := len(table)):
+            return Outline(settings=settings)
+        if rows < (task.min_count or 1):
+            raise InputError(
+                f"{table.path} has only {counted(rows, 'row')}, and sums over so few give them "
+                f"away. Choose: --set task.min_count={rows} takes part all the same. With only the "
+                "header in its file, a site gives no data and still gets the model."
             )
-        if not len(data):
-            return Values(categories=[[] for _ in texts], classes=[])
-        categories = [columns.texts_of([data], name) for name in texts]
-        if not classes:
-            return Values(categories=categories, classes=[])
-        index = self._label_index(data)
-        labels, present = labels_of(data, index, self.task)
-        cells = data.cells[present, index].tolist()
-        # Keep a number's spelling, such as 007, if every site would parse it to the same value.
-        if labels.dtype.kind == "f":
-            exact = dict(zip(cells, labels[present].tolist(), strict=True))
-            cells = [*map({it: _as_written(it, exact[it]) for it in exact}.get, cells)]
-        return Values(categories=categories, classes=_spelled(cells))
+        label = self._facts(at := self._label(task), task, is_label=True)
+        outline = Outline(settings=settings, rows=rows, form=self.form, label=label)
+        if source:
+            shape = source.samples.features.shape[1:]
+            outline.shape = [libsvm.features_in(source)] if source.sparse else [*shape]
+        else:
+            unused = {at, *map(table.look_for, task.ignore or ())}
+            wanted = range(table.width) if task.features is None else map(table.find, task.features)
+            outline.columns = [self._facts(index, task) for index in wanted if index not in unused]
+        return outline
+
+    def _label(self, task: TaskSettings) -> int:
+        return 0 if self.arrays else self.table.find(task.label or 0)
+
+    def _facts(self, index: int, task: TaskSettings, is_label: bool = False) -> ColumnFacts:
+        table, header = self.table, self.table.names[index] if self.table.names else None
+        values, words = table.numbers(index)
+        if is_label and not words.any():
+            encode.plain_numbers(table, index)
+        numbers, texts = values[~np.isnan(values)], list[str]()
+        signs: dict[Sign, Any] = {"fractions": (numbers != np.floor(numbers)).any()}
+        if words.any():
+            texts = [it for it in table.texts(index)[0] if not is_gap(it, task)]
+            some = {*table.cells[(first := words.argmax()) : first + 200, index].tolist()}
+            with_unit = sum(bool(WITH_UNIT.fullmatch(it.strip())) for it in some)
+            signs["dates"] = are_dates(texts)
+            signs["units"] = with_unit > max(10, len(some) / 2) and not signs["dates"]
+        is_counted = is_label or not signs["fractions"]
+        distinct = len(texts) or (len(np.unique(numbers)) if is_counted else 0)
+        if distinct and not signs["fractions"]:
+            cells = np.strings.strip(table.cells[:, index])
+            padded = cells[np.strings.startswith(cells, "0") & (np.strings.str_len(cells) > 1)]
+            signs["leading zeros"] = np.strings.isdigit(padded).any()
+        if len(numbers) == len(table) and not signs["fractions"]:
+            is_named = header is not None and IDENTIFIER.fullmatch(header)
+            signs["serial"] = is_named and distinct == len(table)
+            signs["counts up"] = not is_named and index == 0 and (np.diff(numbers) == 1).all()
+        if distinct and not is_label and not signs.get("dates"):
+            shown = texts or [f"{it:g}" for it in np.unique(numbers)[:3]]
+            signs["personal"] = looks_personal(header or "", shown)
+        counts = {"numbers": len(numbers), "words": int(words.sum()), "distinct": distinct}
+        shows = [sign for sign, holds in signs.items() if holds]
+        return ColumnFacts(name=table.columns[index], signs=shows, **counts)
+
+    def counts(self, task: TaskSettings, column: Column | None = None) -> Counts:
+        """Count the values of a column, or of the label. Whether `NA` is one, all sites decide."""
+        if not len(self.table):
+            return {}
+        index = self._label(task) if column is None else self.table.find(column)
+        counts, _ = self.table.texts(index, is_label=column is None)
+        kept = (it for it in counts if (it and self.arrays) or it == "NA" or not is_gap(it, task))
+        return {text: counts[text] for text in kept}
+
+    def values(self, task: TaskSettings, texts: list[Column], classes: bool) -> Values:
+        def common(counts: Counts) -> Counts:
+            return {text: rows for text, rows in counts.items() if rows >= (task.min_count or 1)}
+
+        categories = {str(column): common(self.counts(task, column)) for column in texts}
+        return Values(categories=categories, classes=common(self.counts(task)) if classes else {})
+
+    def source(self, task: TaskSettings, dtype: Any = float) -> Source:
+        """Encode the data by the agreed schema. `dtype` is for an empty file among arrays."""
+        table, source = dataclasses.replace(self.table, notes=[*self.table.notes]), self.arrays
+        if not task.shape:
+            return encode.source_of(table, task)
+        labels, used = encode.labels_of(table, 0, task.model_copy(update={"missing": []}))
+        if not source:
+            return Source(table.path, Samples(np.empty((0, *task.shape), dtype), labels))
+        features = (
+            libsvm.widened(source, task.shape[0]) if source.sparse else source.samples.features
+        )
+        samples = Samples(features, labels)[slice(None) if used.all() else used]
+        return dataclasses.replace(source, samples=samples, notes=source.notes + table.notes)
 
     def moments(self, experiment: Experiment, node: int) -> Moments:
-        """Compute the training rows' statistics. `experiment` must hold the agreed columns."""
         task = experiment.task
-        (source,) = pool_of([self.data], task, partial=True).sources
-        size, labels = len(source.samples), source.samples.labels
+        size = len((source := self.source(task)).samples)
         train, _ = hold_out(size, source.test_size, task.test_fraction, experiment.seed, node)
         found = Moments(samples=len(train))
         if task.standardize and task.mean is None:
-            found.features = [*map(tuple, moments([(source.samples.features, train)]).T.tolist())]
+            part = source.samples.features, train
+            found.features = [*map(tuple, moments([part], encode.standardized(task)).T.tolist())]
         if task.regression:
-            found.label = [
-                *map(tuple, moments([(labels.astype(float)[:, None], train)]).T.tolist())
-            ]
+            found.label = [*map(tuple, moments([(source.samples.labels, train)]).T.tolist())]
         return found
 
 
-def _is_among(table: Table, name: Column, given: list[Column]) -> bool:
-    """Return whether the column is among `given`, which may name columns that this table lacks."""
-    return table.find(name) in map(table.look_for, given)
-
-
-def _as_written(cell: str, value: float) -> int | float | str:
-    text, meaning = tidy(cell).replace(",", "."), meaning_of(value)
-    return text if text != str(meaning) and meaning_of(text) == meaning else meaning
-
-
-def _spelled(labels: list[Any]) -> list[int | float | str]:
-    """Return the distinct classes, each in its commonest spelling."""
-    found: dict[Any, int | float | str] = {}
-    for label, _ in Counter(labels).most_common():
-        meaning = meaning_of(label)
-        found.setdefault(meaning, tidy(label) if isinstance(label, str) else meaning)
-    return sorted(found.values(), key=str)
+def _label_table(source: Source) -> Table:
+    distinct, rows = np.unique(source.samples.labels, return_inverse=True)
+    texts = [it if isinstance(it, str) else str(meaning_of(it)) for it in distinct.tolist()]
+    cells = np.array(texts, TEXT)[rows.reshape(-1, 1)]
+    if source.lines is None:
+        return Table(source.path, ["label"], cells, np.arange(len(cells)), row_word="sample")
+    return Table(source.path, ["label"], cells, source.lines)

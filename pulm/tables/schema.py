@@ -1,157 +1,244 @@
 """The schema exchange: turning all sites' facts into the settings with which each reads its file.
 
 There are three all-gathers: `Outline`, `Values` and `Moments`. After each, every site decides by
-itself, from the same facts in the same order, so all decide alike.
+itself, from the same facts in the same order, so all decide alike. With local files all sites are
+here, and nothing is sent.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from typing import Any, Protocol, TypeVar
 
-import numpy as np
-
-from pulm.data.cells import spelling
-from pulm.data.classes import MAX_CLASSES, meaning_of, numbers_first
-from pulm.data.samples import listed
-from pulm.data.scaling import Scaling
-from pulm.data.shards import label_settings
-from pulm.data.sources import no_rows
-from pulm.data.table import Column, bare
-from pulm.errors import InputError, name_nodes
+from pulm.data.samples import cannot_agree, listed
+from pulm.data.scaling import label_settings, pooled_scaling, unit_warnings
+from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.experiment.file import shared_settings
+from pulm.experiment.file import decided, shared_settings
 from pulm.experiment.task import TaskSettings
+from pulm.tables.encode import feature_names
 from pulm.tables.facts import ColumnFacts, Facts, Moments, Outline, Site, Values
-from pulm.tasks.base import decided
+from pulm.tables.kinds import PooledColumn, check_same
+from pulm.tables.read import Column, bare, no_rows, title_of
+from pulm.tables.spellings import Counts, agreed_values, meaning_of, places_of
 
 F = TypeVar("F", bound=Facts)
-MOST_CATEGORIES = 1000
-MOST_NUMBERED_CLASSES = 20
-ALL_DIFFERENT = 0.8
-Across = dict[int, ColumnFacts]
-"""The facts about one column, keyed by the nodes that have it."""
+MIN_COUNT = 10
+SAVE_ALIKE = "Save the files alike."
 
 
 class Gather(Protocol):
-    """An all-gather of one kind of facts among the sites."""
+    """An all-gather of one kind of facts among sites on different machines."""
 
     def __call__(self, kind: type[F], own: dict[int, F]) -> dict[int, F]:
-        """Send the facts of this machine's sites, and return those of all sites in node order."""
-
-
-def all_here(kind: type[F], own: dict[int, F]) -> dict[int, F]:
-    return own
+        """Send the facts of this machine's site, and return those of all sites in node order."""
 
 
 class Agreement:
     """One machine's part in the schema exchange, which writes each decision into `experiment`."""
 
-    def __init__(self, experiment: Experiment, sites: Mapping[int, Site], gather: Gather) -> None:
-        self.experiment, self.sites, self.gather = experiment, sites, gather
+    def __init__(
+        self,
+        experiment: Experiment,
+        sites: Mapping[int, Site],
+        gather: Gather | None = None,
+        alone: bool = False,
+    ) -> None:
+        """Without `gather` all sites are here, or else these are `alone`, and cannot ask the rest.
+
+        Sites that are alone raise `Unsettled` at the first decision that depends on the others.
+        """
+        self.experiment, self.sites, self.gather, self.alone = experiment, sites, gather, alone
         self.notes: list[str] = []
-        self.features = 0
-        """The number of features in a sample, once the columns are agreed."""
+        self._path = next(iter(sites.values())).table.path
+        if gather and self.task.min_count is None and self.task.reading > 1:
+            self._decide(min_count=MIN_COUNT)
+
+    @property
+    def task(self) -> TaskSettings:
+        return self.experiment.task
 
     def _decide(self, **settings: Any) -> None:
         self.experiment = decided(self.experiment, settings)
 
-    def on_columns(self, guess_regression: bool = False) -> None:
-        """Agree on the feature columns, the label and the classes."""
-        task, shared = self.experiment.task, shared_settings(self.experiment)
-        said = self.gather(Outline, {i: site.outline(shared) for i, site in self.sites.items()})
+    def _gathered(self, kind: type[F], own: dict[int, F]) -> dict[int, F]:
+        return self.gather(kind, own) if self.gather else own
+
+    def _pooled(self, name: Column, facts: dict[int, ColumnFacts]) -> PooledColumn:
+        return PooledColumn(name, facts, self.task, self.sites, remote=bool(self.gather))
+
+    def on_columns(self, guess_regression: bool = False, as_written: bool = False) -> None:
+        """Agree on the features, the label and the classes, which may stay `as_written`: `+1`."""
+        said = {node: it for node, it in self._outlines().items() if it.rows}
+        if not (labels := {node: it.label for node, it in said.items() if it.label}):
+            self._check_settled()
+            return
+        label = self._pooled(next(iter(labels.values())).name, labels)
+        if len({bare(str(it.name)) for it in labels.values()}) > 1:
+            titles = {node: title_of(it.name) for node, it in labels.items()}
+            check_same(titles, "the label", "Name it with --label, or task.label.")
+        texts = self._choose_shape(said) if said[min(said)].shape else self._choose_columns(said)
+        if self.gather and not self.task.shape:
+            self._decide(label=label.name)
+        self._decide(regression=not label.holds_classes(guess_regression))
+        wanted = not self.task.regression and self.task.classes is None
+        own = {node: site.values(self.task, texts, wanted) for node, site in self.sites.items()}
+        told = self._gathered(Values, own)
+        for name in texts:
+            self._take_categories(name, {i: it.categories[str(name)] for i, it in told.items()})
+        if not (self.task.shape or self.task.features):
+            raise InputError(f"{self._path} has no column to learn from. {' '.join(self.notes)}")
+        if wanted:
+            self._take_classes(label, {i: it.classes for i, it in told.items()}, as_written)
+        if not self.task.regression:
+            self._check_classes()
+
+    def _outlines(self) -> dict[int, Outline]:
+        shared = shared_settings(self.experiment)
+        shared.pop("task.ignore", None)  # Each site decides which of its columns stay at home.
+        filled = {node: site for node, site in self.sites.items() if len(site.table)}
+        check_same({node: site.form for node, site in filled.items()}, "the data", SAVE_ALIKE)
+        for site in [*filled.values()][:1]:
+            self._decide(**site.in_own_names(self.task, self.notes))
+        own = {node: site.outline(self.task, shared) for node, site in self.sites.items()}
+        said = self._gathered(Outline, own)
         for key in sorted({key for outline in said.values() for key in outline.settings}):
             given = {i: repr(it.settings.get(key, "the default")) for i, it in said.items()}
-            _same(given, f"the setting {key}", "Give every node the same command or experiment.")
-        if not (labels := {i: it.label for i, it in said.items() if it.label}):
-            raise no_rows(task.data)
-        outlines = {i: said[i] for i in labels}
-        _same({i: _form(it) for i, it in outlines.items()}, "the data", "Save the files alike.")
-        first = next(iter(outlines.values()))
-        if first.shape:
-            shape = max(it.shape or [] for it in outlines.values())
-            self._decide(shape=shape if not task.dimension else [task.dimension])
-            self.features, texts = int(np.prod(self.experiment.task.shape or 1)), []
-        else:
-            titles = {i: _title(it.name) for i, it in labels.items()}
-            if len({bare(title) for title in titles.values()}) > 1:
-                _same(titles, "the label", "Name it with --label, or task.label.")
-            self._decide(label=next(iter(labels.values())).name)
-            texts = self._choose_columns(outlines)
-        classes = self._has_classes(labels, guess_regression)
-        wanted = classes and task.classes is None
-        told = self.gather(Values, {i: it.values(texts, wanted) for i, it in self.sites.items()})
-        if not first.shape:
-            self._take_categories(texts, [it.categories for it in told.values()])
-        if wanted:
-            self._take_classes(labels, [label for it in told.values() for label in it.classes])
+            check_same(given, f"the setting {key}", "Give every node the same command.")
+        check_same({node: it.form for node, it in said.items() if it.rows}, "the data", SAVE_ALIKE)
+        return said
 
-    def _choose_columns(self, outlines: dict[int, Outline]) -> list[Column]:
+    def _check_settled(self) -> None:
+        """No site has a row. That will do only for one that is alone, and is told everything."""
+        task = self.task
+        if not self.alone:
+            raise no_rows(task.data)
+        if not (task.shape or (task.features and all((task.categories or {}).values()))):
+            cannot_agree(self._path, "the columns, having no rows", "task.features")
+        if not (task.regression or task.classes or task.positive is not None):
+            cannot_agree(self._path, "all the classes", "task.classes")
+
+    def _choose_shape(self, said: dict[int, Outline]) -> list[Column]:
+        task, shape = self.task, max(it.shape for it in said.values())
+        given = [task.dimension, *shape[1:]] if task.dimension else task.shape
+        may_widen = any("LIBSVM" in it.form for it in said.values())
+        if may_widen and self.alone and not given:
+            cannot_agree(self._path, "the number of features", "task.dimension")
+        if given and not (shape <= given if may_widen else shape == given):
+            remedy = "Raise task.dimension to that" if may_widen else "Remove task.dimension"
+            raise InputError(f"{self._path} has samples of shape {tuple(shape)}. {remedy}.")
+        self._decide(shape=given or shape)
+        return []
+
+    def _choose_columns(self, said: dict[int, Outline]) -> list[Column]:
         """Decide on the feature columns, and return the text columns that still need categories."""
-        task, columns = self.experiment.task, defaultdict[str, Across](dict)
-        for node, outline in outlines.items():
-            for column in outline.columns:
-                columns[bare(str(column.name))][node] = column
-        given = {bare(key): values for key, values in (task.categories or {}).items()}
-        features, texts, categories = [], [], {}
-        for key, across in columns.items():
-            name = next(iter(across.values())).name
-            if not (task.features or key in given) and (reason := _useless(across)):
-                self.notes.append(f"Left out {_title(name)}: {reason} (see task.features).")
+        task, rows = self.task, sum(it.rows for it in said.values())
+        counts = (Counter(bare(str(it.name)) for it in site.columns) for site in said.values())
+        alike = {key for count in counts for key in count if count[key] > 1}
+
+        def key_of(name: Column) -> str:
+            return str(name) if bare(str(name)) in alike else bare(str(name))
+
+        columns = defaultdict[str, dict[int, ColumnFacts]](dict)
+        for node, outline in said.items():
+            for facts in outline.columns:
+                columns[key_of(facts.name)][node] = facts
+        given = {key_of(name): values for name, values in (task.categories or {}).items()}
+        numeric = {*map(key_of, task.numbers or ())}
+        spelled = {} if self.gather else {key_of(name): name for name in task.features or ()}
+        features, texts, numbers = [], [], []
+        for key, by_node in columns.items():
+            name = spelled.get(key, next(iter(by_node.values())).name)
+            column, is_chosen = self._pooled(name, by_node), task.features or key in given
+            is_text = key in given or column.is_text(key in numeric)
+            if not is_chosen and self._leaves_out(
+                column, column.useless(is_text, rows, len(columns) == 1)
+            ):
                 continue
-            kinds = {i: _kind(across.get(i)) for i in outlines}
-            remedy = f"Mend it, or leave it out with --ignore or task.ignore = [{name!r}]."
-            _same({i: it for i, it in kinds.items() if it != "empty"}, _title(name), remedy)
+            kinds = dict.fromkeys(said, "missing") | dict.fromkeys(
+                by_node, "text" if is_text else "numbers"
+            )
+            check_same(kinds, column.title, f"Add it, or give all sites --ignore {column.quoted}.")
             features.append(name)
-            if given.get(key):
-                categories[str(name)] = given[key]
-            elif "text" in kinds.values():
+            if is_text and not given.get(key):
+                self._announce_text(column, key in given)
                 texts.append(name)
-        if not features:
-            raise InputError(f"{task.data} has no column to learn from. {' '.join(self.notes)}")
-        self._decide(features=features, categories=categories, ignore=None)
+            elif not is_text and column.anywhere("leading zeros") and task.reading > 1:
+                numbers.append(name)  # One site alone might take these for codes.
+        categories = {str(it): given[key_of(it)] for it in features if key_of(it) in given}
+        self._decide(features=features, categories=categories, numbers=numbers or None)
+        self._decide(ignore=None, shape=None)
         return texts
 
-    def _take_categories(self, texts: list[Column], told: list[list[list[str]]]) -> None:
-        task = self.experiment.task
-        categories = dict(task.categories or {})
-        for name, *lists in zip(texts, *told, strict=True):
-            found = {spelling(value): value for values in reversed(lists) for value in values}
-            categories[str(name)] = sorted(found.values())
-        self._decide(categories=categories)
-        self.features = sum(len(categories.get(str(name), "1")) for name in task.features or ())
+    def _leaves_out(self, column: PooledColumn, reason: str | None) -> bool:
+        if not reason or (self.alone and not column.filled):
+            return False
+        if self.alone:
+            subject = f"whether {column.title} is of use"
+            cannot_agree(self._path, subject, "task.ignore or task.features")
+        self.notes.append(f"Left out {column.title}: {reason} (see task.features).")
+        return True
 
-    def _has_classes(self, labels: Across, guess: bool) -> bool:
-        task, facts = self.experiment.task, labels.values()
-        title, most = _title(next(iter(facts)).name), max(it.distinct for it in facts)
-        if words := [node for node, it in labels.items() if it.kind == "text"]:
-            if task.regression:
-                raise InputError(f"{title} is text at {name_nodes(words)}, so it is no number.")
-            if task.classes is None and (most > MAX_CLASSES or _all_different(labels)):
-                raise InputError(
-                    f"{title} has {most:,} different texts, too many for classes. "
-                    "Name the right column with --label, or task.label."
-                )
-            return True
-        whole = all(it.whole for it in facts)
-        few = most <= 2 or (whole and most <= MOST_NUMBERED_CLASSES and not _all_different(labels))
-        if guess and not few:
-            self._decide(regression=True)
-        elif not (task.regression or task.classes) and most > (MAX_CLASSES if whole else 20):
-            raise InputError(
-                f"{title} has {most:,} different numbers, too many for classes. "
-                "Name the right column, or set task.regression = true."
+    def _announce_text(self, column: PooledColumn, is_given: bool) -> None:
+        """Note what is doubtful about taking a column's values for categories."""
+        if self.alone:
+            remedy = f"task.categories = {{ {column.quoted} = [...] }} with all values"
+            cannot_agree(self._path, f"the values of {column.title}", f"{remedy}, or task.ignore")
+        if not is_given and column.numbers >= column.words:
+            self.notes.append(
+                f"Read {column.title} as categories, since it has leading zeros. For a quantity, "
+                f"set task.numbers = [{column.quoted}]."
             )
-        return not self.experiment.task.regression
+        if column.anywhere("personal"):
+            self.notes.append(
+                f"Warning: {column.title} looks like identifiers or names, and its values go into "
+                "the model's file. Leave it out with --ignore or task.ignore."
+            )
 
-    def _take_classes(self, labels: Across, spelled: list[int | float | str]) -> None:
-        found = {meaning_of(label): label for label in reversed(spelled)}
-        classes = [found[it] for it in sorted(found, key=numbers_first)]
-        if len(classes) < 2:
+    def _take_categories(self, name: Column, told: dict[int, Counts]) -> None:
+        task = self.task
+        categories = {key: it for key, it in (task.categories or {}).items() if key != str(name)}
+        if values := agreed_values(title_of(name), told, task, self.notes):
+            categories[str(name)] = values
+        elif (task.min_count or 1) > 1:
+            why = f"no site has {task.min_count} rows with the same value (see task.min_count)"
+            self.notes.append(f"Left out {title_of(name)}: {why}.")
+            self._decide(features=[it for it in task.features or () if it != name])
+        self._decide(categories=categories)
+
+    def _take_classes(self, label: PooledColumn, told: dict[int, Counts], as_written: bool) -> None:
+        task = self.task
+        texts = agreed_values(label.title, told, task, self.notes, is_label=True)
+        numeric = sorted(
+            (it for it in texts if isinstance(meaning_of(it), int | float)), key=meaning_of
+        )
+        classes = [
+            it if as_written and it != str(meaning_of(it)) else meaning_of(it) for it in numeric
+        ]
+        if label.words or not label.numbers:  # Among numbers, "none" and "-" are gaps.
+            classes += [it for it in texts if isinstance(meaning_of(it), str)]
+        if self.alone and task.positive is None:  # For one against the rest, any classes will do.
+            here = listed([*map(repr, classes)], 20)
+            cannot_agree(self._path, "all the classes", f"task.classes (here: [{here}])")
+        if len(classes) < 2 and not self.alone:
+            common = f" with {task.min_count} rows at a site (see task.min_count)"
             raise InputError(
-                f"{_title(next(iter(labels.values())).name)} has only one class, "
-                f"{listed(classes)}. Check the label, or add samples of another class."
+                f"{task.data} has {'only one' if classes else 'no'} class of label"
+                f"{common * ((task.min_count or 1) > 1)}: {listed(classes) or 'none'}. "
+                "Check task.label, or add samples of another class."
             )
         self._decide(classes=classes)
+
+    def _check_classes(self) -> None:
+        task, classes = self.task, self.task.classes or []
+        texts = dict.fromkeys(map(str, [task.positive, *classes]), 1)
+        places = dict(zip(texts, places_of(texts, classes, task, is_label=True), strict=True))
+        if len({places[str(it)] for it in classes}) < max(len(classes), 2 * (not self.alone)):
+            raise InputError("task.classes needs two or more classes, all different.")
+        if task.positive is not None and places[str(task.positive)] is None and not self.alone:
+            raise InputError(
+                f"task.positive = {task.positive!r} is not a class of {task.data}. "
+                f"Choose one of {listed(classes)}."
+            )
 
     def on_scales(self) -> None:
         """Agree on the total number of samples, and on the scaling of features and label.
@@ -159,62 +246,13 @@ class Agreement:
         Nodes that can read all the files need not call this.
         """
         own = {i: site.moments(self.experiment, i) for i, site in self.sites.items()}
-        told, task = self.gather(Moments, own).values(), self.experiment.task
-        self._decide(total_samples=task.total_samples or sum(it.samples for it in told))
+        told, task = self._gathered(Moments, own), self.task
+        self._decide(total_samples=task.total_samples or sum(it.samples for it in told.values()))
         if task.standardize and task.mean is None:
-            scaling = _pooled((it.features for it in told), task)
+            scaling = pooled_scaling([it.features for it in told.values()], task.data)
             self._decide(mean=scaling.mean.tolist(), scale=scaling.scale.tolist())
         if task.regression and task.label_mean is None:
-            scaling = _pooled((it.label for it in told), task)
+            scaling = pooled_scaling([it.label for it in told.values()], task.data)
             self._decide(**label_settings(self.experiment, scaling) or {"standardize_label": False})
-
-
-def _pooled(told: Iterable[list[tuple[float, float, float]]], task: TaskSettings) -> Scaling:
-    counts, means, variances = np.array([*told]).transpose(2, 0, 1)
-    shares = counts / np.maximum(counts.sum(axis=0), 1)
-    mean = (shares * means).sum(axis=0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return Scaling.of(mean, (shares * (variances + (means - mean) ** 2)).sum(axis=0), task.data)
-
-
-def _same(said: Mapping[int, str], subject: str, remedy: str) -> None:
-    by_value = defaultdict(list)
-    for node, value in said.items():
-        by_value[value].append(node)
-    if len(by_value) > 1:
-        sides = (f"{value[:80]} at {name_nodes(nodes)}" for value, nodes in by_value.items())
-        raise InputError(f"the nodes disagree: {subject} is {', but '.join(sides)}. {remedy}")
-
-
-def _title(name: Column) -> str:
-    return f'column "{name}"' if isinstance(name, str) else f"column {name}"
-
-
-def _form(outline: Outline) -> str:
-    if outline.shape:
-        return "in LIBSVM's format" if outline.sparse else f"of the shape {outline.shape}"
-    bare_table = f"a table of {len(outline.columns) + 1} columns with no header"
-    return "a table with a header" if outline.header else bare_table
-
-
-def _kind(column: ColumnFacts | None) -> str:
-    kind = column.kind if column else "missing"
-    return {"row numbers": "numbers", "dates": "text"}.get(kind, kind)
-
-
-def _all_different(across: Across) -> bool:
-    facts = across.values()
-    nearly = sum(it.distinct for it in facts) > ALL_DIFFERENT * sum(it.filled for it in facts)
-    return nearly and max(it.distinct for it in facts) > 5
-
-
-def _useless(across: Across) -> str | None:
-    """Return the reason to leave the column out, or None to keep it."""
-    kinds = {it.kind for it in across.values()} - {"empty"}
-    most = max(it.distinct for it in across.values())
-    if kinds == {"text"} and _all_different(across):
-        return f"its {most:,} different texts look like identifiers"
-    if kinds == {"text"} and most > MOST_CATEGORIES:
-        return f"its {most:,} different texts are too many"
-    reasons = {"": "it is empty", "dates": "it holds dates", "row numbers": "it numbers the rows"}
-    return reasons.get("+".join(kinds))
+        each = {f"at node {i}": it.label + it.features for i, it in told.items()}
+        self.notes += unit_warnings([str(task.label)] * task.regression + feature_names(task), each)

@@ -6,15 +6,19 @@ from importlib.util import find_spec
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import WITHOUT_TORCH
+from pulm.loading.shards import Loader, load_shards
 from pulm.tasks.base import Evaluation, Task
 
 __all__ = ["Evaluation", "Task", "build_task", "check_torch"]
 
 
-def build_task(experiment: Experiment, nodes: Sequence[int] | None = None) -> Task:
+def build_task(
+    experiment: Experiment, nodes: Sequence[int] | None = None, load: Loader = load_shards
+) -> Task:
     """Build the experiment's task, with the shards of `nodes`, or by default of all nodes.
 
-    Everything that can be wrong with the model or the data raises `InputError` here.
+    Everything that can be wrong with the model or the data raises `InputError` here. `load` gives
+    the shards of a model that is trained.
     """
     # Each kind imports only what it needs, which keeps a node without torch small.
     task = experiment.task
@@ -35,15 +39,15 @@ def build_task(experiment: Experiment, nodes: Sequence[int] | None = None) -> Ta
     if task.model == "logistic":
         from pulm.tasks.logistic import Logistic
 
-        return Logistic(experiment, held)
+        return Logistic(experiment, held, load)
     if task.model == "linear":
         from pulm.tasks.linear import Linear
 
-        return Linear(experiment, held)
+        return Linear(experiment, held, load)
     check_torch(task.model)
     from pulm.tasks.neural import Neural
 
-    return Neural(experiment, held)
+    return Neural(experiment, held, load)
 
 
 def check_torch(model: str) -> None:

@@ -7,7 +7,8 @@ from pulm.data.samples import check_size
 from pulm.data.synthetic import ENTRIES, synthetic_vector
 from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.tasks.base import Evaluation, Task, checksum, decided
+from pulm.experiment.file import decided
+from pulm.tasks.base import Evaluation, Task, checksum
 
 
 class Average(Task):
@@ -23,7 +24,7 @@ class Average(Task):
             check_size(len(nodes) * dimension, "the vectors", "Lower task.dimension or nodes.")
             self.notes = [f"Synthetic vectors of {dimension:,} numbers."]
         else:
-            from pulm.data.vectors import read_vectors
+            from pulm.loading.vectors import read_vectors
 
             self._vectors, self.notes = read_vectors(experiment, nodes)
             dimension, dtype = self._vectors[nodes[0]].size, self._vectors[nodes[0]].dtype.name

@@ -4,11 +4,11 @@ import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pulm.arrays import Vector
+from pulm.arrays import Vector, parts_of_matrix
 from pulm.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -88,14 +88,10 @@ class Task(ABC):
         """Write the model with parameters `x` in the form that its users load."""
 
 
-def decided(experiment: Experiment, settings: dict[str, Any]) -> Experiment:
-    """Return a copy of the experiment with these task settings replaced."""
-    return experiment.model_copy(update={"task": experiment.task.model_copy(update=settings)})
-
-
 def checksum(*arrays: Vector) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(f"{array.shape}{array.dtype}".encode())
-        digest.update(np.ascontiguousarray(array).data)
+        for part in parts_of_matrix(array):
+            digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()[:16]

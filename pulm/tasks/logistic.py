@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pulm.arrays import Vector
+from pulm.arrays import Vector, dense
 from pulm.data.samples import Samples, check_size
-from pulm.data.shards import load_shards
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import MOST_FOR_NEWTON
+from pulm.loading.shards import Loader
 from pulm.rules.lbfgs import PAIRS
 from pulm.tasks.training import Training
 
@@ -22,8 +22,8 @@ from pulm.tasks.training import Training
 class Logistic(Training):
     """The task of training a binary or multinomial logistic regression."""
 
-    def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
-        shards = load_shards(experiment, nodes)
+    def __init__(self, experiment: Experiment, nodes: Sequence[int], load: Loader) -> None:
+        shards = load(experiment, nodes)
         super().__init__(experiment, shards, "full")
         self._features = math.prod(shards.shape)
         self._outputs = len(shards.classes) if len(shards.classes) > 2 else 1
@@ -49,8 +49,9 @@ class Logistic(Training):
     def _flat(self, samples: Samples) -> Samples:
         scaling = self._shards.scaling
         features = scaling.apply(samples.features, float) if scaling else samples.features
-        flat = np.ascontiguousarray(features, float).reshape(len(samples), self._features)
-        return Samples(flat, samples.labels)
+        if isinstance(features, np.ndarray):  # A sparse matrix is flat already.
+            features = np.ascontiguousarray(features, float).reshape(len(samples), self._features)
+        return Samples(features, samples.labels)
 
     def start(self, node: int) -> Vector:
         return np.zeros(self._outputs * (self._features + 1))
@@ -98,7 +99,10 @@ class Logistic(Training):
         places = np.arange(len(x)).reshape(self._outputs, -1)
         for start in range(0, len(shard), rows := 2**19 // len(x)):
             chunk = shard[start : start + rows]
-            inputs, scores = np.c_[chunk.features, np.ones(len(chunk))], self._scores(x, chunk)
+            inputs, scores = (
+                np.c_[dense(chunk.features), np.ones(len(chunk))],
+                self._scores(x, chunk),
+            )
             if self._outputs == 1:
                 total += (inputs.T * self._bends(scores)) @ inputs
                 continue

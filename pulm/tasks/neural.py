@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pulm.arrays import Vector, is_finite
+from pulm.arrays import Vector, dense, is_finite
 from pulm.data.samples import Samples, check_size
 from pulm.data.scaling import Scaling
-from pulm.data.shards import load_shards
 from pulm.errors import InputError, RunError
 from pulm.experiment import Experiment
+from pulm.loading.shards import Loader
 from pulm.machine import using_threads
 from pulm.own_code import blamed
 from pulm.seeds import stream
@@ -33,17 +33,17 @@ CHUNK = 100
 class Neural(Training):
     """The task of training a torch module, either a built-in network or the user's own."""
 
-    def __init__(self, experiment: Experiment, nodes: Sequence[int]) -> None:
+    def __init__(self, experiment: Experiment, nodes: Sequence[int], load: Loader) -> None:
         task = experiment.task
         self._device, self._name = _device(task.device), Path(task.model).name
         # On one thread, so that weights and data come out the same wherever they are made.
         with using_threads(1), seeded(experiment.seed, "model"):
             if task.model in BUILT_IN:
-                shards, loss = load_shards(experiment, nodes), None
+                shards, loss = load(experiment, nodes), None
                 check_size(64 * math.prod(shards.shape), "the model", "Use smaller samples.")
                 module = BUILT_IN[task.model](shards.shape, len(shards.classes) or 1)
             else:
-                module, loss, shards = load_own(experiment, nodes)
+                module, loss, shards = load_own(experiment, nodes, load)
         super().__init__(experiment, shards, 100)
         self._module, self._loss = module, loss or _usual_loss
         self._input_type = input_type(module)
@@ -186,7 +186,8 @@ def input_type(module: nn.Module) -> type[np.floating]:
 def prepared(features: Vector, scaling: Scaling | None, kind: type, model: str) -> Vector:
     """Scale and cast features for the model. A user's model gets unscaled integers as they are."""
     if scaling:
-        return scaling.apply(features, kind)
+        return dense(scaling.apply(features, kind))
+    features = dense(features)
     floats = features.dtype.kind == "f" or model in BUILT_IN
     return features.astype(kind, copy=False) if floats else features
 

@@ -16,9 +16,9 @@ from torch import nn
 from pulm.arrays import Vector
 from pulm.data.arrays import joined
 from pulm.data.samples import Samples, Source, check_size, listed
-from pulm.data.shards import Shards, from_sources, load_shards
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.loading.shards import Loader, Shards, from_sources
 from pulm.own_code import blamed, define, read_source
 from pulm.tasks.seeding import seeded
 
@@ -29,9 +29,11 @@ PARTS = ("model", "loss", "data", "test")
 ARGUMENTS = ("shape", "features", "classes")
 
 
-def load_own(experiment: Experiment, nodes: Sequence[int]) -> tuple[nn.Module, Loss | None, Shards]:
+def load_own(
+    experiment: Experiment, nodes: Sequence[int], load: Loader
+) -> tuple[nn.Module, Loss | None, Shards]:
     task = experiment.task
-    shards = functools.cache(lambda: load_shards(experiment, nodes))
+    shards = functools.cache(lambda: load(experiment, nodes))
     parts = own_parts(task.model, lambda: (shards().shape, len(shards().classes) or 1))
     with blamed(f"{task.model} failed"), redirect_stdout(sys.stderr):
         if parts.get("data") is None:

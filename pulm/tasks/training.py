@@ -10,11 +10,12 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.data.samples import Samples, listed
-from pulm.data.shards import WATCHED, Shards, describe
 from pulm.experiment import Experiment
+from pulm.experiment.file import decided
 from pulm.files import replacing, write_text
+from pulm.loading.shards import WATCHED, Shards, describe
 from pulm.seeds import stream
-from pulm.tasks.base import Evaluation, Task, checksum, decided
+from pulm.tasks.base import Evaluation, Task, checksum
 
 if TYPE_CHECKING:
     from pulm.scores import Scores

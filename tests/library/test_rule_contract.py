@@ -24,7 +24,9 @@ from tests.support import ROOT, also
 RULES = [resolve_name(place) for places in BUILT_IN.values() for place in places]
 ON_NODES = [it for it in RULES if not it.needs_out_degree]
 every_rule = pytest.mark.parametrize("rule", ON_NODES)
-of_first_order = pytest.mark.parametrize("rule", [it for it in ON_NODES if it not in (Newton, Lbfgs)])
+of_first_order = pytest.mark.parametrize(
+    "rule", [it for it in ON_NODES if it not in (Newton, Lbfgs)]
+)
 INEXACT = {Gossip: 1, Dgd: 0.8, PulmDgd: 0.4, LeastSquaresDgd: 0.4, Newton: 0.1, Lbfgs: 1e-3}
 Momentum = load_experiment(ROOT / "examples/own-rule/experiment.toml").algorithm.rule
 

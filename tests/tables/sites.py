@@ -36,13 +36,15 @@ def write_sites(folder):
 
 
 def assert_is_the_pooled_model(folder):
+    """The reference standardizes the numbers, and leaves the one-hot features as they are."""
     rows, train = [], []
     for site in range(3):
         own = site_rows(site)
         train += [len(rows) + it for it in hold_out(len(own), 0, 0.2, 0, site)[0]]
         rows += own
     x = np.array([[*map(float, row[1:3]), *(row[3] == it for it in PLACES)] for row in rows])
-    x, y = (x - x[train].mean(axis=0)) / x[train].std(axis=0), np.array([row[4] for row in rows])
+    x[:, :2] = (x[:, :2] - x[train, :2].mean(axis=0)) / x[train, :2].std(axis=0)
+    y = np.array([row[4] for row in rows])
     theirs = LogisticRegression(tol=1e-10, max_iter=10_000).fit(x[train], y[train])
     ours = predict(folder, dict(zip(COLUMNS, zip(*rows, strict=True), strict=True)))
     assert ours.classes == [*STATES]

@@ -90,7 +90,7 @@ def test_what_is_missing_or_new_is_named(pumps, tmp_path):
     with pytest.raises(InputError, match="'hot' is not a finite number"):
         predict(pumps.folder, {"Flow Rate": [1], "heat": ["hot"], "place": ["quarry"]})
     found = predict(pumps.folder, {"flow_rate": [9, 9], "heat": [None] * 2, "place": ["moon", ""]})
-    assert "values that training never saw, in 1 row from line 0: moon" in found.notes[0]
+    assert "values that the model lacks, in 1 row from line 0: moon" in found.notes[0]
     assert "Filled 2 missing numbers" in found.notes[1]
     np.testing.assert_array_equal(*found.probabilities)
     (tmp_path / "one.csv").write_text(as_csv(ROWS[:2]))

@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from pulm import InputError, load_experiment, simulate
-from pulm.data.shards import load_shards
+from pulm.loading.shards import load_shards
 from pulm.tasks import build_task
 from pulm_cli.trainer import local_experiment
 from tests.support import pulm, write_classes
@@ -115,7 +115,7 @@ def test_it_tells_classes_from_numbers(tmp_path, labels, given, model):
     [
         ({"a": ["hot", "cold"] * 5}, 'column "a" is numbers at nodes 0, 2, but text at node 1'),
         ({"a": None}, 'column "a" is numbers at nodes 0, 2, but missing at node 1'),
-        ({"z": [0, 1] * 5}, 'the label is column "y" at nodes 0, 2, but column "z" at node 1'),
+        ({"z": [0, 1] * 5}, 'column "z" is missing at nodes 0, 2, but numbers at node 1'),
     ],
 )
 def test_a_disagreement_names_the_column_and_the_nodes(tmp_path, second, words):
@@ -138,11 +138,9 @@ def test_dates_many_categories_and_a_giveaway_are_called_what_they_are(tmp_path,
     warnings = [it for it in build_task(experiment).notes if "gives the label away" in it]
     assert ['"code"' in it for it in warnings] == [True]
 
-    # The paper's defaults read it as the first release did, in better words.
-    task = build_task(load_experiment(None, {"task.data": data}))
-    assert task.start(0).size == 3
-    assert "200 categories" in " ".join(task.notes)
-    assert "identifiers" not in " ".join(task.notes)
+    by_run = build_task(load_experiment(None, {"task.data": data}))
+    assert by_run.signature.partition(";")[0] == build_task(experiment).signature.partition(";")[0]
+    assert by_run.start(0).size == 203
 
 
 def test_a_model_that_has_not_converged_is_no_success(tmp_path):

@@ -1,5 +1,6 @@
 """The commands `pulm train` and `pulm predict`."""
 
+import json
 import logging
 import os
 import sys
@@ -45,12 +46,18 @@ def train(
     out: Out = None,
     as_json: Json = False,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Print the experiment, and do not run it.")
+        bool,
+        Option(
+            "--dry-run",
+            help="Print the experiment or, with other machines, what would leave this one.",
+        ),
     ] = False,
 ) -> None:
     """Train a good model on tables, here or with other machines."""
     from pulm.experiment.file import parse_settings, to_toml
+    from pulm.loading.sources import reading_once
     from pulm_cli import trainer
+    from pulm_cli.dry_run import in_words
     from pulm_cli.progress import RunProgress
     from pulm_net.process import allow_many_connections
     from pulm_node.endpoints import peer_names
@@ -65,21 +72,27 @@ def train(
     given = {key: it for key, it in options.items() if it is not None}
     given |= parse_settings(settings or [])
     if peers or multicast or index is not None:
-        if len(data) > 1 or dry_run:
-            raise InputError("with --peers or --multicast, give one file and no --dry-run.")
+        if len(data) > 1:
+            raise InputError("with --peers or --multicast, give only this machine's file.")
         if peers and "{" not in peers:
             given.setdefault("nodes", len(peer_names(peers)))
         if "nodes" not in given:
             raise InputError("list the machines with --peers, or give their number with --nodes.")
-        allow_many_connections()
-        summary, folder = trainer.train_here(data[0], given, index, peers, keys, run, out)
-    else:
-        with RunProgress():
-            experiment = trainer.local_experiment(data, given)
         if dry_run:
-            print(to_toml(experiment), end="")
+            rehearsal = trainer.rehearse_here(data[0], given)
+            print(json.dumps(rehearsal, indent=2) if as_json else in_words(rehearsal))
             return
-        result = run_with_progress(experiment, out, as_json, keys=keys)
+        allow_many_connections()
+        with reading_once():
+            summary, folder = trainer.train_here(data[0], given, index, peers, keys, run, out)
+    else:
+        with reading_once():
+            with RunProgress():
+                experiment = trainer.local_experiment(data, given)
+            if dry_run:
+                print(to_toml(experiment), end="")
+                return
+            result = run_with_progress(experiment, out, as_json, keys=keys)
         summary, folder = result.summary, result.folder
     report_end(summary, folder, as_json, brief=True)
 

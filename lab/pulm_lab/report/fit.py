@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pulm.data.card import CARD
 from pulm.experiment.task import WITHOUT_TORCH
-from pulm.prediction.model import CARD, SavedModel
+from pulm.prediction.model import SavedModel
 from pulm.scores import Scores
 from pulm_lab.plots import COLOURS, new_figure
 from pulm_lab.report.charts import GREY, WIDTH, shorten
@@ -86,7 +87,10 @@ def _weights(axes: Axes, model: SavedModel) -> None:
     axes.grid(False, axis="y")
     towards = f" towards {shorten(str(card.classes[1]), 16)}" if len(card.classes) == 2 else ""
     effect = f"score{towards}" if card.classes else "change in the label"
+    unit = "standard deviation" if card.mean else "unit"
+    if card.mean and any("=" in (card.features or [])[it] and not card.mean[it] for it in features):
+        unit += " or category"
     axes.set(
         title="Largest weights",
-        xlabel=f"{effect}, per {'standard deviation' if card.mean else 'unit'}",
+        xlabel=f"{effect}, per {unit}",
     )

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from pulm.data.shards import load_shards
 from pulm.errors import InputError
 from pulm.experiment import load_experiment
+from pulm.loading.shards import load_shards
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 3, 32, 32), np.uint8)
 LABELS = np.array([0, 0, 1, 1, 0, 1], np.uint8)

@@ -12,10 +12,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pulm.data import files, rows
-from pulm.data.shards import load_shards
+from pulm.data import files
 from pulm.errors import InputError
 from pulm.experiment import load_experiment
+from pulm.loading.shards import load_shards
+from pulm.tables import rows
 
 NAMES = ["size", "weight", "site", "kind"]
 ROWS = [
@@ -139,7 +140,7 @@ def test_numbers_are_read_exactly_or_the_doubt_is_named(tmp_path_factory, values
 def test_the_label_is_found_by_name_or_position(read, label):
     shards = read(saved([row[-1:] + row[:-1] for row in [NAMES, *ROWS]]), label=label)
     assert shards.train[0].features.tolist() == FEATURES
-    assert 'The label is column "kind".' in shards.notes
+    assert 'The label is column "kind" (see task.label).' in shards.notes
 
 
 def test_numbers_as_labels_sort_by_value_however_they_are_written(read):
@@ -244,7 +245,7 @@ def test_a_misspelt_column_gets_the_nearest_name(read):
 
 
 def test_a_label_outside_the_given_classes_is_refused_with_its_line(read):
-    with pytest.raises(InputError, match="line 3: the label 'yes'"):
+    with pytest.raises(InputError, match=r"line 3, .*'yes' is not in task.classes"):
         read(CLEAN, classes=["no", "maybe"])
 
 

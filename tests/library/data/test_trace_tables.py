@@ -2,8 +2,8 @@ import gzip
 
 import pytest
 
-from pulm.data.trace import read_trace
 from pulm.errors import InputError
+from pulm.loading.trace import read_trace
 
 
 def read(tmp_path, content):

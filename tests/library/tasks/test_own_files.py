@@ -82,9 +82,9 @@ def test_one_class_against_the_rest_needs_no_list_of_classes(build, tmp_path):
     ("contents", "cause"),
     [
         (["0.5,a\n", "1.5,b\n"], "s-2: No such file"),
-        (["0.5,a\n", "1.5,2,b\n", "1.5,b\n"], "s-1 differ: they have 2 and 3 columns"),
-        (["x,y\n0.5,a\n", "1.5,b\n", "1.5,b\n"], "only one of them has a header"),
-        (["x,y\n0.5,a\n", "z,y\n1.5,b\n", "x,y\n"], "s-1 has no single column 'x'"),
+        (["0.5,a\n", "1.5,2,b\n", "1.5,b\n"], "2 columns .* but a table with 3 .* node 1"),
+        (["x,y\n0.5,a\n", "1.5,b\n", "1.5,b\n"], "header at node 0, but .* no header"),
+        (["x,y\n0.5,a\n", "z,y\n1.5,b\n", "x,y\n"], '"x" is numbers at node 0, but missing'),
         (["", "", ""], "is empty"),
     ],
 )
@@ -96,5 +96,5 @@ def test_files_that_do_not_go_together_are_refused(build, tmp_path, contents, ca
 def test_arrays_of_different_shapes_are_refused(build, tmp_path):
     for node in range(2):
         np.savez(tmp_path / f"{node}.npz", x=np.ones((2, 3 + node)), y=[0, 1])
-    with pytest.raises(InputError, match=r"1.npz has samples of shape \(4,\)"):
+    with pytest.raises(InputError, match=r"but of shape \(4,\) at node 1"):
         build(2, data=str(tmp_path / "{node}.npz"))

@@ -1,6 +1,6 @@
 """The nodes' shards: labelled, split and ready to be scaled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.data.samples import Samples, Source, cannot_agree, check_size, counted, listed
-from pulm.data.scaling import Scaling, choose_scaling, fill_gaps, is_image, moments
+from pulm.data.scaling import Scaling, choose_scaling, fill_gaps, is_image, label_settings, moments
 from pulm.data.split import deal, hold_out
 from pulm.data.synthetic import FEATURES, synthetic_samples
 from pulm.errors import InputError
@@ -46,39 +46,25 @@ class Shards:
         return tuple(next(iter(self.train.values())).features.shape[1:])
 
 
+Loader = Callable[[Experiment, Sequence[int]], Shards]
+
+
 def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
+    """Read the task's data, and return the shards of these nodes."""
     task = experiment.task
     if task.data == "synthetic":
         return _synthetic(experiment, nodes)
-    from pulm.data.pool import read_pool
-    from pulm.data.sources import locate
+    from pulm.loading.pool import read_pool
 
     read = _nodes_to_read(experiment, nodes) if task.per_node else []
-    partial = task.per_node and len(read) < experiment.nodes
-    pool = read_pool([task.file_of(node) for node in read] or [locate(task)], task, partial)
-    classes = _number_labels(pool.sources, experiment, partial)
-    shards = from_sources(
-        pool.sources, read, experiment, nodes, _standardizes(pool.sources, experiment)
-    )
-    shards.classes, shards.names, shards.layout = classes, pool.names, pool.layout
-    if task.positive is not None:
-        shards.classes = ["rest", task.positive]
-    elif classes:
-        shards.settings["classes"] = classes
-    if task.per_node:
-        shards.settings |= pool.settings
-    notes = _file_notes(pool.sources) + pool.notes + _lone_classes(pool.sources, shards.classes)
-    shards.notes[:0] = notes
+    pool = read_pool(experiment, read)
+    standardize = _standardizes(pool.sources, experiment)
+    shards = from_sources(pool.sources, read, experiment, nodes, standardize, pool.standardized)
+    shards.classes = pool.classes if task.positive is None else ["rest", task.positive]
+    shards.names, shards.layout = pool.names, pool.layout
+    shards.settings |= pool.settings
+    shards.notes[:0] = pool.notes + _lone_classes(pool.sources, shards.classes)
     return shards
-
-
-def _file_notes(sources: list[Source]) -> list[str]:
-    """Return the first file's notes, and of the other files only the notes on skipped data."""
-    first, *others = [source.notes for source in sources if source.notes] or [[]]
-    skipped = [note for notes in others for note in notes if note.startswith("Skipped")]
-    if len(skipped) > 5:
-        skipped[3:] = [f"Skipped more in {len(skipped) - 3:,} other places."]
-    return first + skipped
 
 
 def _lone_classes(sources: list[Source], classes: list[Any]) -> list[str]:
@@ -118,19 +104,6 @@ def _needs_label_scale(task: TaskSettings) -> bool:
     return task.regression and task.label_mean is None and task.standardize_label is not False
 
 
-def label_settings(experiment: Experiment, scaling: Scaling) -> dict[str, float]:
-    """Return the settings that standardize labels with this scaling, or {} to leave them alone.
-
-    By default, a network's labels are standardized only if its first steps would otherwise be too
-    long, so that experiments which trained without standardizing keep their results.
-    """
-    task, mean, scale = experiment.task, scaling.mean.item(), scaling.scale.item()
-    too_large = ":" not in task.model and experiment.algorithm.step_size * np.hypot(mean, scale) > 1
-    usual = task.model == "linear" or too_large
-    wanted = usual if task.standardize_label is None else task.standardize_label
-    return {"label_mean": mean, "label_scale": scale} if wanted else {}
-
-
 def _scale_labels(
     sources: list[Source], rows: list[Vector], experiment: Experiment, partial: bool
 ) -> Scaling | None:
@@ -160,36 +133,17 @@ def _standardizes(sources: list[Source], experiment: Experiment) -> bool:
     return not task.per_node and not indices
 
 
-def _number_labels(sources: list[Source], experiment: Experiment, partial: bool) -> list[Any]:
-    """Turn the labels into class numbers, and return the classes."""
-    from pulm.data.classes import against_the_rest, class_numbers, find_classes
-
-    task = experiment.task
-    classes = [] if task.regression else find_classes(sources, task, partial)
-    for source in sources:
-        labels = source.samples.labels
-        if not task.regression:
-            labels = class_numbers(source, classes)
-        elif labels.dtype.kind in "biuf":
-            labels = labels.astype(np.float64)[:, None]
-        else:
-            raise InputError(f"{source.path} has labels that are text. Remove task.regression.")
-        if task.positive is not None:
-            labels = against_the_rest(labels, classes, task.positive)
-        source.samples = Samples(source.samples.features, labels)
-    return classes
-
-
 def from_sources(
     sources: list[Source],
     owners: Sequence[int],
     experiment: Experiment,
     nodes: Sequence[int],
     standardize: bool,
+    only: Vector | None = None,
 ) -> Shards:
     """Build shards from one source per node in `owners`, or with no owners by splitting one source.
 
-    `standardize` is the default for this kind of data.
+    `standardize` is the default for this kind of data, and may be for `only` some features.
     """
     task = experiment.task
     partial = 0 < len(owners) < experiment.nodes
@@ -204,7 +158,7 @@ def from_sources(
         for source, owner in zip(sources, owners or [0], strict=True)
     ]
     parts = [(s.samples.features, train) for s, (train, _) in zip(sources, rows, strict=True)]
-    scaling = choose_scaling(parts, task, standardize)
+    scaling = choose_scaling(parts, task, standardize, only)
     gaps = sum(fill_gaps(part, scaling) for part in parts)
     total = task.total_samples or (None if partial else sum(len(train) for train, _ in rows))
     if total == 0:

@@ -10,10 +10,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from pulm.data.cells import is_number
+import numpy as np
+
+from pulm.arrays import Vector
 from pulm.data.files import lines_of, reading
 from pulm.data.samples import listed
 from pulm.errors import InputError
+from pulm.tables.cells import is_number
 
 Row = tuple[int, list[str]]
 MAX_CELLS = 100_000_000
@@ -38,7 +41,7 @@ def usual_width(rows: Iterable[list[str]]) -> tuple[int, int]:
 def text_rows(
     text: str, path: Path, separator: str | None, decimal: str | None
 ) -> tuple[Iterator[Row], str]:
-    """Split the text into rows. Return those that are not blank, and the separator."""
+    """Split the text into rows. Return those that have cells, and the separator."""
     if hint := re.match(r'"?sep=([\t;|,])"?[\t;|,]*\n', text):
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     sample = _sample(text, path)
@@ -47,6 +50,24 @@ def text_rows(
     width, _ = usual_width(_split_each(sample, separator, quote))
     check_cells(width * text.count("\n"), path)
     return _rows(text, path, separator, quote), separator
+
+
+def plain_grid(text: str, first: int, separator: str, width: int) -> tuple[Vector, Vector] | None:
+    """Parse the text from line `first` with numpy, into its cells and their line numbers.
+
+    Return None unless it is plain: no quotes or padding, and `width` cells on every line.
+    """
+    lines = lines_of(text)
+    start = sum(map(len, itertools.islice(lines, first - 1)))
+    marks = '"', f"{separator}'", "\n'", f"{separator} ", "\n ", "\n\n", "```"
+    if separator in ("", " ") or any(text.find(it, max(0, start - 1)) >= 0 for it in marks):
+        return None
+    try:
+        cells = np.loadtxt(lines, np.dtypes.StringDType(), None, separator, ndmin=2)
+    except ValueError:
+        return None
+    is_plain = cells.shape[1] == width and text[start] not in " '"
+    return (cells, np.arange(len(cells)) + first) if is_plain else None
 
 
 def _lines(text: str, path: Path) -> Iterator[str]:
@@ -114,7 +135,7 @@ def _rows(text: str, path: Path, separator: str, quote: str) -> Iterator[Row]:
         for row in reader:
             if reader.line_num > line and _swallowed_rows(row, separator):
                 raise csv.Error("a quote is not closed")
-            if row and (row[0].strip() or "".join(row).strip()):
+            if row:
                 yield line, row
             line = reader.line_num + 1
     except csv.Error as error:

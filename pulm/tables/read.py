@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.data.cells import TEXT, number, numbers, tidy
-from pulm.data.files import ZIP, decode
-from pulm.data.header import find_layout
-from pulm.data.rows import SEPARATORS, Row, check_cells, sheet_rows, text_rows
+from pulm.data.files import ZIP, decode, tidy
 from pulm.data.samples import counted, listed
 from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
+from pulm.tables.cells import TEXT, is_word, number, numbers, with_point
+from pulm.tables.header import find_layout, is_second_header
+from pulm.tables.rows import SEPARATORS, Row, check_cells, plain_grid, sheet_rows, text_rows
 
 Column = str | int
 TOTAL = re.compile(r"(?i)((grand |sub)?totals?|summ?e?|mean|average):?")
@@ -34,7 +34,11 @@ class Table:
     lines: Vector
     decimal: str = "."
     notes: list[str] = field(default_factory=list)
+    row_word: str = "line"
+    doubtful: Vector = field(default_factory=lambda: np.zeros(0, int))
+    """The rows that may be no samples, if they were kept: empty ones, a second header, totals."""
     _numbers: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
+    _texts: dict[tuple[int, bool], tuple[dict[str, int], Vector]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -48,8 +52,9 @@ class Table:
         counts = Counter(self.names)
         return {name: i for i, name in enumerate(self.names or []) if name and counts[name] == 1}
 
+    @cached_property
     def columns(self) -> list[Column]:
-        """Return each column's name, or its position if the name is empty or not unique."""
+        """Each column's name, or its position if the name is empty or not unique."""
         names = self.names or [""] * self.width
         return [name if name in self._places else i for i, name in enumerate(names)]
 
@@ -75,11 +80,10 @@ class Table:
         raise InputError(f"{self.path} has no single column {column!r}. {remedy}.")
 
     def title(self, index: int) -> str:
-        named = self.names and self.names[index]
-        return f'column "{named}"' if named else f"column {index}"
+        return title_of((self.names and self.names[index]) or index)
 
     def fault(self, row: int, index: int, complaint: str) -> InputError:
-        place = f"{self.path}, line {self.lines[row]}, {self.title(index)}"
+        place = f"{self.path}, {self.row_word} {self.lines[row]}, {self.title(index)}"
         return InputError(f"{place}: {self.cells[row, index][:40]!r} {complaint}")
 
     def numbers(self, index: int) -> tuple[Vector, Vector]:
@@ -87,41 +91,88 @@ class Table:
             self._numbers[index] = numbers(self.cells[:, index], self.decimal)
         return self._numbers[index]
 
+    def texts(self, index: int, is_label: bool = False) -> tuple[dict[str, int], Vector]:
+        """Count the column's distinct texts, and return also each row's index among them."""
+        if (key := (index, is_label and self.has_commas(index))) not in self._texts:
+            cells, places = self.cells[:, index].tolist(), dict[str, int]()
+            clean = with_point if key[1] else tidy
+            place_of = {
+                it: places.setdefault(clean(it), len(places)) for it in dict.fromkeys(cells)
+            }
+            rows = np.fromiter(map(place_of.__getitem__, cells), np.int32, len(cells))
+            self._texts[key] = dict(zip(places, np.bincount(rows).tolist(), strict=True)), rows
+        return self._texts[key]
+
+    def has_commas(self, index: int) -> bool:
+        """Return whether the column holds numbers with decimal commas."""
+        return self.decimal == "," and not self.numbers(index)[1].any()
+
     def is_blank(self, index: int) -> bool:
         return not any(cell.strip() for cell in self.cells[:, index])
+
+    def note_skipped(self, rows: Vector, why: str) -> None:
+        if lines := self.lines[rows].tolist():
+            self.notes.append(f"Skipped {why}: {self.path.name}, {self.row_word} {listed(lines)}.")
+
+
+def title_of(column: Column) -> str:
+    return f'column "{column}"' if isinstance(column, str) else f"column {column}"
+
+
+def no_rows(path: object) -> InputError:
+    return InputError(f"{path} is empty: it has no rows of data. Check the path, or save it again.")
 
 
 def bare(name: str) -> str:
     return re.sub(r"[\s_-]", "", tidy(name).casefold())
 
 
-def parse_table(data: bytes, path: Path, task: TaskSettings) -> Table:
-    """Parse a file's bytes as a table, which has no rows if the file is empty or only a header."""
+def parse_table(data: bytes, path: Path, task: TaskSettings, keep_rows: bool = False) -> Table:
+    """Parse a file's bytes as a table, which has no rows if the file is empty or only a header.
+
+    With `keep_rows`, the rows that may be no samples stay, and are listed in `doubtful`.
+    """
     if data.startswith(ZIP):
         rows, sheet = sheet_rows(data, path, task.sheet)
-        separator, form, notes = "", f'sheet "{sheet}"', list[str]()
+        text, separator, form, notes = "", "", f'sheet "{sheet}"', list[str]()
     else:
         text, notes = decode(data, path, task.encoding)
         rows, separator = text_rows(text, path, task.separator, task.decimal)
         form = f"separated by {SEPARATORS[separator]}"
-    head = _head(rows)
-    if not head:
+    rows, again = itertools.tee(rows)
+    if not (head := _head(row for row in again if "".join(row[1]).strip())):
         return Table(path, None, np.empty((0, 0), TEXT), np.empty(0, np.int64))
-    layout = find_layout(head, path, task.header)
-    cells, lines = _grid(itertools.chain(head[layout.start :], rows), layout.width, path)
+    del again
+    layout = find_layout(head, path, task.header, bool(task.every_row))
     header_line, names = layout.header or (0, None)
-    table = Table(path, names, cells, lines)
     skipped = [line for line, _ in head[: layout.start] if line != header_line]
-    skipped += _trim(table)
-    table.decimal = task.decimal or _decimal_mark(table, separator)
+    above = head[layout.start - 1][0] if layout.start else 0
+    first, _ = row = next((row for row in rows if row[0] > above), (0, []))
+    grid = first and plain_grid(text, first, separator, layout.width)
+    table = Table(path, names, *grid or _grid(itertools.chain([row], rows), layout.width, path))
+    while (
+        len(table)
+        and table.width > 1
+        and not (table.names and table.names[-1])
+        and table.is_blank(-1)
+    ):
+        table.cells, table.names = table.cells[:, :-1], table.names and table.names[:-1]
+    empty, no_samples = _doubtful_rows(table, task)
+    if keep_rows:
+        table.doubtful = np.array([*empty, *no_samples], int)
+    elif len(gone := [*empty, *no_samples]):
+        skipped += table.lines[no_samples].tolist()
+        table.cells, table.lines = (np.delete(it, gone, 0) for it in (table.cells, table.lines))
+    has_no_commas = grid and separator == ","
+    table.decimal = task.decimal or ("." if has_no_commas else _decimal_mark(table, separator))
     facts = [counted(len(table), "row"), counted(table.width, "column")]
     facts += [form] * (table.width > 1) + ["decimal commas"] * (table.decimal == ",")
     facts += [f"header on line {header_line}" if names else "no header"]
-    table.notes = [f"{path.name}: {', '.join(facts)}.", *notes]
+    settings = "task.separator, decimal and header" if separator else "task.sheet and header"
+    table.notes = [f"{path.name}: {', '.join(facts)} (see {settings}).", *notes]
     if skipped:
-        table.notes.append(
-            f"Skipped as titles, units or totals: {path.name}, line {listed(skipped)}."
-        )
+        where = f"{path.name}, line {listed(skipped)}"
+        table.notes.append(f"Skipped as titles, units or totals: {where} (see task.every_row).")
     return table
 
 
@@ -158,7 +209,7 @@ def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
             yield line, row
         elif len(row) > width and not "".join(row[width:]).strip():
             yield line, row[:width]
-        elif not row[0].startswith("# ") and row[0] != "#":
+        elif "".join(row).strip() and not row[0].startswith("# ") and row[0] != "#":
             raise InputError(
                 f"{path}, line {line} has {counted(len(row), 'cell')}, but other rows have "
                 f"{width}. Mend that line, and put quotes around cells that hold the separator. "
@@ -166,21 +217,23 @@ def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
             )
 
 
-def _trim(table: Table) -> list[int]:
-    """Remove the empty columns left by trailing separators, and a final row of totals.
-
-    Return a list with the line number of that row, or an empty list.
-    """
-    if not len(table):
-        return []
-    while table.width > 1 and not (table.names and table.names[-1]) and table.is_blank(-1):
-        table.cells, table.names = table.cells[:, :-1], table.names and table.names[:-1]
-    first = table.cells[:, 0]
-    if len(table) < 3 or not TOTAL.fullmatch(tidy(first[-1])) or (first == first[-1]).sum() > 1:
-        return []
-    line = int(table.lines[-1])
-    table.cells, table.lines = table.cells[:-1], table.lines[:-1]
-    return [line]
+def _doubtful_rows(table: Table, task: TaskSettings) -> tuple[list[int], list[int]]:
+    """Return the rows whose cells are all empty, and those that look like a header or totals."""
+    empty = np.arange(len(table))
+    for column in table.cells.T:
+        empty = empty[np.strings.strip(column[empty]) == ""]
+    rows, found = np.delete(np.arange(len(table)), empty), []
+    if task.every_row or len(rows) < 3:
+        return empty.tolist(), []
+    last = table.cells[rows[-1]].tolist()
+    if TOTAL.fullmatch(tidy(last[0])) and (table.cells[:, 0] == last[0]).sum() == 1:
+        repeats = (
+            is_word(it) and (table.cells[:, at] == it).sum() > 1 for at, it in enumerate(last)
+        )
+        found += [int(rows[-1])] * (task.reading == 1 or not any(repeats))
+    if table.names and task.reading > 1 and is_second_header(table.cells[rows[:200]].tolist()):
+        found.insert(0, int(rows[0]))
+    return empty.tolist(), found
 
 
 def _decimal_mark(table: Table, separator: str) -> str:

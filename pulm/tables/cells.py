@@ -2,11 +2,11 @@
 
 import math
 import re
-import unicodedata
 
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm.data.files import tidy
 
 TEXT = np.dtypes.StringDType()
 NO_TEXT = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n"}
@@ -17,21 +17,14 @@ GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
 }
-
-
-def tidy(cell: str) -> str:
-    """Normalize the cell's Unicode and white space, removing differences a reader cannot see."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "")
-    return " ".join(cell.split())
-
-
-def spelling(text: str) -> str:
-    """Return a key under which variant spellings of a text compare equal.
-
-    `Biscoe`, `BISCOE` and `Biscoe.` share a key, but short codes like `a` and `A` do not.
-    """
-    return text.casefold().removesuffix(".") if len(text) > 2 else text
+WITH_UNIT = re.compile(r"[^\w]{0,3}\d[\d.,]*\D{0,8}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = re.compile(
+    r"(?i)([a-z]{3,9},? )?"
+    rf"(\d{{1,4}}[-/.](\d\d?|{_MONTH})[-/.]\d{{1,4}}|\d{{4}}[-/]\d\d"
+    rf"|\d\d?\.? {_MONTH},? \d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})"
+    r"(,?[ t]\d\d?:\d\d[\d:.,]* ?([ap]m|z|utc|[-+][\d:]+)?)?"
+)
 
 
 def number(cell: str, decimal: str = ".") -> float | None:
@@ -63,6 +56,18 @@ def is_number(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     return number(cell, ".") is None and number(cell, ",") is None
+
+
+def are_dates(texts: list[str]) -> bool:
+    some = texts[:: len(texts) // 200 + 1]
+    return sum(bool(DATE.fullmatch(text)) for text in some) > 0.9 * len(some)
+
+
+def with_point(cell: str) -> str:
+    """Rewrite a number that has a decimal comma."""
+    if math.isnan(number(cell, ",") or 0):
+        return cell
+    return "".join(it for it in tidy(cell) if it not in ". '’").replace(",", ".")
 
 
 def numbers(cells: Vector, decimal: str) -> tuple[Vector, Vector]:

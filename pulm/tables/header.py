@@ -4,9 +4,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from pulm.data.cells import is_number, is_word, tidy
-from pulm.data.rows import Row, usual_width
+from pulm.data.files import tidy
 from pulm.errors import InputError
+from pulm.tables.cells import is_number, is_word
+from pulm.tables.rows import Row, usual_width
 
 JUDGED_COLUMNS = 100
 MOST_TITLES = 50
@@ -51,7 +52,7 @@ class _Body:
         return self.numbers_over_words(row) < 0
 
 
-def find_layout(head: list[Row], path: Path, has_header: bool | None) -> Layout:
+def find_layout(head: list[Row], path: Path, has_header: bool | None, every_row: bool) -> Layout:
     """Detect the layout of a table that begins with the rows `head`."""
     body = _Body(head)
     rows = [row for _, row in head]
@@ -69,10 +70,17 @@ def find_layout(head: list[Row], path: Path, has_header: bool | None) -> Layout:
         return Layout(body.width, top, None)
     # Rows of units or group names may adjoin the header: the row with the most distinct names.
     end = top + 1
-    while end < min(len(rows), top + 3) and body.is_wordy(rows[end]):
+    while end < min(len(rows), top + 3) and not every_row and body.is_wordy(rows[end]):
         end += 1
     line, names_found = max(head[top:end], key=lambda row: len({*row[1]} - {""}))
     return Layout(body.width, end, (line, _names(names_found, body.width)))
+
+
+def is_second_header(rows: list[list[str]]) -> bool:
+    """Return whether the first row is only words that never recur, above values that do."""
+    columns = [it for it in zip(*rows, strict=True) if it[0].strip()]
+    is_new = all(is_word(it[0]) and it[0] not in it[1:] for it in columns)
+    return is_new and len(rows[0]) > 1 and any(len({*it[1:]}) <= len(it) / 5 for it in columns)
 
 
 def _fits(row: list[str], width: int) -> bool:

@@ -1,21 +1,26 @@
 """Recognising a file or folder by its content, and handing it to its reader."""
 
 import difflib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pulm.arrays import Vector
-from pulm.data import arrays, libsvm
+from pulm.data import arrays
 from pulm.data.files import ZIP, decode, read_bytes
 from pulm.data.samples import Source, listed
-from pulm.data.table import Table, parse_table
 from pulm.errors import InputError
 from pulm.experiment.task import NAMED_DATA, TaskSettings
+from pulm.tables import libsvm
+from pulm.tables.read import Table, no_rows, parse_table
 
 if TYPE_CHECKING:
     from pulm.data.folders import Folder
 
 NPY = b"\x93NUMPY"
+_kept = ContextVar[dict[Path, Source | Table]]("kept")
 
 
 def locate(task: TaskSettings) -> Path:
@@ -50,10 +55,28 @@ def open_data(path: Path) -> "bytes | Folder":
 
 
 def read_source(path: Path, task: TaskSettings) -> Source | Table:
-    return parse_source(open_data(path), path, task)
+    kept = _kept.get(None)
+    if kept and path in kept:
+        return kept.pop(path)
+    source = parse_source(open_data(path), path, task)
+    if kept is not None:
+        kept[path] = source
+    return source
 
 
-def parse_source(content: "bytes | Folder", path: Path, task: TaskSettings) -> Source | Table:
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Keep each file that is read until it is asked for again, as by the run that `train` chose."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def parse_source(
+    content: "bytes | Folder", path: Path, task: TaskSettings, keep_rows: bool = False
+) -> Source | Table:
     if not isinstance(content, bytes):
         return _read_folder(content, task)
     if content.startswith(NPY):
@@ -62,7 +85,7 @@ def parse_source(content: "bytes | Folder", path: Path, task: TaskSettings) -> S
         raise InputError(f"{path} is one file of a set. Set task.data to its folder.")
     if libsvm.is_libsvm(content) and not content.startswith(ZIP):
         return libsvm.parse_libsvm(decode(content, path, task.encoding)[0], path)
-    return parse_table(content, path, task)
+    return parse_table(content, path, task, keep_rows)
 
 
 def _read_folder(folder: "Folder", task: TaskSettings) -> Source:
@@ -103,7 +126,3 @@ def read_table(path: Path, task: TaskSettings) -> Table:
     if not isinstance(table, Table):
         raise InputError(f"{path} is an array, not a table. Save it as CSV.")
     return table
-
-
-def no_rows(path: object) -> InputError:
-    return InputError(f"{path} is empty: it has no rows of data. Check the path, or save it again.")

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.data.cells import numbers
 from pulm.data.samples import counted
-from pulm.data.table import Table
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import NAMED_DATA, TaskSettings
+from pulm.tables.cells import numbers
+from pulm.tables.privacy import IDENTIFIER
+from pulm.tables.read import Table
 
 
 def read_vectors(
@@ -52,7 +53,7 @@ def _one_file_each(task: TaskSettings, nodes: Sequence[int]) -> tuple[dict[int, 
 
 def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, list[str]]:
     """Return the file's numbers, their column names if it is a table, and notes for the user."""
-    from pulm.data.sources import read_grid
+    from pulm.loading.sources import read_grid
 
     grid = read_grid(path, task)
     if isinstance(grid, Table):
@@ -64,14 +65,10 @@ def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, lis
 
 
 def _from_table(table: Table, task: TaskSettings) -> tuple[Vector, list[str], list[str]]:
-    from pulm.data.columns import IDENTIFIER, candidates
-
     values, texts = numbers(table.cells.ravel(), table.decimal)
     values, texts = values.reshape(table.cells.shape), texts.reshape(table.cells.shape)
-    if task.features or task.ignore:
-        used = [table.find(column) for column in candidates(table, task)]
-    else:
-        used = list(range(table.width))
+    ignored = {*map(table.find, task.ignore or ())}
+    used = [it for it in map(table.find, task.features or range(table.width)) if it not in ignored]
     # The first column may hold the name or index of each row's node.
     name = table.names[0] if table.names else None
     numbering = name is not None and (IDENTIFIER.fullmatch(name) or name.lower() == "node")

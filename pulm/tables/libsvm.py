@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pulm.data.cells import number
+from pulm.arrays import Vector
 from pulm.data.files import lines_of
 from pulm.data.samples import Samples, Source, check_size, counted
 from pulm.errors import InputError
+from pulm.tables.cells import number
 
 FIRST_ROWS = re.compile(r"(?m)^[ \t]*[-+]?[\d.,]+([ \t]+qid:\d+)?([ \t]+\d+:[^\s:]+)+[ \t]*(#.*)?$")
 
@@ -71,30 +72,20 @@ def _finite(word: str) -> float:
     return value
 
 
-def _highest(source: Source) -> int:
-    return int(source.samples.features.shape[1] - 1)
+def features_in(source: Source) -> int:
+    features = source.samples.features
+    return int(features.shape[1] - 1 + features[:, :1].any())
 
 
-def features_in(sources: list[Source]) -> int:
-    return max(map(_highest, sources)) + any(it.samples.features[:, :1].any() for it in sources)
-
-
-def widen(sources: list[Source], dimension: int | None) -> int:
-    """Give all sources the features 1 to `dimension`, by default the highest index found.
+def widened(source: Source, dimension: int) -> Vector:
+    """Return the source's features 1 to `dimension`.
 
     Index 0 becomes the last feature. So there is no need to tell files that count from 0 from those
     that count from 1, which a node could not do from its own file.
     """
-    widest, least = max(sources, key=_highest), features_in(sources)
-    if dimension is not None and dimension < least:
-        raise InputError(f"{widest.path} has {least} features. Raise task.dimension to that.")
-    dimension = dimension or least
-    check_size(sum(len(source.samples) for source in sources) * dimension, widest.path)
-    for source in sources:
-        found = source.samples.features
-        features = np.zeros((len(found), dimension))
-        if found.size:
-            features[:, -1] = found[:, 0]
-            features[:, : _highest(source)] = found[:, 1:]
-        source.samples = Samples(features, source.samples.labels)
-    return dimension
+    found = source.samples.features
+    check_size(len(found) * dimension, source.path)
+    features = np.zeros((len(found), dimension))
+    features[:, -1] = found[:, 0]
+    features[:, : found.shape[1] - 1] += found[:, 1:]
+    return features

@@ -3,18 +3,33 @@
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm.data.samples import Source
+from pulm.experiment.task import TaskSettings
+from pulm.tables.encode import columns_of
 
 SAMPLE = 5000
 FEWEST_ROWS = 30
 CORRELATION = 0.9999
 
 
-def gives_away(column: Vector, labels: Vector, regression: bool) -> bool:
-    """Return whether this column alone reveals the label.
+def giveaways(sources: list[Source], task: TaskSettings) -> list[str]:
+    """Return a warning for each column that alone reveals the label."""
+    stride = sum(len(source.samples) for source in sources) // SAMPLE + 1
+    parts = [source.samples[::stride] for source in sources]
+    labels, start, found = np.concatenate([it.labels for it in parts]).ravel(), 0, []
+    for name, categories in columns_of(task).items():
+        codes = np.arange(1, (len(categories) or 1) + 1)
+        values = [it.features[:, start : start + len(codes)] @ codes for it in parts]
+        start += len(codes)
+        if _gives_away(np.concatenate(values), labels, task.regression):
+            found.append(
+                f'Warning: column "{name}" alone gives the label away. If it is not known when you '
+                "predict, leave it out with --ignore or task.ignore."
+            )
+    return found
 
-    `column` is a matrix with one numeric feature, or with one feature for each category.
-    """
-    values = column[:, 0] if column.shape[1] == 1 else column @ np.arange(1, column.shape[1] + 1)
+
+def _gives_away(values: Vector, labels: Vector, regression: bool) -> bool:
     values, labels = values[known := ~np.isnan(values)], labels[known]
     distinct, codes = np.unique(labels, return_inverse=True)
     if len(values) < FEWEST_ROWS or len(distinct) < 2:

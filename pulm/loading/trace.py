@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.data.sources import read_table
-from pulm.data.table import Table
 from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
+from pulm.loading.sources import read_table
+from pulm.tables.read import Table
 
 MAX_ROUND = 10_000_000
 COLUMNS = {

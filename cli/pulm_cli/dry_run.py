@@ -1,0 +1,108 @@
+"""Implements `pulm train --peers --dry-run`: what this site would say. It opens no socket."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+from pulm.data.samples import listed
+from pulm.errors import InputError
+from pulm.experiment import Experiment
+from pulm.tables.facts import Outline, Site, Values, statement
+from pulm.tables.schema import Agreement, F
+
+SUMS = """\
+3. Sums over this site's rows follow, to every other site:
+- once, the number of training rows, and the count, mean and variance of each column of numbers;
+- in each step, the model with the loss and its gradient, and for a small model its Hessian;
+- at the end, the rows of each class and the confusion matrix, or the sums of the label's errors.
+No row is sent. But sums over few rows reveal those rows, and this is not differential privacy."""
+
+
+class Rehearsed(Exception):
+    """The site has made its last statement about the columns."""
+
+
+def rehearse(experiment: Experiment, site: Site, guess_regression: bool) -> dict[str, Any]:
+    """Run the schema exchange as if this were the only site, and return what it says and keeps."""
+    said: list[dict[str, Any]] = []
+
+    def record(kind: type[F], own: dict[int, F]) -> dict[int, F]:
+        said.append(statement(own[0]))
+        if kind is Values:
+            raise Rehearsed
+        return own
+
+    agreement = Agreement(experiment, {0: site}, record)
+    try:
+        with suppress(Rehearsed):
+            agreement.on_columns(guess_regression)
+    except InputError as error:
+        if not said:
+            raise
+        agreement.notes.append(f"Unless the other sites' counts settle it, all stop: {error}")
+    task, outline, values = (
+        agreement.task,
+        Outline(**said[0]),
+        Values(**said[1] if said[1:] else {}),
+    )
+    kept = {
+        name: _kept(site.counts(task, name), named) for name, named in values.categories.items()
+    }
+    if said[1:] and not (task.regression or task.classes):
+        kept["the label"] = _kept(site.counts(task), values.classes)
+    others = [it for it in outline.columns if str(it.name) not in values.categories]
+    undecided = [it.name for it in others if "personal" not in it.signs or task.features]
+    undecided += (
+        [outline.label.name]
+        if outline.label and "the label" not in kept and not task.classes
+        else []
+    )
+    # What the others' counts can bring out, beyond the site's own judgement.
+    possible = site.values(task, undecided, classes=False).categories
+    return {
+        "turns": said,
+        "possible": {name: counts for name, counts in possible.items() if counts},
+        "rows_kept": {name: rows for name, rows in kept.items() if rows},
+        "min_count": task.min_count or 1,
+        "notes": [*site.table.notes, *agreement.notes],
+    }
+
+
+def _kept(counts: dict[str, int], named: dict[str, int]) -> int:
+    return sum(counts.values()) - sum(named.values())
+
+
+def in_words(rehearsal: dict[str, Any]) -> str:
+    def lines(content: dict[str, Any]) -> list[str]:
+        found = []
+        for key, value in content.items():
+            if key in ("columns", "categories"):
+                parts = value if key == "columns" else [{name: it} for name, it in value.items()]
+                found += [f"  {key}:", *(f"    {_shown(part)}" for part in parts)]
+            else:
+                found.append(f"  {key}: {_shown(value)}")
+        return found or ["  nothing"]
+
+    turns: list[dict[str, Any]] = rehearsal["turns"]
+    outline, values = [*turns, {}][:2]
+    least, kept = rehearsal["min_count"], rehearsal["rows_kept"]
+    text = ["Nothing was sent. This site would tell every other site the following.", ""]
+    text += ["1. Its settings, and its columns with their counts of cells:", *lines(outline), ""]
+    text += [
+        f"2. The values that {least} or more of its rows have, with their rows:",
+        *lines(values),
+    ]
+    if possible := rehearsal["possible"]:
+        text.append("  Only if the other sites' counts make these columns text or classes, also:")
+        text += [f"    {_shown({name: counts})}" for name, counts in possible.items()]
+    if kept:
+        rows = listed([f"{rows:,} in {name}" for name, rows in kept.items()], 100, 100)
+        text.append(f"  Rows whose values stay here: {rows}. Unless another site names them, a")
+        text.append(
+            '  category counts as "other", and a class stops the run (see task.rare_classes).'
+        )
+    return "\n".join([*text, "", SUMS, "", *rehearsal["notes"]])
+
+
+def _shown(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,41 @@
+"""model.json: how to prepare a model's inputs, and to read its outputs."""
+
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, PositiveInt
+
+from pulm.errors import InputError
+from pulm.files import check_version
+
+CARD = "model.json"
+
+
+class Card(BaseModel):
+    """The content of model.json. The first release wrote none of the fields that have a default."""
+
+    model: str
+    shape: tuple[PositiveInt, ...]
+    features: list[str] | None
+    classes: list[int | float | str]
+    mean: list[float] | None
+    scale: list[float] | None
+    label: str | int | None = None
+    width: PositiveInt | None = None  # of a table with no header
+    label_mean: float = 0.0
+    label_scale: float = 1.0
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        with suppress(OSError, ValueError, RecursionError):
+            check_version(folder / CARD, content := json.loads((folder / CARD).read_bytes()), 1)
+            card = cls.model_validate(content)
+            groups = 1, *card.shape[:1]
+            scaled = len(card.mean or "1") in groups and len(card.scale or "") == len(
+                card.mean or ""
+            )
+            if scaled and (card.features is None or (len(card.features),) == card.shape):
+                return card
+        raise InputError(f"{folder / CARD} is damaged. Restore it, or use `pulm summarize`.")

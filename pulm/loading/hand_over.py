@@ -1,0 +1,78 @@
+"""Shards that a launcher has read, for its local nodes, so that none reads the whole data again.
+
+They lie in a file with no name, which the nodes inherit, and which goes when the last of them does.
+"""
+
+import dataclasses
+import io
+import json
+import mmap
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from pulm.arrays import parts_of_matrix
+from pulm.data.samples import Samples
+from pulm.data.scaling import Scaling
+from pulm.experiment import Experiment
+from pulm.loading.shards import WATCHED, Shards, load_shards
+
+Place = tuple[int, int, int]
+"""A file descriptor, and where a node's part of the file starts and ends."""
+FACTS = ("total", "classes", "names", "layout")
+SCALINGS = ("scaling", "label_scaling")
+
+
+class HandOver:
+    """The launcher's side. Its `load` is a `Loader` that also writes each node's shard."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.places = file, dict[int, Place]()
+
+    def load(self, experiment: Experiment, nodes: Sequence[int]) -> Shards:
+        shards = load_shards(experiment, nodes)
+        if experiment.task.data != "synthetic" and experiment.nodes > 1:
+            try:
+                self.places = {node: self._write(shards, node) for node in nodes}
+            except OSError:  # With no room for a copy, each node reads the data itself.
+                self.places = {}
+        return shards
+
+    def _write(self, shards: Shards, node: int) -> Place:
+        shared = None in shards.test
+        test = shards.test[None][:WATCHED] if shared else shards.test[node]
+        facts = {name: getattr(shards, name) for name in FACTS}
+        facts |= {"shared": shared, "shape": shards.shape}
+        arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
+        for name, samples in ("train", shards.train[node]), ("test", test):
+            arrays[name] = samples.labels
+            arrays |= {f"{name}{i}": it for i, it in enumerate(parts_of_matrix(samples.features))}
+        for name in (name for name in SCALINGS if getattr(shards, name)):
+            arrays[name] = np.array(dataclasses.astuple(getattr(shards, name)))
+        np.savez(content := io.BytesIO(), **arrays)
+        start = self.file.tell()
+        self.file.write(content.getbuffer())
+        self.file.flush()
+        return self.file.fileno(), start, self.file.tell()
+
+
+def handed_over(place: Place, experiment: Experiment, nodes: Sequence[int]) -> Shards:
+    """The node's side: with `place` given, a `Loader` of one node's shard."""
+    (descriptor, start, end), (node,) = place, nodes
+    with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as content:
+        arrays = dict(np.load(io.BytesIO(content[start:end]), allow_pickle=False))
+    facts = json.loads(arrays["facts"].tobytes())
+
+    def samples(name: str) -> Samples:
+        if f"{name}1" not in arrays:
+            return Samples(arrays[f"{name}0"], arrays[name])
+        from scipy.sparse import csr_array
+
+        parts = tuple(arrays[f"{name}{i}"] for i in range(3))
+        return Samples(csr_array(parts, (len(arrays[name]), *facts["shape"])), arrays[name])
+
+    test = {None if facts["shared"] else node: samples("test")}
+    more = {name: facts[name] for name in FACTS}
+    more |= {name: Scaling(*arrays[name]) for name in SCALINGS if name in arrays}
+    return Shards({node: samples("train")}, test, **more)
