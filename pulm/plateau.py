@@ -11,7 +11,8 @@ from pulm.rules.base import State
 from pulm.tasks.base import Task
 
 EVERY = 10  # averagings between two measurements
-WINDOWS = 8  # A window is at least this share of the run so far, to see a slow fall.
+# To tell a slow fall from noise, a window grows to a quarter of the measurements, up to this many.
+GROWS_TO = 50
 LEAST_SHARE = 0.5
 UNKNOWN = 2.0
 NAMES = "node.plateau.losses", "node.plateau.shares", "node.plateau.weights"
@@ -44,7 +45,7 @@ class Plateau:
         A loss also stops falling while a node's data is missing, so then the fall is unknown.
         """
         patience = self.task.experiment.algorithm.patience or 0
-        size = max(-(-patience // EVERY), len(self._losses) // WINDOWS)
+        size = max(-(-patience // EVERY), min(GROWS_TO, len(self._losses) // 4))
         if len(self._losses) < 2 * size:
             return UNKNOWN
         if min(self._shares[-size:].mean(), self._shares[-1]) < LEAST_SHARE:

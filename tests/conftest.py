@@ -10,6 +10,10 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 
+# The processes that tests start load sitecustomize.py from there.
+STRICT = str(Path(__file__).parent / "strict")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STRICT, os.environ.get("PYTHONPATH")]))
+
 NEEDS = {
     "thorough": "more than the three minutes of `make test`",
     "docker": "a Docker engine",

@@ -51,7 +51,8 @@ def rehearse(experiment: Experiment, site: Site, guess_regression: bool) -> dict
     if said[1:] and not (task.regression or task.classes):
         kept["the label"] = _kept(site.counts(task), values.classes)
     others = [it for it in outline.columns if str(it.name) not in values.categories]
-    undecided = [it.name for it in others if "personal" not in it.signs or task.features]
+    is_chosen = experiment.task.features or experiment.task.categories
+    undecided = [it.name for it in others if is_chosen or "personal" not in it.signs]
     undecided += (
         [outline.label.name]
         if outline.label and "the label" not in kept and not task.classes

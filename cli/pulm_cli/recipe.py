@@ -47,7 +47,7 @@ DESCENT = {
     "algorithm.decay": "cosine",
     "runtime.history_every": 10,
 }
-EARLY_STOPPING = {"steps": 10_000, "algorithm.patience": 100, "algorithm.tolerance": 1e-3}
+EARLY_STOPPING = {"steps": 10_000, "algorithm.patience": 50, "algorithm.tolerance": 1e-3}
 ONLY_FOR_DESCENT = {f"algorithm.{it}" for it in (*FOR_TRAINING, "bits", "top_k", "patience")}
 RIDGE = {"logistic": 1.0, "linear": 0.01}  # 1.0 is scikit-learn's default for logistic.
 AGREED = (

@@ -21,6 +21,7 @@ EXACT = 1e-8  # the certificate of an average that counts as exact
 SAME_POINT = 1e-4  # a node's distance from the mean point, as a share of the step's length
 SUFFICIENT = 1e-4  # Armijo's constant
 ROUNDING = 1e-9
+MOST_RETREATS = 8  # After these in a row, the loss at `last` is the one in doubt.
 UNKNOWN = 2.0  # the certificate of a step that did not count
 
 
@@ -47,8 +48,8 @@ class Lbfgs(Rule):
         self.s = self.y = np.empty((0, self.d), x.dtype)
         # The nodes in the loss at `last`, and those in the latest exact average.
         self.members = np.ones((2, nodes), bool)
-        # The loss at `last`, and the certificate.
-        self.progress = np.array([np.inf, UNKNOWN])
+        # The loss at `last`, the retreats towards it, and the certificate.
+        self.progress = np.array([np.inf, 0, UNKNOWN])
 
     @property
     def parts(self) -> dict[str, int]:
@@ -68,7 +69,7 @@ class Lbfgs(Rule):
         mean, inexact = self.split(self.average.x), self.average.certificate()
         self.w, own, self.x = self.average.w.copy(), self.x, mean["z"].copy()
         del self.average
-        self.progress = np.array([self.progress[0], UNKNOWN])
+        self.progress = np.array([*self.progress[:2], UNKNOWN])
         step = self.x - self.last
         near = SAME_POINT * np.linalg.norm(step) + ROUNDING * np.linalg.norm(own)
         if self._is_exact(self.w) and np.linalg.norm(self.x - own) <= near:
@@ -83,14 +84,15 @@ class Lbfgs(Rule):
         if distance_from_uniform(w[members] / w.sum(dtype=float)) > EXACT:
             return False
         if (members != current).any() and (members == latest).all():
-            current, self.progress = members, np.array([np.inf, UNKNOWN])
+            current, self.progress = members, np.array([np.inf, 0, UNKNOWN])
         self.members = np.array([current, members])
         return bool((members == current).all())
 
     def _advance(self, step: Vector, f: float, g: Vector, inexact: float) -> None:
         """Accept the mean point and choose the next one, or go part of the way back."""
-        before, slope = self.progress[0], min(0.0, float(self.last_g @ step))
-        if f > before + SUFFICIENT * slope + ROUNDING * abs(before):
+        (before, retreats, _), slope = self.progress, min(0.0, float(self.last_g @ step))
+        if f > before + SUFFICIENT * slope + EXACT * abs(before) and retreats < MOST_RETREATS:
+            self.progress = np.array([before, retreats + 1, UNKNOWN])
             parabola = -slope / (2 * (f - before - slope))  # where the loss along the step is least
             self.x = self.last + min(0.5, max(0.1, float(parabola))) * step
             return
@@ -101,7 +103,7 @@ class Lbfgs(Rule):
         self.last, self.last_g, direction = self.x, g, self._direction(g)
         # The square of the second term estimates twice the loss that is left to gain.
         left = max(float(np.linalg.norm(g)), float(abs(g @ direction)) ** 0.5)
-        self.progress = np.array([f, max(inexact, left)])
+        self.progress = np.array([f, 0, max(inexact, left)])
         if left > (self.algorithm.tolerance or 0):
             self.x = self.x - direction
 
@@ -120,8 +122,8 @@ class Lbfgs(Rule):
 
     def certificate(self) -> float:
         """Return the larger of the last average's certificate and the distance from the optimum."""
-        return float(self.progress[1])
+        return float(self.progress[2])
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
         self.x = fullest_estimate(inbox, self.x, self.n)
-        self.progress = np.array([np.inf, UNKNOWN])
+        self.progress = np.array([np.inf, 0, UNKNOWN])

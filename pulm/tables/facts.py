@@ -25,7 +25,9 @@ from pulm.tables.spellings import Counts, is_gap, meaning_of
 
 MAX_COLUMNS = 20_000
 FOR_TABLES = ("features", "ignore", "categories", "header", "separator", "decimal", "sheet")
-Sign = Literal["fractions", "leading zeros", "units", "dates", "serial", "counts up", "personal"]
+Sign = Literal[
+    "fractions", "leading zeros", "units", "dates", "serial", "counts up", "first", "personal"
+]
 
 
 class Facts(BaseModel):
@@ -179,7 +181,8 @@ class Site:
         if len(numbers) == len(table) and not signs["fractions"]:
             is_named = header is not None and IDENTIFIER.fullmatch(header)
             signs["serial"] = is_named and distinct == len(table)
-            signs["counts up"] = not is_named and index == 0 and (np.diff(numbers) == 1).all()
+            signs["counts up"] = not is_named and (np.diff(numbers) == 1).all()
+            signs["first"] = signs["counts up"] and index == 0
         if distinct and not is_label and not signs.get("dates"):
             shown = texts or [f"{it:g}" for it in np.unique(numbers)[:3]]
             signs["personal"] = looks_personal(header or "", shown)

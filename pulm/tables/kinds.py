@@ -94,9 +94,8 @@ class PooledColumn:
         is_released = self.task.reading == 1
         if not self.filled:
             return "it is empty"
-        if (
-            self.everywhere("serial") or (self.everywhere("counts up") and rows >= 10)
-        ) and not is_only:
+        counts_up = self.everywhere("counts up") and self.anywhere("first") and rows >= 10
+        if (counts_up or self.everywhere("serial")) and not is_only:
             return "it numbers the rows"
         distinct = self._distinct() if is_text else 0
         if is_released and not self.remote:

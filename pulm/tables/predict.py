@@ -15,18 +15,11 @@ def features_of(table: Table, card: Card, task: TaskSettings) -> tuple[Vector, i
     """Return the table's features, and the index of its label column or None."""
     if (names := card.features) is None:
         raise InputError(f"{table.path} is a table, and the training data was none. Save it alike.")
-    # A feature's name is "column", or "column=category".
-    cuts = [
-        [(it, ""), *((it[:i], it[i + 1 :]) for i, c in enumerate(it) if c == "=")] for it in names
-    ]
-    is_bare = (
-        all(it.partition("=")[0].isdecimal() for it in names) if card.label is None else card.width
-    )
-    places, label = (
-        _by_position(table, card, task) if is_bare else _by_name(table, cuts, task.label)
-    )
+    is_bare = all(it.partition("=")[0].isdecimal() for it in names)
+    is_bare = is_bare if card.label is None else bool(card.width)
+    places, label = (_by_position if is_bare else _by_name)(table, card, task)
     columns = dict[Column, list[str]]()
-    for ways in cuts:
+    for ways in map(_ways_to_read, names):
         column, category = next((it for it in ways if it[0] in places), (None, ""))
         if column is None:
             found = f"It has {listed(table.names)}" if table.names else "It has no header"
@@ -39,9 +32,8 @@ def features_of(table: Table, card: Card, task: TaskSettings) -> tuple[Vector, i
         table.numbers(table.find(numeric))[1][table.doubtful] = False  # "Total" is a gap.
     categories = {str(column): values for column, values in columns.items()}
     schema = {"features": [*columns], "categories": categories, "mean": card.mean}
-    matrix, unknown = matrix_of(
-        table, task.model_copy(update=schema | {"standardize_categories": False})
-    )
+    task = task.model_copy(update=schema | {"standardize_categories": False})
+    matrix, unknown = matrix_of(table, task)
     table.notes += [
         f"Warning: {table.title(index)} has values that the model lacks, in "
         f"{counted(len(rows), 'row')} from line {table.lines[rows[0]]}: "
@@ -56,22 +48,23 @@ def features_of(table: Table, card: Card, task: TaskSettings) -> tuple[Vector, i
     return matrix, label
 
 
-def _by_name(
-    table: Table, cuts: list[list[tuple[str, str]]], label: Column | None
-) -> tuple[dict[str, int], int | None]:
+def _ways_to_read(name: str) -> list[tuple[str, str]]:
+    """Return the possible column and category of a feature named `column` or `column=category`."""
+    return [(name, ""), *((name[:i], name[i + 1 :]) for i, it in enumerate(name) if it == "=")]
+
+
+def _by_name(table: Table, card: Card, task: TaskSettings) -> tuple[dict[str, int], int | None]:
     """Find the model's columns by name. Return their indices, and the label's index or None.
 
     A number stands for a position only if the column there has no name of its own.
     """
+    wanted = {column for name in card.features or () for column, _ in _ways_to_read(name)}
     places = {}
-    whole = {ways[0][0] for ways in cuts if len(ways) == 1 or ways[0][0] in table.columns}
-    for name in (
-        {*whole, *(it for ways in cuts for it, _ in ways[1:]), str(label)} if table.names else ()
-    ):
+    for name in {*wanted, str(task.label)} if table.names else ():
         index = table.look_for(name)
         if index is not None and bare(str(table.columns[index])) == bare(name):
             places[name] = index
-    return places, places.get(str(label))
+    return places, places.get(str(task.label))
 
 
 def _by_position(table: Table, card: Card, task: TaskSettings) -> tuple[dict[str, int], int | None]:

@@ -48,9 +48,11 @@ class Table:
         return int(self.cells.shape[1])
 
     @cached_property
-    def _places(self) -> dict[str, int]:
-        counts = Counter(self.names)
-        return {name: i for i, name in enumerate(self.names or []) if name and counts[name] == 1}
+    def _places(self) -> dict[str | tuple[str], int]:
+        """The index of each name that occurs once, as written and, in a tuple, as `bare`."""
+        keys = [(key, i) for i, it in enumerate(self.names or ()) for key in (it, (bare(it),))]
+        counts = Counter(key for key, _ in keys)
+        return {key: i for key, i in keys if key and counts[key] == 1}
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -59,12 +61,9 @@ class Table:
         return [name if name in self._places else i for i, name in enumerate(names)]
 
     def look_for(self, column: Column) -> int | None:
-        if isinstance(column, str):
-            if column in self._places:
-                return self._places[column]
-            alike = [i for i, name in enumerate(self.names or []) if bare(name) == bare(column)]
-            if len(alike) == 1:
-                return alike[0]
+        for key in (column, (bare(column),)) if isinstance(column, str) else ():
+            if key in self._places:
+                return self._places[key]
         if re.fullmatch(r"-?\d{1,9}", str(column)) and -self.width <= int(column) < self.width:
             return int(column) % self.width
         return self._places.get(str(column))
@@ -150,12 +149,8 @@ def parse_table(data: bytes, path: Path, task: TaskSettings, keep_rows: bool = F
     first, _ = row = next((row for row in rows if row[0] > above), (0, []))
     grid = first and plain_grid(text, first, separator, layout.width)
     table = Table(path, names, *grid or _grid(itertools.chain([row], rows), layout.width, path))
-    while (
-        len(table)
-        and table.width > 1
-        and not (table.names and table.names[-1])
-        and table.is_blank(-1)
-    ):
+    named = max((at + 1 for at, name in enumerate(names or ()) if name), default=1)
+    while len(table) and table.width > named and table.is_blank(-1):  # after trailing separators
         table.cells, table.names = table.cells[:, :-1], table.names and table.names[:-1]
     empty, no_samples = _doubtful_rows(table, task)
     if keep_rows:
@@ -227,10 +222,9 @@ def _doubtful_rows(table: Table, task: TaskSettings) -> tuple[list[int], list[in
         return empty.tolist(), []
     last = table.cells[rows[-1]].tolist()
     if TOTAL.fullmatch(tidy(last[0])) and (table.cells[:, 0] == last[0]).sum() == 1:
-        repeats = (
-            is_word(it) and (table.cells[:, at] == it).sum() > 1 for at, it in enumerate(last)
-        )
-        found += [int(rows[-1])] * (task.reading == 1 or not any(repeats))
+        words = [at for at, cell in enumerate(last) if is_word(cell) and task.reading > 1]
+        if not any(last[at] in table.cells[: rows[-1], at] for at in words):  # as a sample's would
+            found.append(int(rows[-1]))
     if table.names and task.reading > 1 and is_second_header(table.cells[rows[:200]].tolist()):
         found.insert(0, int(rows[0]))
     return empty.tolist(), found

@@ -57,7 +57,7 @@ def plain_grid(text: str, first: int, separator: str, width: int) -> tuple[Vecto
 
     Return None unless it is plain: no quotes or padding, and `width` cells on every line.
     """
-    lines = lines_of(text)
+    lines = lines_of(text := text.rstrip("\n"))
     start = sum(map(len, itertools.islice(lines, first - 1)))
     marks = '"', f"{separator}'", "\n'", f"{separator} ", "\n ", "\n\n", "```"
     if separator in ("", " ") or any(text.find(it, max(0, start - 1)) >= 0 for it in marks):

@@ -169,10 +169,11 @@ def test_the_oracle_catches_a_mutant(target, name, mutant, said, tmp_path, monke
         judge_schedules(longer(PAPER), range(100), tmp_path)
 
 
+LBFGS = {"algorithm.name": "pulm-lbfgs", "steps": 8}
 NEWTON = {"algorithm.name": "pulm-newton", "steps": 5}
 
 
-@pytest.mark.parametrize("settings", [*TRIED_RULES, NEWTON, OWN], ids=str)
+@pytest.mark.parametrize("settings", [*TRIED_RULES, NEWTON, LBFGS, OWN], ids=str)
 def test_with_no_fault_it_gives_the_simulators_bits(settings, tmp_path):
     settings = {key: it for key, it in settings.items() if key != "algorithm.tolerance"}
     experiment = load_experiment(None, SMALL | settings | CLOCK | {"runtime.compute_seconds": 0.2})

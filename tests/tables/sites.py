@@ -3,8 +3,9 @@
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from pulm import predict
+from pulm import predict, simulate
 from pulm.data.split import hold_out
+from pulm_cli.trainer import local_experiment
 
 COLUMNS = ("serial", "Flow Rate", "heat", "place", "state")
 STATES, PLACES = ("leaking", "sound", "worn"), ("harbour", "mine", "quarry")
@@ -50,3 +51,23 @@ def assert_is_the_pooled_model(folder):
     assert ours.classes == [*STATES]
     np.testing.assert_allclose(ours.probabilities, theirs.predict_proba(x), atol=1e-4)
     return theirs.score(np.delete(x, train, axis=0), np.delete(y, train))
+
+
+def table(path, **columns):
+    rows = zip(*columns.values(), strict=True)
+    path.write_text("".join(",".join(map(str, row)) + "\n" for row in (columns, *rows)))
+    return str(path)
+
+
+def train_locally(out, *files, **given):
+    """`pulm train` in the simulator. `task_label=` stands for task.label."""
+    given = {key.replace("_", ".", 1): value for key, value in given.items()}
+    return simulate(local_experiment([*map(str, files)], given), out)
+
+
+def train(sites, *arguments, prefix=lambda site: (), status=0):
+    """`pulm train` at every site."""
+    for site, file in enumerate(sites.files):
+        own = file, "--label=state", f"--index={site}", f"--out={sites.folder}/{site}"
+        sites.start(site, "train", *own, *arguments, prefix=prefix(site))
+    sites.finish(*range(len(sites.files)), status=status)

@@ -188,3 +188,18 @@ def test_the_report_shows_errors_and_weights(pumps, tmp_path):
     write_report([pumps.folder, numbers.folder], page := tmp_path / "report.html")
     for words in "Confusion on held-out samples", "Residuals of 20 held-out", "Flow Rate → leaking":
         assert words in page.read_text()
+
+
+def test_every_row_gets_a_row_whatever_it_looks_like(pumps, tmp_path):
+    lines = ["Flow Rate,heat,place,state", "120,1,quarry,worn", ",,,", "", "150,0,harbour,leaking"]
+    (tmp_path / "new.csv").write_text("\n".join([*lines, "Total,1,,"]))
+    found = predict(pumps.folder, tmp_path / "new.csv")
+    assert [row["Flow Rate"] for row in written(found)] == ["120", "", "150", "Total"]
+    assert "Line 3, 6 is empty, or may be a second header or totals" in " ".join(found.notes)
+    assert "on the 2 labelled samples" in found.notes[-1]
+
+
+def test_other_units_than_in_training_get_a_warning(pumps):
+    new = {"Flow Rate": np.arange(100, 120) * 1000, "heat": np.ones(20), "place": ["quarry"] * 20}
+    (warning,) = predict(pumps.folder, new).notes
+    assert '"Flow Rate" are about 800 times as large in the new data as in training' in warning

@@ -11,23 +11,8 @@ from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import backends
 from tests.netem.lan import Lan
 from tests.netem.radio import radio, radio_faults
-from tests.node.by_hand import ByHand
 from tests.support import also, flags, wait_for
-from tests.tables.sites import assert_is_the_pooled_model, write_sites
-
-
-@pytest.fixture
-def sites(tmp_path):
-    with ByHand(tmp_path, {"nodes": 3}) as cluster:
-        cluster.files = write_sites(tmp_path)
-        yield cluster
-
-
-def train(sites, *arguments, prefix=lambda site: (), status=0):
-    for site, file in enumerate(sites.files):
-        own = file, "--label=state", f"--index={site}", f"--out={sites.folder}/{site}"
-        sites.start(site, "train", *own, *arguments, prefix=prefix(site))
-    sites.finish(*range(len(sites.files)), status=status)
+from tests.tables.sites import assert_is_the_pooled_model, train
 
 
 def assert_all_have_the_pooled_model(sites):
@@ -85,7 +70,11 @@ def test_every_site_names_a_disagreement(sites):
 def test_a_site_that_never_comes_is_named(sites):
     sites.files = sites.files[:1]
     train(sites, "--peers", ",".join(sites.peers), "--set=runtime.start_timeout=0.5", status=1)
+    assert "up to 0.5 s (runtime.start_timeout) to compare columns with nodes 1, 2" in sites.log(0)
     assert "cannot agree on the data with nodes 1, 2" in sites.log(0)
+    assert "have agreed" not in sites.log(0)
+    schema_log = json.loads((sites.folder / "0/node-0/sites.json").read_text())
+    assert (schema_log["agreed"], schema_log["turns"][0]["0"]["rows"]) == (False, 150)
 
 
 @pytest.mark.thorough
@@ -108,7 +97,7 @@ def test_plain_nodes_under_a_barrier_agree_too(sites):
     sites.finish()
     for site in range(3):
         assert_is_the_pooled_model(sites.folder / f"{site}/run/node-{site}")
-    assert json.loads((sites.folder / "1/run/node-1/sites.json").read_text())["version"] == 1
+    assert json.loads((sites.folder / "1/run/node-1/sites.json").read_text())["version"] == 2
 
 
 def start_site(sites, site, *arguments):

@@ -11,15 +11,9 @@ from pulm.loading.shards import load_shards
 from pulm.tasks import build_task
 from pulm_cli.trainer import local_experiment
 from tests.support import pulm, write_classes
-from tests.tables.sites import assert_is_the_pooled_model, write_sites
+from tests.tables.sites import assert_is_the_pooled_model, table, write_sites
 
 MLP = {"task.model": "mlp", "task.regression": True}
-
-
-def table(path, **columns):
-    rows = zip(*columns.values(), strict=True)
-    path.write_text("".join(",".join(map(str, row)) + "\n" for row in (columns, *rows)))
-    return str(path)
 
 
 def pooled(experiment):
