@@ -1,11 +1,12 @@
-"""Reading a table and `pulm train` take time and memory in step with its rows, and a huge table is
-refused quickly.
+"""Reading a table and `pulm train` take time and memory in step with its rows, a huge table is
+refused quickly, and wide models are as accurate as scikit-learn's.
 
 python -m benchmarks.tables
 """
 
 import gzip
 import resource
+import shutil
 import sys
 import tempfile
 import time
@@ -19,9 +20,11 @@ import numpy as np
 import psutil
 
 from benchmarks.common import PULM
+from pulm import predict
 from pulm.data.files import MAX_BYTES
 from pulm.errors import InputError
 from pulm.experiment import load_experiment
+from pulm.runs.folder import RunFolder
 from pulm.tasks import build_task
 
 ROWS = (100_000, 1_000_000)
@@ -66,35 +69,68 @@ def measure(path: Path) -> tuple[float, float, bool]:
         return fresh.submit(load, path).result()
 
 
-def train(path: Path) -> tuple[float, float]:
+def train(path: Path, out: Path, *options: str) -> tuple[float, float]:
     """Seconds on the clock, and the megabytes of all its processes together at their peak."""
     began, peak = time.monotonic(), 0
-    with tempfile.TemporaryDirectory() as out:
-        command = [*PULM, "train", path, "--out", out]
-        process = psutil.Popen(command, stdout=DEVNULL, stderr=DEVNULL)
-        while process.poll() is None:
-            with suppress(psutil.Error):
-                everyone = process, *process.children(recursive=True)
-                peak = max(peak, sum(it.memory_info().rss for it in everyone))
-            time.sleep(0.1)
+    shutil.rmtree(out, ignore_errors=True)
+    command = [*PULM, "train", path, "--out", out, *options]
+    process = psutil.Popen(command, stdout=DEVNULL, stderr=DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            everyone = process, *process.children(recursive=True)
+            peak = max(peak, sum(it.memory_info().rss for it in everyone))
+        time.sleep(0.1)
     if process.returncode:
         sys.exit(f"pulm train ended with status {process.returncode}")
     return time.monotonic() - began, peak / 1e6
 
 
+def wide_models(path: Path, out: Path) -> bool:
+    """Whether `train` is within a point of scikit-learn, on rows that neither saw."""
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+    draw, kind, holds = np.random.default_rng(0), np.arange(24_000) % 1000, True
+    numbers = draw.normal(size=(1000, 20))[kind] + 0.7 * draw.normal(size=(len(kind), 20))
+    numbers = (numbers + 4 * draw.normal(size=(len(kind), 1))).round(2)
+    codes = draw.integers(2000, size=(72_000, 10))
+    scores = draw.normal(size=(10, 2000))[np.arange(10), codes].sum(axis=1)
+    signs, texts = scores + draw.logistic(size=len(codes)) > 0, np.char.add("v", codes.astype(str))
+    for name, x, y, encoder in (
+        ("1,000 classes", numbers, kind, StandardScaler()),
+        ("20,000 one-hot features", texts, signs, OneHotEncoder(handle_unknown="ignore")),
+    ):
+        cut, y = len(y) * 5 // 6, np.char.add("k", y.astype(str))
+        names, cells = [*(f"x{i}" for i in range(x.shape[1])), "y"], np.c_[x.astype(str), y]
+        np.savetxt(path, cells[:cut], "%s", ",", header=",".join(names), comments="")
+        seconds, _ = train(path, out, "--set=task.test_fraction=0")
+        ours = predict(out, dict(zip(names, cells[cut:].T, strict=True))).scores["labelled"]
+        began = time.monotonic()
+        model = LogisticRegression(max_iter=2000).fit(encoder.fit_transform(x[:cut]), y[:cut])
+        ratio = seconds / (time.monotonic() - began)
+        theirs, steps = (
+            model.score(encoder.transform(x[cut:]), y[cut:]),
+            RunFolder(out).summary()["steps"],
+        )
+        print(f"{name}: {ours:.2%} in {steps} steps and {seconds:.0f} s, {ratio:.1f}× the time of")
+        print(f"  scikit-learn's fit, which has {theirs:.2%}")
+        holds &= ours > theirs - 0.01
+    return holds
+
+
 def main() -> int:
     holds = True
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "table.csv")
+        path, out = Path(folder, "table.csv"), Path(folder, "run")
         write_table(path, 150, untidy=False)
-        print(f"150 rows train in {train(path)[0]:.1f} s")
+        print(f"150 rows train in {train(path, out)[0]:.1f} s")
         for kind in ("plain", "untidy"):
             costs = []
             for rows in ROWS:
                 write_table(path, rows, kind == "untidy")
                 seconds, megabytes, refused = measure(path)
                 holds &= not refused
-                training = train(path)
+                training = train(path, out)
                 costs.append(np.array([seconds, megabytes, *training]) / rows)
                 size = path.stat().st_size / 1e6
                 print(f"{kind}: {rows:,} rows, {size:.0f} MB: {seconds:.1f} s, {megabytes:.0f} MB")
@@ -106,6 +142,7 @@ def main() -> int:
         path.write_bytes(gzip.compress(b"1,2\n" * 2**18) * (2 * MAX_BYTES // 2**20))
         seconds, _, refused = measure(path)
         print(f"a gzip of twice the limit: {'refused' if refused else 'read'} in {seconds:.1f} s")
+        holds &= wide_models(path, out)  # Last, or its memory would hide that of reading.
     return 0 if holds and refused else 1
 
 

@@ -119,7 +119,7 @@ class Agent:
         return self.local.taken
 
     def certificate(self) -> float | None:
-        return self.plateau.fall() if self.plateau else self.rule.certificate()
+        return self.plateau.least_fall if self.plateau else self.rule.certificate()
 
     def w_error(self) -> float | None:
         return self.rule.w_error()

@@ -1,7 +1,11 @@
 """Early stopping: how much a node's held-out loss still falls. No held-out loss is sent.
 
-With `algorithm.patience`, that fall is the node's certificate. So the run ends as any run with a
-tolerance does, once the loss has stopped falling at every node.
+The *fall* is how far the mean loss in the latest window is below that in the window before. With
+`algorithm.patience`, a node's certificate is the least fall so far. So the run ends as any run with
+a tolerance does, once the loss has stopped falling at every node.
+
+A loss also stands still while some node's data is missing. So a fall counts only if every node was
+heard in its windows, and a node that goes unheard for `patience` makes all start measuring again.
 """
 
 import numpy as np
@@ -13,49 +17,50 @@ from pulm.tasks.base import Task
 EVERY = 10  # averagings between two measurements
 # To tell a slow fall from noise, a window grows to a quarter of the measurements, up to this many.
 GROWS_TO = 50
-LEAST_SHARE = 0.5
+HEARD, UNHEARD = 0.5, 0.1  # of a node's due weight
 UNKNOWN = 2.0
-NAMES = "node.plateau.losses", "node.plateau.shares", "node.plateau.weights"
+PREFIX = "node.plateau."
 
 
 class Plateau:
-    """One node's held-out losses, each with the least share that any node's data had before it."""
-
-    _losses: Vector
-    _shares: Vector
-    _weights: Vector
-    """The sum of the weights w since the last measurement."""
+    """One node's held-out losses, each with the shares that the nodes' data had before it."""
 
     def __init__(self, task: Task, node: int) -> None:
         self.task, self.node = task, node
-        self.restore({})
+        self._patience = -(-(task.experiment.algorithm.patience or 1) // EVERY)
+        self._start_again()
+
+    def _start_again(self) -> None:
+        self._losses: Vector = np.empty(0)
+        self._shares: Vector = np.empty((0, self.task.experiment.nodes))
+        self._weights: Vector = np.zeros(self.task.experiment.nodes)  # since the last measurement
+        self.least_fall = UNKNOWN
 
     def note(self, period: int, x: Vector, w: Vector) -> None:
         """Take in the result of an averaging, in which the nodes had the weights w."""
         self._weights = self._weights + w
         if (period + 1) % EVERY:
             return
-        share = 1 if self.task.experiment.elastic else len(w) * self._weights.min() / EVERY
-        self._losses = np.append(self._losses, self.task.held_out_loss(self.node, x))
-        self._shares, self._weights = np.append(self._shares, share), np.zeros(len(w))
+        shares = np.ones(len(w)) if self.task.experiment.elastic else len(w) * self._weights / EVERY
+        loss, kept = self.task.held_out_loss(self.node, x), 4 * max(GROWS_TO, self._patience)
+        self._losses = np.append(self._losses[-kept:], loss)
+        self._shares, self._weights = np.vstack([self._shares[-kept:], shares]), np.zeros(len(w))
+        size = max(self._patience, min(GROWS_TO, len(self._losses) // 4))
+        if len(self._losses) >= self._patience and self._least_share(self._patience) < UNHEARD:
+            self._start_again()
+        elif len(self._losses) >= 2 * size and self._least_share(2 * size) >= HEARD:
+            earlier, latest = self._losses[-2 * size :].reshape(2, size).mean(axis=1)
+            if np.isfinite(earlier - latest):
+                self.least_fall = min(self.least_fall, max(0.0, float(earlier - latest)))
 
-    def fall(self) -> float:
-        """Return how far the mean loss in the latest window is below that in the one before.
-
-        A loss also stops falling while a node's data is missing, so then the fall is unknown.
-        """
-        patience = self.task.experiment.algorithm.patience or 0
-        size = max(-(-patience // EVERY), min(GROWS_TO, len(self._losses) // 4))
-        if len(self._losses) < 2 * size:
-            return UNKNOWN
-        if min(self._shares[-size:].mean(), self._shares[-1]) < LEAST_SHARE:
-            return UNKNOWN
-        earlier, latest = self._losses[-2 * size :].reshape(2, size).mean(axis=1)
-        return max(0.0, float(earlier - latest)) if np.isfinite(earlier - latest) else UNKNOWN
+    def _least_share(self, measurements: int) -> float:
+        return float(self._shares[-measurements:].mean(axis=0).min())
 
     def state(self) -> State:
-        return dict(zip(NAMES, (self._losses, self._shares, self._weights), strict=True))
+        arrays = {"losses": self._losses, "shares": self._shares, "weights": self._weights}
+        arrays["fall"] = np.array([self.least_fall])
+        return {PREFIX + name: array for name, array in arrays.items()}
 
     def restore(self, state: State) -> None:
-        self._losses, self._shares = (state.get(name, np.empty(0)) for name in NAMES[:2])
-        self._weights = state.get(NAMES[2], np.zeros(self.task.experiment.nodes))
+        self._losses, self._shares = state[PREFIX + "losses"], state[PREFIX + "shares"]
+        self._weights, self.least_fall = state[PREFIX + "weights"], state[PREFIX + "fall"].item()

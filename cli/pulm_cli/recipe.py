@@ -34,8 +34,8 @@ LBFGS = {
     "algorithm.tolerance": 1e-5,
     "runtime.history_every": 10,
 }
-# Both need exact averages, so under the clock an exchange must outlast the links' outages.
-EXACT_EXCHANGE_SECONDS = 8.0
+# Under the clock, an exact average and early stopping's patience must outlast the links' outages.
+OUTAGE_SECONDS = 8.0
 LOSSY_ROUNDS = 16  # for L-BFGS, which makes no progress on an inexact average
 # Momentum on the averaged update, since a node's own Adam would favour some sites' classes.
 DESCENT = {
@@ -48,6 +48,7 @@ DESCENT = {
     "runtime.history_every": 10,
 }
 EARLY_STOPPING = {"steps": 10_000, "algorithm.patience": 50, "algorithm.tolerance": 1e-3}
+HIDDEN_BYTES = 4 * 64  # what the mlp sends for each input and output
 ONLY_FOR_DESCENT = {f"algorithm.{it}" for it in (*FOR_TRAINING, "bits", "top_k", "patience")}
 RIDGE = {"logistic": 1.0, "linear": 0.01}  # 1.0 is scikit-learn's default for logistic.
 AGREED = (
@@ -86,8 +87,12 @@ def recipe(
     is_exact = chosen.get("algorithm.name") is not None
     if is_exact and given.get("runtime.sync") == "clock":
         numbers = (size + 2) * (size + 3) // 2 if chosen == NEWTON else 2 * size + 1
-        rounds = math.ceil(EXACT_EXCHANGE_SECONDS / max(pace_for(8 * numbers), 1e-3))
+        rounds = math.ceil(OUTAGE_SECONDS / max(pace_for(8 * numbers), 1e-3))
         chosen["algorithm.rounds"] = max(4, rounds)
+    elif "algorithm.patience" in chosen and given.get("runtime.sync") == "clock":
+        step = chosen["algorithm.rounds"] * max(pace_for(HIDDEN_BYTES * (features + outputs)), 1e-3)
+        patience = math.ceil(OUTAGE_SECONDS / step)
+        chosen["algorithm.patience"] = max(chosen["algorithm.patience"], patience)
     elif chosen == LBFGS and any(key.startswith("network.") for key in given):
         chosen["algorithm.rounds"] = LOSSY_ROUNDS
     if "algorithm.step_size" in chosen and task.regression:

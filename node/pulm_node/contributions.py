@@ -143,7 +143,7 @@ class Contributions:
         reached[agent.node] += heard_rate * self._without_news
         shares = reached / np.where(self._judged, self._judged, np.nan)
         # An input that has gone into an average stays there, whatever becomes of its node.
-        if agent.rule.w is not None and (not agent.trains or agent.satisfied):
+        if agent.rule.w is not None and (not agent.trains or agent.satisfied) and not agent.plateau:
             weights = np.clip(nodes * agent.rule.w.astype(float), 0, 1)
             shares = np.where(self._judged.any(), np.maximum(shares, weights), weights)
         return [None if np.isnan(share) else round(share, 4) for share in shares.tolist()]

@@ -37,7 +37,7 @@ class RuleTraits(ABC):  # noqa: B024
     takes_local_steps: ClassVar[bool] = True
     """Whether, in training, g may stand for many optimizer steps, and momentum may move x."""
     takes_loss: ClassVar[bool] = False
-    """Whether g holds the gradient, and then the loss."""
+    """Whether g holds the gradient and then the loss, on all samples of `logistic` or `linear`."""
     second_order: ClassVar[bool] = False
     """Whether g holds the gradient, then the loss, then the d × d numbers of the Hessian."""
     takes_bits: ClassVar[bool] = False

@@ -444,10 +444,10 @@ class Experiment(Section):
             raise ValueError(f'{name} only averages; to train, set algorithm.name = "pulm-dgd"')
         if rule and self.averages and not rule.averages:
             raise ValueError(f'{name} trains a model; to average, set algorithm.name = "pulm"')
-        convex_only = rule and (rule.second_order or name == "pulm-lbfgs")
+        convex_only = rule and (rule.second_order or rule.takes_loss)
         if convex_only and self.task.model not in ("logistic", "linear"):
             raise ValueError(f'{name} is for logistic and linear; set algorithm.name = "pulm-dgd"')
-        if name == "pulm-lbfgs" and self.task.batch_size not in (None, "full"):
+        if rule and rule.takes_loss and self.task.batch_size not in (None, "full"):
             raise ValueError(f"{name} needs the loss on all samples; remove task.batch_size")
         if self.algorithm.patience and self.task.script:
             raise ValueError("a script decides itself when to stop; remove algorithm.patience")

@@ -72,6 +72,8 @@ def _describe_tables(pool: Pool, sites: dict[int, Site], task: TaskSettings) -> 
             f"The label is {table.title(table.find(task.label or 0))} (see task.label)."
         )
         pool.notes += giveaways(pool.sources, task)
+    if task.reading == 1:
+        pool.notes.append("Read as release 0.2 did. For today's rules, set task.reading = 2.")
     if kinds := [f"{name} ({len(values)})" for name, values in (task.categories or {}).items()]:
         pool.notes.append(f"Text became one feature for each value: {listed(kinds)}.")
     if len(sites) > 1:

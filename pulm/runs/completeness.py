@@ -5,7 +5,8 @@ node is missing if its *share* is below one half: it reached the others in fewer
 last quarter's exchanges. Each node measures the shares for itself (`pulm_node/contributions.py`).
 
 A run that has met its tolerance is complete, since its certificate bounds the error against all
-nodes' data. With elastic membership no node is missed.
+nodes' data. That of early stopping does not, so there the shares count too. With elastic membership
+no node is missed.
 
 With sparse updates, a run is also incomplete if a node ends without more than a fiftieth of the
 updates, though other nodes hold them and they are not just new. Its model is then not theirs.
@@ -51,11 +52,12 @@ def shortfalls(
     `measured` has the shares by each node that finished: one node's, or a whole cluster's.
     `updates` has those nodes' counts of sparse updates.
     """
-    if meets_tolerance(experiment, certificate):
+    has_converged = meets_tolerance(experiment, certificate)
+    if has_converged and not experiment.algorithm.patience:
         return []
     found = [] if experiment.elastic else _missing_data(experiment, measured)
     found += overdue_updates(updates or {})
-    if (tolerance := experiment.algorithm.tolerance) is not None:
+    if (tolerance := experiment.algorithm.tolerance) is not None and not has_converged:
         reached = "there is no certificate" if certificate is None else f"it is {certificate:.2g}"
         remedy = "Raise steps."
         if not experiment.averages:

@@ -107,7 +107,7 @@ class PooledColumn:
             return f"its {distinct:,} different texts look like identifiers"
         if is_released and is_text and self.most_at_a_site > RELEASED_CATEGORIES:
             return f"its {distinct:,} values are too many for task.reading = 1"
-        if self.remote and not is_released and self.anywhere("personal"):
+        if self.remote and self.anywhere("personal"):
             return "it looks like identifiers or names, which stay at their site"
         return None
 

@@ -50,7 +50,7 @@ class Agreement:
         self.experiment, self.sites, self.gather, self.alone = experiment, sites, gather, alone
         self.notes: list[str] = []
         self._path = next(iter(sites.values())).table.path
-        if gather and self.task.min_count is None and self.task.reading > 1:
+        if gather and self.task.min_count is None:
             self._decide(min_count=MIN_COUNT)
 
     @property

@@ -35,7 +35,7 @@ class Logistic(Training):
                 f"the model has {size:,} parameters, and {name} takes {MOST_FOR_NEWTON:,} at most. "
                 'Set algorithm.name = "pulm-lbfgs".'
             )
-        if name == "pulm-lbfgs":
+        if experiment.algorithm.rule.takes_loss:
             what = f"{name}'s memory of a model with {size:,} parameters"
             remedy = 'Leave out a column with many values, or set algorithm.name = "pulm-dgd".'
             check_size(2 * PAIRS * size * len(nodes), what, remedy)

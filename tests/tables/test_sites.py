@@ -120,15 +120,16 @@ def test_a_site_that_has_lost_its_folder_rejoins(sites, transport):
 
 
 @pytest.mark.root
-def test_when_nobody_hears_a_site_all_name_it_and_save_their_models(sites):
-    """An MLP has no tolerance that would show it. The cut heals before the scores are pooled."""
+@pytest.mark.parametrize("stopping", [(), ("--set=algorithm.patience=20",)], ids=["fixed", "early"])
+def test_when_nobody_hears_a_site_all_name_it_and_save_their_models(sites, stopping):
+    """The unheard site's own loss shows nothing. The cut heals before the scores are pooled."""
     with Lan(range(3), offload=False) as lan:
         lan.take_over(backends("zmq")["nftables"])
         sites.peers, folders = [*lan.address.values()], [sites.folder / str(i) for i in range(3)]
         for site, file in enumerate(sites.files):
             own = file, "--label=state", "--model=mlp", f"--index={site}", f"--out={folders[site]}"
             more = "--peers", ",".join(sites.peers), "--set=steps=200", "--set=runtime.pace=0.02"
-            sites.start(site, "train", *own, *more, prefix=lan.inside(site))
+            sites.start(site, "train", *own, *more, *stopping, prefix=lan.inside(site))
         wait_for(lambda: RunFolder(folders[2]).segments(2), "the training to begin")
         lan.apply(Fault("cut", "2->*", ((2, 0), (2, 1))))
         wait_for(lambda: all(RunFolder(folders[i]).parameters(i) is not None for i in (0, 1)), "it")
