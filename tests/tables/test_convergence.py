@@ -157,6 +157,7 @@ def quadrants(x, draw):
     return x[:, 0] * x[:, 1] > 0
 
 
+@pytest.mark.thorough
 def test_a_network_stops_soon_on_noise_and_goes_on_while_it_learns(tmp_path):
     given = {"task_model": "mlp", "nodes": 2}
     early = train_locally(tmp_path / "a", network_table(tmp_path, 300, noise), **given)
@@ -207,3 +208,12 @@ def test_early_stopping_goes_on_from_a_checkpoint_as_if_unbroken():
 def test_what_could_not_converge_is_refused(given, cause):
     with pytest.raises(InputError, match=cause):
         load_experiment(None, given)
+
+
+def test_by_the_clock_an_exact_average_and_the_patience_outlast_an_outage(kinds):
+    wide = local_experiment([kinds], {"runtime.sync": "clock", "runtime.pace": 0.05})
+    network = local_experiment(
+        [kinds], {"runtime.sync": "clock", "runtime.pace": 0.02, "task.model": "mlp"}
+    )
+    assert (wide.algorithm.name, wide.algorithm.rounds) == ("pulm-lbfgs", 160)
+    assert network.algorithm.patience * network.algorithm.rounds == 400
