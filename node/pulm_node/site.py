@@ -18,7 +18,7 @@ from pulm.experiment.file import START_AFRESH, decided, stored_experiment
 from pulm.files import make_folder, write_text
 from pulm.loading.pool import read_sites
 from pulm.runs.folder import EXPERIMENT
-from pulm.scores import Scores
+from pulm.scores import Counts, Scores
 from pulm.tables.facts import statement
 from pulm.tables.schema import Agreement, F
 from pulm_node.connection import Connection
@@ -157,7 +157,11 @@ def pooled(
             folder,
         )
     held_out = any(it.held_out for it in said.values())
-    sites = {node: it.total for node, it in said.items() if it.held_out == held_out}
+    sites = {
+        node: it.total
+        for node, it in said.items()
+        if it.held_out == held_out or it.total == Counts()
+    }
     return Scores(held_out=held_out, sites=sites, points=own.points * (endpoints.node in sites))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm.data.samples import listed
 from pulm.data.split import hold_out
 from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
@@ -44,14 +45,22 @@ def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) ->
     if inputs.labels is None or found.values.ndim > 1 or not inputs.labelled.any():
         return found
     labels, guesses = inputs.labels[inputs.labelled], found.values[inputs.labelled]
+    node = model.node_with(Path(data)) if isinstance(data, str | Path) else None
     if found.classes:
-        marks = _are_right(labels, guesses, found.classes, model.task)
+        told = _classes_of(labels, found.classes, model.task)
+        marks, unknown = told == guesses, np.array([it is None for it in told])
+        if node is not None and model.task.rare_classes == "skip":
+            marks = marks[~unknown]  # as in training
+        elif unknown.any():
+            others = listed([*dict.fromkeys(labels[unknown].tolist())], 5)
+            found.notes.append(
+                f"Warning: the model lacks the class {others}, which counts as wrong."
+            )
     elif labels.dtype.kind in "biuf":
         marks = (labels - guesses) ** 2
     else:
         return found
     scores, parts = {}, {"labelled": marks}
-    node = model.node_with(Path(data)) if isinstance(data, str | Path) else None
     if node is not None and (experiment := model.experiment):
         fraction, seed = experiment.task.test_fraction, experiment.seed
         parts["held-out"] = marks[hold_out(len(marks), inputs.test_size, fraction, seed, node)[1]]
@@ -63,10 +72,11 @@ def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) ->
     return dataclasses.replace(found, scores=scores)
 
 
-def _are_right(labels: Vector, guesses: Vector, classes: list[Any], task: TaskSettings) -> Vector:
+def _classes_of(labels: Vector, classes: list[Any], task: TaskSettings) -> Vector:
+    """Return the model's class for each label, or None if it has none."""
     texts = [str(int(it) if isinstance(it, bool) else it) for it in labels.tolist()]
     counts = dict.fromkeys(texts, 1)
     places = dict(zip(counts, places_of(counts, classes, task, is_label=True), strict=True))
     rest = None if task.positive is None else classes[0]
     told = [rest if (place := places[it]) is None else classes[place] for it in texts]
-    return np.asarray(np.array(told, object) == guesses)
+    return np.array(told, object)

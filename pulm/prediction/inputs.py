@@ -133,11 +133,14 @@ def _shown(table: Table, index: int) -> tuple[str, Vector]:
 
 def _other_units(features: Vector, card: Card) -> list[str]:
     names, rows = card.features or [], np.arange(min(features.shape[0], WATCHED))
-    if not (card.mean and card.scale) or len(rows) < 10:
+    if not (card.mean and card.scale):
         return []
     numeric = np.flatnonzero(["=" not in name for name in names])
     trained = [(2, mean, scale**2) for mean, scale in zip(card.mean, card.scale, strict=True)]
-    new = [*moments([(features[: len(rows)], rows)], numeric).T]
+    count, mean, variance = moments([(features[: len(rows)], rows)], numeric)
+    # A few numbers may be near zero by chance, but hardly far too large.
+    is_telling = (count >= 10) | (np.abs(mean) > np.hypot(card.mean, card.scale))
+    new = [*zip(2 * is_telling, mean, variance, strict=True)]
     return unit_warnings(names, {"in training": trained, "in the new data": new})
 
 

@@ -19,7 +19,7 @@ from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
 from pulm.tables import encode, libsvm
 from pulm.tables.cells import TEXT, WITH_UNIT, are_dates
-from pulm.tables.privacy import IDENTIFIER, looks_personal
+from pulm.tables.privacy import IDENTIFIER, is_personal_value, looks_personal
 from pulm.tables.read import Column, Table
 from pulm.tables.spellings import Counts, is_gap, meaning_of
 
@@ -139,13 +139,9 @@ class Site:
         table, source = self.table, self.arrays
         if not (rows := len(table)):
             return Outline(settings=settings)
-        if rows < (task.min_count or 1):
-            raise InputError(
-                f"{table.path} has only {counted(rows, 'row')}, and sums over so few give them "
-                f"away. Choose: --set task.min_count={rows} takes part all the same. With only the "
-                "header in its file, a site gives no data and still gets the model."
-            )
         label = self._facts(at := self._label(task), task, is_label=True)
+        if 0 < label.numbers + label.words < (task.min_count or 1):
+            self._check_enough(sum(self.counts(task).values()), task)
         outline = Outline(settings=settings, rows=rows, form=self.form, label=label)
         if source:
             shape = source.samples.features.shape[1:]
@@ -154,7 +150,21 @@ class Site:
             unused = {at, *map(table.look_for, task.ignore or ())}
             wanted = range(table.width) if task.features is None else map(table.find, task.features)
             outline.columns = [self._facts(index, task) for index in wanted if index not in unused]
+        for column in outline.columns if (task.min_count or 1) > 1 and task.header is None else ():
+            if "personal" in column.signs and is_personal_value(str(column.name)):
+                raise InputError(
+                    f"{table.path} may have no header: {column.name!r} looks like the cells below "
+                    "it, and a header leaves the site. Set task.header to true or false."
+                )
         return outline
+
+    def _check_enough(self, rows: int, task: TaskSettings) -> None:
+        if 0 < rows < (task.min_count or 1):
+            raise InputError(
+                f"{self.table.path} has only {counted(rows, 'row')} to learn from, and sums over "
+                f"so few give them away. Choose: --set task.min_count={rows} takes part anyway. "
+                "With only the header in its file, a site gives no data and still gets the model."
+            )
 
     def _label(self, task: TaskSettings) -> int:
         return 0 if self.arrays else self.table.find(task.label or 0)
@@ -223,6 +233,7 @@ class Site:
     def moments(self, experiment: Experiment, node: int) -> Moments:
         task = experiment.task
         size = len((source := self.source(task)).samples)
+        self._check_enough(size, task)
         train, _ = hold_out(size, source.test_size, task.test_fraction, experiment.seed, node)
         found = Moments(samples=len(train))
         if task.standardize and task.mean is None:

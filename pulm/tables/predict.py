@@ -90,12 +90,12 @@ def _by_position(table: Table, card: Card, task: TaskSettings) -> tuple[dict[str
 
 
 def labels_in(table: Table, index: int, card: Card, task: TaskSettings) -> tuple[Vector, Vector]:
-    """Return the column's labels, and a mask of the rows that training would have used."""
+    """Return the column's labels, and a mask of the rows that have one."""
     if card.classes:
         codes = codes_of(table, index, task.classes or card.classes, task, is_label=True)
         counts, rows = table.texts(index, is_label=True)
         labels = np.array([*counts], object)[rows]
-        labelled = codes >= 0 if task.rare_classes == "skip" else codes != GAP
+        labelled = codes != GAP
     else:
         labelled = np.isfinite(labels := table.numbers(index)[0])
     labelled[table.doubtful] = False

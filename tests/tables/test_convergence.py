@@ -46,7 +46,7 @@ def columns_of(x, y):
     ("make", "size", "features"),
     [
         (many_classes, (80, 10), 20),
-        (one_hot, (8, 200), 1600),
+        also(one_hot, (8, 200), 1600),
         also(many_classes, (1000, 5), 20),
         also(one_hot, (10, 2000), 20_000),
     ],

@@ -203,3 +203,18 @@ def test_other_units_than_in_training_get_a_warning(pumps):
     new = {"Flow Rate": np.arange(100, 120) * 1000, "heat": np.ones(20), "place": ["quarry"] * 20}
     (warning,) = predict(pumps.folder, new).notes
     assert '"Flow Rate" are about 800 times as large in the new data as in training' in warning
+
+
+def test_a_single_row_in_other_units_and_an_unknown_class_get_warnings(pumps):
+    new = {"Flow Rate": [120_000], "heat": [1e-6], "place": ["quarry"], "state": ["burst"]}
+    units, unknown, score = predict(pumps.folder, new).notes
+    assert ('"Flow Rate" are about' in units, "lacks the class burst" in unknown) == (True, True)
+    assert "Accuracy 0.00%" in score
+
+
+def test_skipped_classes_are_in_no_score_of_the_training_file(tmp_path):
+    draw, labels = np.random.default_rng(0), np.arange(100) % 3
+    np.savez(data := tmp_path / "a.npz", x=draw.normal(size=(100, 2)) + labels[:, None], y=labels)
+    result = trained(tmp_path, data, task_classes=[0, 1], task_rare_classes="skip")
+    assert result.summary["test_samples"] == 13
+    assert predict(result.folder, data).scores["held-out"] == result.summary["accuracy"]

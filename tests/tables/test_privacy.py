@@ -77,6 +77,7 @@ def test_the_wire_has_what_sites_json_and_the_dry_run_say_and_no_more(clinics, t
     assert json.loads(dry.stdout)["turns"] == [turn["0"] for turn in turns[:2]]
 
 
+@pytest.mark.thorough
 def test_a_dry_run_opens_no_connection_and_says_what_stays(clinics, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         peers = ",".join([f"127.0.0.1:{server.getsockname()[1]}"] * 2)
@@ -111,7 +112,7 @@ def agree(files, *own, **shared):
         agreement = Agreement(experiment, read_sites(experiment.task, [node]), gather)
         try:
             agreement.on_columns()
-            agreement.sites[node].source(agreement.task)
+            agreement.sites[node].moments(agreement.experiment, node)
         except InputError as error:
             return str(error)
         return agreement
@@ -135,6 +136,7 @@ def test_a_threshold_of_one_gives_the_model_of_local_files(clinics, sites, tmp_p
     local = train_locally(tmp_path / "local", *clinics, task_ignore=["who"]).folder
     ours, theirs = (predict(it, clinics[0]).probabilities for it in (tmp_path / "2", local))
     np.testing.assert_allclose(ours, theirs, atol=1e-6)
+    assert "gave no scores" not in sites.log(0)
 
 
 def test_a_rare_class_gets_a_choice(clinics, tmp_path):
@@ -154,6 +156,24 @@ def test_a_small_site_gets_a_choice_and_a_misspelt_ignore_stops_before_anything_
     assert "only 4 rows" in (error := agree([small])[0])
     assert "--set task.min_count=4" in error
     assert 'Did you mean "remarks"' in agree([small], min_count=1, ignore=["remark"])[0]
+
+
+@pytest.mark.parametrize("others", [[""] * 10, [f"rare {it}" for it in range(10)]])
+def test_only_the_rows_that_go_into_the_sums_make_a_site_large_enough(tmp_path, others):
+    states = ["well", "ill"] * 30, ["well", "ill", *others]
+    files = [
+        table(tmp_path / f"{i}.csv", x=np.sin(range(len(it))), y=it) for i, it in enumerate(states)
+    ]
+    given = {"rare_classes": "skip", "classes": ["well", "ill"]}
+    assert "only 2 rows to learn from" in agree(files[1:], **given)[0]
+    assert isinstance(agree(files[:1], **given)[0], Agreement)
+
+
+def test_a_first_row_does_not_leave_as_a_header(tmp_path):
+    rows = [f"{name},{at}.5,{at % 2}" for at, name in enumerate(NAMES * 4)]
+    (data := tmp_path / "a.csv").write_text("\n".join(["Eva Rossi,unknown,n.d.", *rows]))
+    assert "may have no header: 'Eva Rossi'" in agree([str(data)])[0]
+    assert agree([str(data)], header=True)[0].task.features == ["unknown"]
 
 
 @pytest.mark.parametrize(
