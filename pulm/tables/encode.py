@@ -1,5 +1,6 @@
 """From a table's cells to features and labels, once the schema is in the task's settings."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pulm.tables.read import Column, Table
 from pulm.tables.spellings import is_gap, places_of
 
 GAP, UNKNOWN = -1, -2
-DENSE = 64  # The matrix is sparse if it has more features for each column than this.
+DENSE = 64  # The matrix is sparse if it has this many features more than four for each column.
 FEW_CATEGORIES = 100
 
 
@@ -32,16 +33,14 @@ def standardized(task: TaskSettings) -> Vector | None:
     Dividing a rare category's feature by its small deviation would all but lift its penalty.
     """
     sizes = np.array([*map(len, columns_of(task).values())], int)
-    usual = task.reading == 1 or not (task.ridge or (sizes > FEW_CATEGORIES).any())
-    if not sizes.any() or (
-        usual if task.standardize_categories is None else task.standardize_categories
-    ):
+    takes_all = task.standardize_categories
+    if takes_all is None:
+        takes_all = task.reading == 1 or not (task.ridge or (sizes > FEW_CATEGORIES).any())
+    if takes_all or not sizes.any():
         return None
     numeric = np.repeat(sizes == 0, np.maximum(sizes, 1))
-    is_centred = task.mean and any(
-        it for it, plain in zip(task.mean, numeric, strict=False) if not plain
-    )
-    return None if is_centred else np.flatnonzero(numeric)
+    one_hot_means = itertools.compress(task.mean or (), ~numeric)
+    return None if any(one_hot_means) else np.flatnonzero(numeric)
 
 
 def matrix_of(table: Table, task: TaskSettings) -> tuple[Any, dict[int, Vector]]:
@@ -138,9 +137,8 @@ def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, 
     withheld = (task.min_count or 1) > 1
     if (unknown := labels == UNKNOWN).any() and not (withheld and task.positive is not None):
         if task.rare_classes != "skip":
-            raise table.fault(
-                row := int(unknown.argmax()), index, _no_class(table, row, index, task)
-            )
+            row = int(unknown.argmax())
+            raise table.fault(row, index, _no_class(table, row, index, task))
         table.note_skipped(unknown, "since no site has named the class (see task.rare_classes)")
         used &= ~unknown
     if task.positive is not None:

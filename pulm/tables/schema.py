@@ -150,13 +150,11 @@ class Agreement:
             name = spelled.get(key, next(iter(by_node.values())).name)
             column, is_chosen = self._pooled(name, by_node), task.features or key in given
             is_text = key in given or column.is_text(key in numeric)
-            if not is_chosen and self._leaves_out(
-                column, column.useless(is_text, rows, len(columns) == 1)
-            ):
+            reason = None if is_chosen else column.useless(is_text, rows, len(columns) == 1)
+            if self._leaves_out(column, reason):
                 continue
-            kinds = dict.fromkeys(said, "missing") | dict.fromkeys(
-                by_node, "text" if is_text else "numbers"
-            )
+            kind = "text" if is_text else "numbers"
+            kinds = {node: kind if node in by_node else "missing" for node in said}
             check_same(kinds, column.title, f"Add it, or give all sites --ignore {column.quoted}.")
             features.append(name)
             if is_text and not given.get(key):
@@ -208,14 +206,11 @@ class Agreement:
     def _take_classes(self, label: PooledColumn, told: dict[int, Counts], as_written: bool) -> None:
         task = self.task
         texts = agreed_values(label.title, told, task, self.notes, is_label=True)
-        numeric = sorted(
-            (it for it in texts if isinstance(meaning_of(it), int | float)), key=meaning_of
-        )
-        classes = [
-            it if as_written and it != str(meaning_of(it)) else meaning_of(it) for it in numeric
-        ]
+        meanings = {text: meaning_of(text) for text in texts}
+        numeric = sorted((it, text) for text, it in meanings.items() if not isinstance(it, str))
+        classes = [text if as_written and text != str(it) else it for it, text in numeric]
         if label.words or not label.numbers:  # Among numbers, "none" and "-" are gaps.
-            classes += [it for it in texts if isinstance(meaning_of(it), str)]
+            classes += [text for text, it in meanings.items() if isinstance(it, str)]
         if self.alone and task.positive is None:  # For one against the rest, any classes will do.
             here = listed([*map(repr, classes)], 20)
             cannot_agree(self._path, "all the classes", f"task.classes (here: [{here}])")

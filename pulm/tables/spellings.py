@@ -55,12 +55,10 @@ def kept_apart(counts: Counts, task: TaskSettings) -> set[str]:
     groups = defaultdict[str, Counter[str]](Counter)
     for text, rows in counts.items():
         groups[spelling(text)][exact(text)] += rows
-    if task.reading == 1 or task.merge_case is not None:
-        return {
-            key
-            for key in groups
-            if task.merge_case is False or (task.reading == 1 and key.isdecimal())
-        }
+    if task.merge_case is False:
+        return {*groups}
+    if task.reading == 1 or task.merge_case:
+        return {key for key in groups if task.reading == 1 and key.isdecimal()}
     pairs = ((key, sorted(it.values())[-2:]) for key, it in groups.items() if len(it) > 1)
     return {key for key, (second, first) in pairs if second >= min(10, max(2, first / 10))}
 
@@ -103,12 +101,9 @@ def agreed_values(
         notes.append(f"In {title}, kept {listed(apart)} apart (see task.merge_case).")
     keys = {node: {*map(meaning_of, counts)} for node, counts in told.items()}
     sites_with = Counter(key for own in keys.values() for key in own)
-    odd = [
-        node
-        for node, own in keys.items()
-        if len(own) > 1 and all(sites_with[it] == 1 for it in own)
-    ]
-    if odd and sum(len(own) > 1 for own in keys.values()) > 1:
+    varied = [node for node, own in keys.items() if len(own) > 1]
+    odd = [node for node in varied if all(sites_with[it] == 1 for it in keys[node])]
+    if odd and len(varied) > 1:
         notes.append(
             f"Warning: {title} has {listed([*told[odd[-1]]], 3)} at node {odd[-1]}, and no value "
             "in common with another site. If the sites mean the same, write it alike."
