@@ -25,7 +25,7 @@ from pulm.tasks.base import Task
 
 NO_GRADIENT = np.empty(0)
 # What the agent keeps in a snapshot, beside the rule's state.
-OWN, LOCAL = "node.", "node.local."
+OWN, LOCAL, PLATEAU = "node.", "node.local.", "node.plateau."
 
 
 class Snapshot(NamedTuple):
@@ -39,6 +39,10 @@ class Snapshot(NamedTuple):
 
 Mark = tuple[int, int, int, State, State, int, int, Vector | None]
 """References to all that a snapshot is made of, which cost next to nothing to keep."""
+
+
+def _named_under(prefix: str, state: State) -> State:
+    return {name[len(prefix) :]: it for name, it in state.items() if name.startswith(prefix)}
 
 
 def _rule_for(task: Task, node: int) -> Rule:
@@ -267,7 +271,9 @@ class Agent:
     def mark(self) -> Mark:
         """Hold on to the present state, in case a snapshot is asked for. Only between periods."""
         own = self.local.state, self.bytes_sent, self.skipped, self._m
-        state = self.rule.state() | (self.plateau.state() if self.plateau else {})
+        state = self.rule.state()
+        if self.plateau:
+            state = state | {PLATEAU + name: it for name, it in self.plateau.state().items()}
         return self.step, self.round, self.recovery_rounds, state, *own
 
     def snapshot(self, mark: Mark | None = None) -> Snapshot:
@@ -285,9 +291,9 @@ class Agent:
         self.local.abandon()
         state = snapshot.state
         self.rule.restore({name: it for name, it in state.items() if not name.startswith(OWN)})
-        self.local.state = {k[len(LOCAL) :]: it for k, it in state.items() if k.startswith(LOCAL)}
+        self.local.state = _named_under(LOCAL, state)
         if self.plateau:
-            self.plateau.restore(state)
+            self.plateau.restore(_named_under(PLATEAU, state))
         self.bytes_sent = int(state.get(OWN + "bytes", [snapshot.round * self.frame_bytes])[0])
         self._m = state.get(OWN + "m")
         self.round, self.recovery_rounds = snapshot.round, snapshot.recovery_rounds

@@ -19,7 +19,6 @@ EVERY = 10  # averagings between two measurements
 GROWS_TO = 50
 HEARD, UNHEARD = 0.5, 0.1  # of a node's due weight
 UNKNOWN = 2.0
-PREFIX = "node.plateau."
 
 
 class Plateau:
@@ -58,9 +57,8 @@ class Plateau:
 
     def state(self) -> State:
         arrays = {"losses": self._losses, "shares": self._shares, "weights": self._weights}
-        arrays["fall"] = np.array([self.least_fall])
-        return {PREFIX + name: array for name, array in arrays.items()}
+        return arrays | {"fall": np.array([self.least_fall])}
 
     def restore(self, state: State) -> None:
-        self._losses, self._shares = state[PREFIX + "losses"], state[PREFIX + "shares"]
-        self._weights, self.least_fall = state[PREFIX + "weights"], state[PREFIX + "fall"].item()
+        self._losses, self._shares = state["losses"], state["shares"]
+        self._weights, self.least_fall = state["weights"], state["fall"].item()

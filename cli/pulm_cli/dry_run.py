@@ -18,53 +18,46 @@ SUMS = """\
 No row is sent. But sums over few rows reveal those rows, and this is not differential privacy."""
 
 
-class Rehearsed(Exception):
+class ValuesStated(Exception):
     """The site has made its last statement about the columns."""
 
 
-def rehearse(experiment: Experiment, site: Site, guess_regression: bool) -> dict[str, Any]:
+def make_preview(experiment: Experiment, site: Site, guess_regression: bool) -> dict[str, Any]:
     """Run the schema exchange as if this were the only site, and return what it says and keeps."""
     said: list[dict[str, Any]] = []
 
     def record(kind: type[F], own: dict[int, F]) -> dict[int, F]:
         said.append(statement(own[0]))
         if kind is Values:
-            raise Rehearsed
+            raise ValuesStated
         return own
 
     agreement = Agreement(experiment, {0: site}, record)
     try:
-        with suppress(Rehearsed):
+        with suppress(ValuesStated):
             agreement.on_columns(guess_regression)
     except InputError as error:
         if not said:
             raise
         agreement.notes.append(f"Unless the other sites' counts settle it, all stop: {error}")
-    task, outline, values = (
-        agreement.task,
-        Outline(**said[0]),
-        Values(**said[1] if said[1:] else {}),
-    )
-    kept = {
-        name: _kept(site.counts(task, name), named) for name, named in values.categories.items()
-    }
+    task, outline = agreement.task, Outline(**said[0])
+    values = Values(**said[1]) if said[1:] else Values()
+    named = values.categories
+    kept = {name: _kept(site.counts(task, name), counts) for name, counts in named.items()}
+    # The other sites' counts may bring out columns of which this site alone would name nothing.
+    is_chosen = experiment.task.features or experiment.task.categories
+    others = [it for it in outline.columns if str(it.name) not in named]
+    undecided = [it.name for it in others if is_chosen or "personal" not in it.signs]
     if said[1:] and not (task.regression or task.classes):
         kept["the label"] = _kept(site.counts(task), values.classes)
-    others = [it for it in outline.columns if str(it.name) not in values.categories]
-    is_chosen = experiment.task.features or experiment.task.categories
-    undecided = [it.name for it in others if is_chosen or "personal" not in it.signs]
-    undecided += (
-        [outline.label.name]
-        if outline.label and "the label" not in kept and not task.classes
-        else []
-    )
-    # What the others' counts can bring out, beyond the site's own judgement.
+    elif outline.label and not task.classes:
+        undecided.append(outline.label.name)
     possible = site.values(task, undecided, classes=False).categories
     return {
         "turns": said,
         "possible": {name: counts for name, counts in possible.items() if counts},
         "rows_kept": {name: rows for name, rows in kept.items() if rows},
-        "min_count": task.min_count or 1,
+        "min_count": task.threshold,
         "notes": [*site.table.notes, *agreement.notes],
     }
 
@@ -73,7 +66,7 @@ def _kept(counts: dict[str, int], named: dict[str, int]) -> int:
     return sum(counts.values()) - sum(named.values())
 
 
-def in_words(rehearsal: dict[str, Any]) -> str:
+def in_words(preview: dict[str, Any]) -> str:
     def lines(content: dict[str, Any]) -> list[str]:
         found = []
         for key, value in content.items():
@@ -84,16 +77,16 @@ def in_words(rehearsal: dict[str, Any]) -> str:
                 found.append(f"  {key}: {_shown(value)}")
         return found or ["  nothing"]
 
-    turns: list[dict[str, Any]] = rehearsal["turns"]
+    turns: list[dict[str, Any]] = preview["turns"]
     outline, values = [*turns, {}][:2]
-    least, kept = rehearsal["min_count"], rehearsal["rows_kept"]
+    least, kept = preview["min_count"], preview["rows_kept"]
     text = ["Nothing was sent. This site would tell every other site the following.", ""]
     text += ["1. Its settings, and its columns with their counts of cells:", *lines(outline), ""]
     text += [
         f"2. The values that {least} or more of its rows have, with their rows:",
         *lines(values),
     ]
-    if possible := rehearsal["possible"]:
+    if possible := preview["possible"]:
         text.append("  Only if the other sites' counts make these columns text or classes, also:")
         text += [f"    {_shown({name: counts})}" for name, counts in possible.items()]
     if kept:
@@ -102,7 +95,7 @@ def in_words(rehearsal: dict[str, Any]) -> str:
         text.append(
             '  category counts as "other", and a class stops the run (see task.rare_classes).'
         )
-    return "\n".join([*text, "", SUMS, "", *rehearsal["notes"]])
+    return "\n".join([*text, "", SUMS, "", *preview["notes"]])
 
 
 def _shown(value: Any) -> str:

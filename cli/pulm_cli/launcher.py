@@ -1,9 +1,9 @@
 """Runs a whole cluster as local processes on loopback."""
 
 import logging
-import tempfile
 import time
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 from pulm.agent import Agent
@@ -74,35 +74,33 @@ def run(
         if not result.summary:
             raise RunError(f"{experiment.task.script} ran no round. It must use pulm_node.join().")
         return result
-    with tempfile.TemporaryFile() as file:
-        hand_over = HandOver(file)
-        task = checked_task(
-            read_as_before(experiment, earlier.experiment) if earlier else experiment,
-            hand_over.load,
-        )
+    with ExitStack() as stack:
+        hand_over = stack.enter_context(HandOver())
+        if earlier:
+            experiment = read_as_before(experiment, earlier.experiment)
+        task = checked_task(experiment, hand_over.load)
         folder = earlier or RunFolder.create(out, task.experiment)
         if earlier:
             check_continues(earlier.experiment, task.experiment, folder.path)
-        with locked(
-            folder.path, f"the run in {folder.path} is still going. Stop it first."
-        ) as lock:
-            if earlier:
-                log.info("resuming from step %d", rewind(folder, task))
-                save_experiment(folder.path, task.experiment)
-                folder = RunFolder(folder.path)
-            if on_start:
-                on_start(folder, task)
-            if experiment.runtime.sync == "clock":
-                log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
+        busy = f"the run in {folder.path} is still going. Stop it first."
+        lock = stack.enter_context(locked(folder.path, busy))
+        if earlier:
+            log.info("resuming from step %d", rewind(folder, task))
+            save_experiment(folder.path, task.experiment)
+            folder = RunFolder(folder.path)
+        if on_start:
+            on_start(folder, task)
+        if experiment.runtime.sync == "clock":
+            log.info("%s", Timetable(task.experiment, Agent(task, 0).frame_bytes))
+        try:
+            failures = run_nodes(folder, lock, metrics, key_file, shards=hand_over.places)
+        except KeyboardInterrupt:
             try:
-                failures = run_nodes(folder, lock, metrics, key_file, shards=hand_over.places)
-            except KeyboardInterrupt:
-                try:
-                    conclude(folder, task, time.monotonic() - began)
-                except PulmError as error:  # The checkpoints are saved even without a summary.
-                    log.warning("no summary was written: %s", error)
-                raise
-            result = conclude(folder, task, time.monotonic() - began)
+                conclude(folder, task, time.monotonic() - began)
+            except PulmError as error:  # The checkpoints are saved even without a summary.
+                log.warning("no summary was written: %s", error)
+            raise
+        result = conclude(folder, task, time.monotonic() - began)
     if failures:
         causes = [*failures, *(result.summary["incomplete"] or ())]
         raise RunError("\n".join([*causes, f"The others finished; see {folder.path}."]))

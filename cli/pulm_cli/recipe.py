@@ -97,7 +97,8 @@ def recipe(
         chosen["algorithm.rounds"] = LOSSY_ROUNDS
     if "algorithm.step_size" in chosen and task.regression:
         # With standardized features, the loss's curvature is at most the number of columns.
-        chosen["algorithm.step_size"] = min(0.02, 1 / len(task.features or range(features)))
+        columns = len(task.features) if task.features else features
+        chosen["algorithm.step_size"] = min(0.02, 1 / columns)
     chosen["task.model"] = model
     if model in RIDGE:
         chosen["task.ridge"] = RIDGE[model]
@@ -110,15 +111,15 @@ def recipe(
 
 def _rule(given: Mapping[str, Any], model: str, size: int) -> dict[str, Any]:
     """Return the settings of the rule for a model with this many parameters."""
-    if name := given.get("algorithm.name"):  # Those of descent are tuned for our own choice.
+    if name := given.get("algorithm.name"):  # DESCENT is not tuned for a user's choice of rule.
         return {**next((it for it in (NEWTON, LBFGS) if it["algorithm.name"] == name), {})}
     if model in RIDGE and ONLY_FOR_DESCENT.isdisjoint(given):
         if size <= MOST_FOR_NEWTON:
             return {**NEWTON}
         if given.get("task.batch_size", "full") == "full":
             return {**LBFGS}
-    is_fixed = "steps" in given or not ONLY_FOR_DESCENT.isdisjoint(given) or model != "mlp"
-    return DESCENT | ({} if is_fixed and "algorithm.patience" not in given else EARLY_STOPPING)
+    is_plain_mlp = model == "mlp" and "steps" not in given and ONLY_FOR_DESCENT.isdisjoint(given)
+    return DESCENT | (EARLY_STOPPING if is_plain_mlp or "algorithm.patience" in given else {})
 
 
 def announcements(experiment: Experiment) -> list[str]:

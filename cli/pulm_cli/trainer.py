@@ -22,7 +22,7 @@ from pulm_cli.progress import RunProgress
 from pulm_node.endpoints import Endpoints, find_endpoints
 from pulm_node.schema_exchange import SchemaExchange
 from pulm_node.service import run_node
-from pulm_node.site import agreed_by_release, agreeing, pooled
+from pulm_node.site import agreeing, pooled, released_experiment
 from pulm_node.sync.timetable import Timetable
 
 log = logging.getLogger("pulm")
@@ -71,11 +71,11 @@ def _site_experiment(data: str, given: Mapping[str, Any]) -> Experiment:
     return first
 
 
-def rehearse_here(data: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def preview_here(data: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return what the node that holds the file `data` would say about it."""
     first = _site_experiment(data, given)
     (site,) = read_sites(first.task, [0]).values()
-    return dry_run.rehearse(first, site, recipe.guesses_regression(given))
+    return dry_run.make_preview(first, site, recipe.guesses_regression(given))
 
 
 def train_here(
@@ -96,7 +96,7 @@ def train_here(
     folder = RunFolder(out or fresh_folder())
     exchange, first = SchemaExchange(node, first.nodes), _first_experiment(given)
     with endpoints.listener, RunProgress() as progress:
-        if released := agreed_by_release(folder.node(node)):
+        if released := released_experiment(folder.node(node)):
             free = ("runtime.", "steps", "task.files")
             changes = {key: it for key, it in given.items() if key.startswith(free)}
             experiment = load_experiment(released, changes)

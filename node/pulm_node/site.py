@@ -63,8 +63,11 @@ class SchemaLog(BaseModel):
         write_text(folder / SITES, self.model_dump_json() + "\n")
 
 
-def agreed_by_release(folder: Path) -> Path | None:
-    """Return the experiment's file, if release 0.2 agreed on it. Its statements were others."""
+def released_experiment(folder: Path) -> Path | None:
+    """Return the experiment file of a site that agreed under release 0.2, and otherwise None.
+
+    That release's statements have another form, so the agreement cannot be recalled from them.
+    """
     earlier, path = SchemaLog.load(folder), folder / EXPERIMENT
     return path if earlier and earlier.version == 1 and path.exists() else None
 
@@ -74,11 +77,8 @@ def agreeing(
     exchange: SchemaExchange, experiment: Experiment, endpoints: Endpoints, folder: Path, run: str
 ) -> Iterator[Agreement]:
     """Give an agreement with the other sites, or the one that the node's `folder` remembers."""
-    node, stages, earlier = (
-        endpoints.node,
-        count(),
-        SchemaLog.load(folder) or SchemaLog(agreed=False),
-    )
+    node, stages = endpoints.node, count()
+    earlier = SchemaLog.load(folder) or SchemaLog(agreed=False)
     sites, seconds = read_sites(experiment.task, [node]), experiment.runtime.start_timeout
     schema_log = SchemaLog(agreed=False, abandoned=earlier.abandoned + earlier.turns)
     make_folder(folder)
@@ -128,7 +128,7 @@ def settled(
     task = experiment.task
     files = task.files or [str(task.file_of(node)) for node in range(experiment.nodes)]
     paths = {"files": files, "data": next(filter(None, files))}
-    if released := agreed_by_release(folder):
+    if released := released_experiment(folder):
         return decided(experiment, dict(stored_experiment(released).task) | paths)
     with agreeing(exchange, decided(experiment, paths), endpoints, folder, run) as agreement:
         agreement.on_columns(as_written=True)

@@ -36,7 +36,7 @@ class Scaling:
         return cls(mean, np.where(scale > 1e-12 * np.abs(mean), scale, 1.0))
 
     def apply(self, features: Vector, dtype: DTypeLike) -> Vector:
-        """A sparse matrix must store every entry of a feature whose mean is not zero."""
+        """Standardize a copy. A sparse matrix must store all entries of features with a mean."""
         scaled = features.astype(np.result_type(features.dtype, dtype))
         values, *sparse = parts_of_matrix(scaled)
         place = sparse[0] if sparse else (slice(None), *[None] * (features.ndim - 2))
@@ -90,11 +90,16 @@ def pooled_scaling(sites: Sequence[Triples], data: object) -> Scaling:
         return Scaling.of(mean, (shares * (variances + (means - mean) ** 2)).sum(axis=0), data)
 
 
-def unit_warnings(names: Sequence[str], sites: Mapping[str, Triples]) -> list[str]:
-    """Warn of each named feature whose numbers are far larger in one place than in another."""
-    places, found = [*sites], []
-    for name, *triples in zip(names, *sites.values(), strict=False):
-        sizes = [np.hypot(mean, variance**0.5) * (count > 1) for count, mean, variance in triples]
+def magnitudes(triples: Triples) -> Vector:
+    """Return each feature's root mean square, or 0 if it has fewer than two values."""
+    count, mean, variance = np.reshape(triples, (-1, 3)).T
+    return np.asarray(np.hypot(mean, variance**0.5) * (count > 1))
+
+
+def unit_warnings(names: Sequence[str], by_place: Mapping[str, Vector]) -> list[str]:
+    """Warn of each named feature whose magnitude is far larger in one place than in another."""
+    places, found = [*by_place], []
+    for name, *sizes in zip(names, *by_place.values(), strict=False):
         known = sorted((size, place) for size, place in zip(sizes, places, strict=True) if size)
         if known and (ratio := known[-1][0] / known[0][0]) > OTHER_UNITS:
             times = float(f"{ratio:.1g}")

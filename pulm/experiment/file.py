@@ -48,7 +48,7 @@ def stored_experiment(path: Path) -> Experiment:
 
 
 def _with_reading(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """A file that names its data but no `reading` may be a released one, and reads as it did."""
+    """Set `reading = 1` if the file names its data and no reading, as released files do."""
     task = tables.get("task")
     if isinstance(task, dict) and task.get("files", task.get("data", "mnist")) not in NAMED_DATA:
         return {**tables, "task": {"reading": 1} | task}

@@ -240,6 +240,11 @@ class TaskSettings(Section):
     def per_node(self) -> bool:
         return bool(self.files) or "{node}" in self.data
 
+    @property
+    def threshold(self) -> int:
+        """The rows that a value needs before a site names it. 1 withholds nothing."""
+        return self.min_count or 1
+
     def file_of(self, node: int) -> Path:
         if not self.files:
             return Path(self.data.replace("{node}", str(node)))

@@ -7,7 +7,9 @@ import dataclasses
 import io
 import json
 import mmap
+import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import IO, Any
 
 import numpy as np
@@ -24,41 +26,42 @@ FACTS = ("total", "classes", "names", "layout")
 SCALINGS = ("scaling", "label_scaling")
 
 
-class HandOver:
+class HandOver(ExitStack):
     """The launcher's side. Its `load` is a `Loader` that also writes each node's shard."""
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.places = file, dict[int, Place]()
+    def __init__(self) -> None:
+        super().__init__()
+        self.places: dict[int, Place] = {}
 
     def load(self, experiment: Experiment, nodes: Sequence[int]) -> Shards:
         shards = load_shards(experiment, nodes)
         if experiment.task.data != "synthetic" and experiment.nodes > 1:
-            try:
-                self.places = {node: self._write(shards, node) for node in nodes}
-            except OSError:  # With no room for a copy, each node reads the data itself.
-                self.places = {}
+            with suppress(OSError):  # With no room for a copy, each node reads the data itself.
+                file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+                self.places = {node: _write(file, shards, node) for node in nodes}
         return shards
 
-    def _write(self, shards: Shards, node: int) -> Place:
-        shared = None in shards.test
-        test = shards.test[None][:WATCHED] if shared else shards.test[node]
-        facts = {name: getattr(shards, name) for name in FACTS}
-        facts |= {"shared": shared, "shape": shards.shape}
-        arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
-        for name, samples in ("train", shards.train[node]), ("test", test):
-            arrays[name] = samples.labels
-            arrays |= {f"{name}{i}": it for i, it in enumerate(parts_of_matrix(samples.features))}
-        for name in (name for name in SCALINGS if getattr(shards, name)):
-            arrays[name] = np.array(dataclasses.astuple(getattr(shards, name)))
-        np.savez(content := io.BytesIO(), **arrays)
-        start = self.file.tell()
-        self.file.write(content.getbuffer())
-        self.file.flush()
-        return self.file.fileno(), start, self.file.tell()
+
+def _write(file: IO[bytes], shards: Shards, node: int) -> Place:
+    shared = None in shards.test
+    test = shards.test[None][:WATCHED] if shared else shards.test[node]
+    facts = {name: getattr(shards, name) for name in FACTS}
+    facts |= {"shared": shared, "shape": shards.shape}
+    arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
+    for name, samples in ("train", shards.train[node]), ("test", test):
+        arrays[name] = samples.labels
+        arrays |= {f"{name}{i}": it for i, it in enumerate(parts_of_matrix(samples.features))}
+    for name in (name for name in SCALINGS if getattr(shards, name)):
+        arrays[name] = np.array(dataclasses.astuple(getattr(shards, name)))
+    np.savez(content := io.BytesIO(), **arrays)
+    start = file.tell()
+    file.write(content.getbuffer())
+    file.flush()
+    return file.fileno(), start, file.tell()
 
 
 def handed_over(place: Place, experiment: Experiment, nodes: Sequence[int]) -> Shards:
-    """The node's side: with `place` given, a `Loader` of one node's shard."""
+    """Read the one node's shard at `place`. With `place` bound, this is a `Loader`."""
     (descriptor, start, end), (node,) = place, nodes
     with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as content:
         arrays = dict(np.load(io.BytesIO(content[start:end]), allow_pickle=False))

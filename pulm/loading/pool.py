@@ -8,7 +8,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.data.samples import Source, listed
-from pulm.data.scaling import moments, unit_warnings
+from pulm.data.scaling import magnitudes, moments, unit_warnings
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
@@ -82,5 +82,5 @@ def _describe_tables(pool: Pool, sites: dict[int, Site], task: TaskSettings) -> 
             samples, rows = source.samples, np.arange(len(source.samples))
             label = [*moments([(samples.labels, rows)]).T] if task.regression else []
             features = moments([(samples.features, rows)], pool.standardized).T
-            each[f"at node {node}"] = [*label, *features]
+            each[f"at node {node}"] = magnitudes([*label, *features])
         pool.notes += unit_warnings([str(task.label)] * task.regression + pool.names, each)

@@ -76,7 +76,7 @@ def _classes_of(labels: Vector, classes: list[Any], task: TaskSettings) -> Vecto
     """Return the model's class for each label, or None if it has none."""
     texts = [str(int(it) if isinstance(it, bool) else it) for it in labels.tolist()]
     counts = dict.fromkeys(texts, 1)
-    places = dict(zip(counts, places_of(counts, classes, task, is_label=True), strict=True))
+    places = places_of(counts, classes, task, is_label=True)
     rest = None if task.positive is None else classes[0]
     told = [rest if (place := places[it]) is None else classes[place] for it in texts]
     return np.array(told, object)

@@ -136,11 +136,10 @@ def _other_units(features: Vector, card: Card) -> list[str]:
     if not (card.mean and card.scale):
         return []
     numeric = np.flatnonzero(["=" not in name for name in names])
-    trained = [(2, mean, scale**2) for mean, scale in zip(card.mean, card.scale, strict=True)]
+    trained = np.hypot(card.mean, card.scale)
     count, mean, variance = moments([(features[: len(rows)], rows)], numeric)
     # A few numbers may be near zero by chance, but hardly far too large.
-    is_telling = (count >= 10) | (np.abs(mean) > np.hypot(card.mean, card.scale))
-    new = [*zip(2 * is_telling, mean, variance, strict=True)]
+    new = np.hypot(mean, variance**0.5) * ((count >= 10) | (np.abs(mean) > trained))
     return unit_warnings(names, {"in training": trained, "in the new data": new})
 
 

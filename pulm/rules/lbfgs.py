@@ -13,19 +13,19 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
-from pulm.rules.base import Rule, distance_from_uniform
-from pulm.rules.least_squares import LeastSquares, fullest_estimate
+from pulm.rules.base import distance_from_uniform
+from pulm.rules.least_squares import LeastSquaresSteps
 
 PAIRS = 20
 EXACT = 1e-8  # the certificate of an average that counts as exact
 SAME_POINT = 1e-4  # a node's distance from the mean point, as a share of the step's length
 SUFFICIENT = 1e-4  # Armijo's constant
 ROUNDING = 1e-9
-MOST_RETREATS = 8  # After these in a row, the loss at `last` is the one in doubt.
+MOST_BACKTRACKS = 8  # After these in a row, the loss at `last` is the one in doubt.
 UNKNOWN = 2.0  # the certificate of a step that did not count
 
 
-class Lbfgs(Rule):
+class Lbfgs(LeastSquaresSteps):
     """In every step, with the loss f and gradient g of f_i at x:
 
         x̄, f̄, ḡ = the averages of x, f and g, by least squares in R rounds
@@ -35,9 +35,8 @@ class Lbfgs(Rule):
     """
 
     title = "PULM-L-BFGS"
-    several_rounds = tracks_w = takes_tolerance = takes_loss = True
+    takes_tolerance = takes_loss = True
     takes_local_steps = False
-    mixings = ("least-squares",)
     remembers = ("x", "last", "last_g", "s", "y", "members", "progress")
 
     def __init__(
@@ -48,7 +47,7 @@ class Lbfgs(Rule):
         self.s = self.y = np.empty((0, self.d), x.dtype)
         # The nodes in the loss at `last`, and those in the latest exact average.
         self.members = np.ones((2, nodes), bool)
-        # The loss at `last`, the retreats towards it, and the certificate.
+        # The loss at `last`, the backtracks towards it, and the certificate.
         self.progress = np.array([np.inf, 0, UNKNOWN])
 
     @property
@@ -57,12 +56,7 @@ class Lbfgs(Rule):
 
     def begin(self, step: int, g: Vector) -> None:
         own = np.concatenate([self.x, g], dtype=self.x.dtype)
-        self.average = LeastSquares(self.i, self.n, own, self.algorithm)
-        self.message = self.average.message
-
-    def hear(self, inbox: Sequence[Vector]) -> None:
-        self.average.hear(inbox)
-        self.message = self.average.message
+        self.start_average(own)
 
     def end(self) -> None:
         self.average.end()
@@ -90,9 +84,9 @@ class Lbfgs(Rule):
 
     def _advance(self, step: Vector, f: float, g: Vector, inexact: float) -> None:
         """Accept the mean point and choose the next one, or go part of the way back."""
-        (before, retreats, _), slope = self.progress, min(0.0, float(self.last_g @ step))
-        if f > before + SUFFICIENT * slope + EXACT * abs(before) and retreats < MOST_RETREATS:
-            self.progress = np.array([before, retreats + 1, UNKNOWN])
+        (before, backtracks, _), slope = self.progress, min(0.0, float(self.last_g @ step))
+        if f > before + SUFFICIENT * slope + EXACT * abs(before) and backtracks < MOST_BACKTRACKS:
+            self.progress = np.array([before, backtracks + 1, UNKNOWN])
             parabola = -slope / (2 * (f - before - slope))  # where the loss along the step is least
             self.x = self.last + min(0.5, max(0.1, float(parabola))) * step
             return
@@ -125,5 +119,5 @@ class Lbfgs(Rule):
         return float(self.progress[2])
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
-        self.x = fullest_estimate(inbox, self.x, self.n)
+        super().adopt(inbox)
         self.progress = np.array([np.inf, 0, UNKNOWN])

@@ -83,12 +83,32 @@ class LeastSquares(Pulm):
         self.kept = [state[f"kept.{j}"] for j in range(len(state)) if f"kept.{j}" in state]
 
 
-class LeastSquaresDgd(Rule):
+class LeastSquaresSteps(Rule):
+    """The base of rules that average one vector in each step, by least squares in R rounds.
+
+    That vector starts with the node's parameters.
+    """
+
+    several_rounds = tracks_w = True
+    mixings = ("least-squares",)
+
+    def start_average(self, own: Vector) -> None:
+        self.average = LeastSquares(self.i, self.n, own, self.algorithm)
+        self.message = self.average.message
+
+    def hear(self, inbox: Sequence[Vector]) -> None:
+        self.average.hear(inbox)
+        self.message, self.coefficients = self.average.message, self.average.coefficients
+
+    def adopt(self, inbox: Sequence[Vector]) -> None:
+        self.x = fullest_estimate(inbox, self.x, self.n)
+
+
+class LeastSquaresDgd(LeastSquaresSteps):
     """In every step, average x − γ g by least squares for R rounds, and set x = z/Σw."""
 
     title = "PULM-DGD"
-    several_rounds = tracks_w = takes_bits = True
-    mixings = ("least-squares",)
+    takes_bits = True
     _certificate: float | None = None
 
     @property
@@ -96,13 +116,7 @@ class LeastSquaresDgd(Rule):
         return {"z": self.d, "w": self.n}
 
     def begin(self, step: int, g: Vector) -> None:
-        stepped = self.x - self.algorithm.step_size * g
-        self.average = LeastSquares(self.i, self.n, stepped, self.algorithm)
-        self.message = self.average.message
-
-    def hear(self, inbox: Sequence[Vector]) -> None:
-        self.average.hear(inbox)
-        self.message, self.coefficients = self.average.message, self.average.coefficients
+        self.start_average(self.x - self.algorithm.step_size * g)
 
     def hold(self, message: Vector) -> None:
         self.average.hold(message)
@@ -115,9 +129,6 @@ class LeastSquaresDgd(Rule):
 
     def certificate(self) -> float | None:
         return self._certificate
-
-    def adopt(self, inbox: Sequence[Vector]) -> None:
-        self.x = fullest_estimate(inbox, self.x, self.n)
 
 
 def fullest_estimate(inbox: Sequence[Vector], x: Vector, nodes: int) -> Vector:

@@ -7,8 +7,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
-from pulm.rules.base import Rule
-from pulm.rules.least_squares import LeastSquares, fullest_estimate
+from pulm.rules.least_squares import LeastSquaresSteps
 
 DAMPING = 1e-9  # A softmax's Hessian is singular: shifting all biases alike changes nothing.
 LONGEST_STEP = 3.0  # The most that a step moves any parameter, unless max |x| is larger.
@@ -16,7 +15,7 @@ MOST_HALVINGS = 10
 EXACT = 1e-6
 
 
-class Newton(Rule):
+class Newton(LeastSquaresSteps):
     """In every step, with the loss f, gradient g and Hessian H of f_i at x:
 
         x̄, f̄, b̄, H̄ = the averages of x, f, H x − g and H, by least squares in R rounds
@@ -27,9 +26,8 @@ class Newton(Rule):
     """
 
     title = "PULM-Newton"
-    several_rounds = tracks_w = takes_tolerance = second_order = True
+    takes_tolerance = second_order = True
     takes_local_steps = False
-    mixings = ("least-squares",)
     remembers = ("x", "last", "progress")
 
     def __init__(
@@ -48,12 +46,7 @@ class Newton(Rule):
         g, f, h = g[: self.d], g[self.d], g[self.d + 1 :].reshape(self.d, self.d)
         h = h + DAMPING * np.eye(self.d)
         own = np.concatenate([self.x, [f], h @ self.x - g, h[self._upper]], dtype=self.x.dtype)
-        self.average = LeastSquares(self.i, self.n, own, self.algorithm)
-        self.message = self.average.message
-
-    def hear(self, inbox: Sequence[Vector]) -> None:
-        self.average.hear(inbox)
-        self.message = self.average.message
+        self.start_average(own)
 
     def end(self) -> None:
         self.average.end()
@@ -87,5 +80,5 @@ class Newton(Rule):
         return float(self.progress[2])
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
-        self.x = fullest_estimate(inbox, self.x, self.n)
+        super().adopt(inbox)
         self.progress = np.array([np.inf, 0, 2])

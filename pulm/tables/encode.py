@@ -87,7 +87,7 @@ def codes_of(
     counts, rows = table.texts(index, is_label)
     of_numbers = is_label and all(is_number(str(it)) for it in known)
     codes, merged, gaps = [], [], []
-    for text, place in zip(counts, places_of(counts, known, task, is_label), strict=True):
+    for text, place in places_of(counts, known, task, is_label).items():
         lacks = place is None and (is_gap(text, task) or (of_numbers and text.lower() in NO_NUMBER))
         codes.append(GAP if lacks else UNKNOWN if place is None else place)
         gaps += [repr(text)] if lacks and text else []
@@ -105,7 +105,7 @@ def source_of(table: Table, task: TaskSettings) -> Source:
     """Encode a table for training, without the rows that have no label."""
     matrix, unknown = matrix_of(table, task)
     for index, rows in unknown.items():
-        if (task.min_count or 1) == 1:
+        if task.threshold == 1:
             raise table.fault(int(rows[0]), index, "is not in task.categories. Add it there.")
         table.notes.append(
             f'In {table.title(index)}, {len(rows):,} of {len(table):,} rows count as "other": no '
@@ -134,7 +134,7 @@ def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, 
     table.note_skipped(~used, "for lack of a label")
     if task.regression:
         return labels, used
-    withheld = (task.min_count or 1) > 1
+    withheld = task.threshold > 1
     if (unknown := labels == UNKNOWN).any() and not (withheld and task.positive is not None):
         if task.rare_classes != "skip":
             row = int(unknown.argmax())
@@ -142,13 +142,13 @@ def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, 
         table.note_skipped(unknown, "since no site has named the class (see task.rare_classes)")
         used &= ~unknown
     if task.positive is not None:
-        (positive,) = places_of({str(task.positive): 1}, classes, task, is_label=True)
+        (positive,) = places_of({str(task.positive): 1}, classes, task, is_label=True).values()
         labels = (labels == positive).astype(np.int64)
     return labels, used
 
 
 def _no_class(table: Table, row: int, index: int, task: TaskSettings) -> str:
-    if (task.min_count or 1) == 1:
+    if task.threshold == 1:
         classes = listed(task.classes or [])
         return f"is not in task.classes ({classes}). Add it there, or check task.label."
     counts, rows = table.texts(index, is_label=True)

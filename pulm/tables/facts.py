@@ -87,7 +87,7 @@ class Site:
         self.arrays = data if isinstance(data, Source) else None
         self.table = _label_table(data) if isinstance(data, Source) else data
 
-    def in_own_names(self, task: TaskSettings, notes: list[str]) -> dict[str, Any]:
+    def resolve_columns(self, task: TaskSettings, notes: list[str]) -> dict[str, Any]:
         """Return the settings that refer to columns, with this table's names for positions."""
         table = self.table
         if self.arrays:
@@ -140,7 +140,7 @@ class Site:
         if not (rows := len(table)):
             return Outline(settings=settings)
         label = self._facts(at := self._label(task), task, is_label=True)
-        if 0 < label.numbers + label.words < (task.min_count or 1):
+        if 0 < label.numbers + label.words < task.threshold:
             self._check_enough(sum(self.counts(task).values()), task)
         outline = Outline(settings=settings, rows=rows, form=self.form, label=label)
         if source:
@@ -150,7 +150,7 @@ class Site:
             unused = {at, *map(table.look_for, task.ignore or ())}
             wanted = range(table.width) if task.features is None else map(table.find, task.features)
             outline.columns = [self._facts(index, task) for index in wanted if index not in unused]
-        for column in outline.columns if (task.min_count or 1) > 1 and task.header is None else ():
+        for column in outline.columns if task.threshold > 1 and task.header is None else ():
             if "personal" in column.signs and is_personal_value(str(column.name)):
                 raise InputError(
                     f"{table.path} may have no header: {column.name!r} looks like the cells below "
@@ -159,7 +159,7 @@ class Site:
         return outline
 
     def _check_enough(self, rows: int, task: TaskSettings) -> None:
-        if 0 < rows < (task.min_count or 1):
+        if 0 < rows < task.threshold:
             raise InputError(
                 f"{self.table.path} has only {counted(rows, 'row')} to learn from, and sums over "
                 f"so few give them away. Choose: --set task.min_count={rows} takes part anyway. "
@@ -201,7 +201,7 @@ class Site:
         return ColumnFacts(name=table.columns[index], signs=shows, **counts)
 
     def counts(self, task: TaskSettings, column: Column | None = None) -> Counts:
-        """Count the values of a column, or of the label. Whether `NA` is one, all sites decide."""
+        """Count a column's values, or the label's. `NA` is counted, as it may prove a value."""
         if not len(self.table):
             return {}
         index = self._label(task) if column is None else self.table.find(column)
@@ -211,7 +211,7 @@ class Site:
 
     def values(self, task: TaskSettings, texts: list[Column], classes: bool) -> Values:
         def common(counts: Counts) -> Counts:
-            return {text: rows for text, rows in counts.items() if rows >= (task.min_count or 1)}
+            return {text: rows for text, rows in counts.items() if rows >= task.threshold}
 
         categories = {str(column): common(self.counts(task, column)) for column in texts}
         return Values(categories=categories, classes=common(self.counts(task)) if classes else {})

@@ -14,7 +14,7 @@ from pulm.tables.spellings import values_of
 ALL_DIFFERENT = 0.8
 MAX_CLASSES, MOST_NUMBERED_CLASSES = 1000, 20
 RELEASED_CATEGORIES = 1000  # the most that sites take from each other with task.reading = 1
-TELLING = 10  # With this many numbers and no word, a site does not take its column for text.
+ENOUGH_NUMBERS = 10  # A site with this many numbers and no word has a column of numbers.
 
 
 def check_same(said: Mapping[int, str], subject: str, remedy: str) -> None:
@@ -40,7 +40,7 @@ class PooledColumn:
         self.name, self.task, self.sites, self.remote = name, task, sites, remote
         self.title, self.quoted = title_of(name), json.dumps(str(name), ensure_ascii=False)
         self.facts = {node: it for node, it in facts.items() if it.numbers or it.words}
-        self.wordy = [node for node, it in facts.items() if it.words]
+        self.with_words = [node for node, it in facts.items() if it.words]
         self.numbers = sum(it.numbers for it in facts.values())
         self.words = sum(it.words for it in facts.values())
         self.filled = self.numbers + self.words
@@ -64,16 +64,16 @@ class PooledColumn:
         return len({*values_of(told, self.task, is_label)} - {"NA"})
 
     def _stray_word(self, complaint: str) -> InputError:
-        for site in (self.sites[node] for node in self.wordy if node in self.sites):
+        for site in (self.sites[node] for node in self.with_words if node in self.sites):
             index = 0 if site.arrays else site.table.find(self.name)
             return site.table.fault(int(site.table.numbers(index)[1].argmax()), index, complaint)
-        return InputError(f"a cell of {self.title} at {name_nodes(self.wordy)} {complaint}")
+        return InputError(f"a cell of {self.title} at {name_nodes(self.with_words)} {complaint}")
 
     def _check_one_kind(self, least: int, remedy: str) -> None:
         """Refuse only words at some sites, if another has only numbers, and at least this many."""
-        if not any(self.facts[node].numbers for node in self.wordy):
+        if not any(self.facts[node].numbers for node in self.with_words):
             kinds = {node: "numbers" for node, it in self.facts.items() if it.numbers >= least}
-            kinds |= dict.fromkeys(self.wordy, "text")
+            kinds |= dict.fromkeys(self.with_words, "text")
             check_same(dict(sorted(kinds.items())), self.title, f"Write it alike. {remedy}")
 
     def is_text(self, is_numeric: bool) -> bool:
@@ -82,8 +82,8 @@ class PooledColumn:
         if self.has_codes and self.task.reading > 1 and not is_numeric:
             return True
         if self.remote or self.task.reading > 1:
-            self._check_one_kind(TELLING, remedy)
-        has_units = self.wordy and "units" in self.facts[self.wordy[0]].signs
+            self._check_one_kind(ENOUGH_NUMBERS, remedy)
+        has_units = self.with_words and "units" in self.facts[self.with_words[0]].signs
         if self.words and (is_numeric or has_units or self.numbers >= self.words):
             complaint = "is not a plain number, in a column of numbers. Mend it or leave it empty."
             raise self._stray_word(f"{complaint} {remedy}")

@@ -48,22 +48,25 @@ class Table:
         return int(self.cells.shape[1])
 
     @cached_property
-    def _places(self) -> dict[str | tuple[str], int]:
-        """The index of each name that occurs once, as written and, in a tuple, as `bare`."""
-        keys = [(key, i) for i, it in enumerate(self.names or ()) for key in (it, (bare(it),))]
-        counts = Counter(key for key, _ in keys)
-        return {key: i for key, i in keys if key and counts[key] == 1}
+    def _places(self) -> dict[str, int]:
+        return _unique_places(self.names or [])
+
+    @cached_property
+    def _bare_places(self) -> dict[str, int]:
+        return _unique_places([*map(bare, self.names or [])])
 
     @cached_property
     def columns(self) -> list[Column]:
         """Each column's name, or its position if the name is empty or not unique."""
         names = self.names or [""] * self.width
-        return [name if name in self._places else i for i, name in enumerate(names)]
+        return [name if name and name in self._places else i for i, name in enumerate(names)]
 
     def look_for(self, column: Column) -> int | None:
-        for key in (column, (bare(column),)) if isinstance(column, str) else ():
-            if key in self._places:
-                return self._places[key]
+        if isinstance(column, str):
+            if column and column in self._places:
+                return self._places[column]
+            if bare(column) in self._bare_places:
+                return self._bare_places[bare(column)]
         if re.fullmatch(r"-?\d{1,9}", str(column)) and -self.width <= int(column) < self.width:
             return int(column) % self.width
         return self._places.get(str(column))
@@ -112,6 +115,12 @@ class Table:
     def note_skipped(self, rows: Vector, why: str) -> None:
         if lines := self.lines[rows].tolist():
             self.notes.append(f"Skipped {why}: {self.path.name}, {self.row_word} {listed(lines)}.")
+
+
+def _unique_places(names: list[str]) -> dict[str, int]:
+    """Return the index of each name that occurs once."""
+    counts = Counter(names)
+    return {name: index for index, name in enumerate(names) if counts[name] == 1}
 
 
 def title_of(column: Column) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol, TypeVar
 
 from pulm.data.samples import cannot_agree, listed
-from pulm.data.scaling import label_settings, pooled_scaling, unit_warnings
+from pulm.data.scaling import label_settings, magnitudes, pooled_scaling, unit_warnings
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.file import decided, shared_settings
@@ -67,7 +67,10 @@ class Agreement:
         return PooledColumn(name, facts, self.task, self.sites, remote=bool(self.gather))
 
     def on_columns(self, guess_regression: bool = False, as_written: bool = False) -> None:
-        """Agree on the features, the label and the classes, which may stay `as_written`: `+1`."""
+        """Agree on the features, the label and the classes.
+
+        With `as_written`, a class such as `+1` or `007` keeps that spelling, and is not a number.
+        """
         said = {node: it for node, it in self._outlines().items() if it.rows}
         if not (labels := {node: it.label for node, it in said.items() if it.label}):
             self._check_settled()
@@ -98,7 +101,7 @@ class Agreement:
         filled = {node: site for node, site in self.sites.items() if len(site.table)}
         check_same({node: site.form for node, site in filled.items()}, "the data", SAVE_ALIKE)
         for site in [*filled.values()][:1]:
-            self._decide(**site.in_own_names(self.task, self.notes))
+            self._decide(**site.resolve_columns(self.task, self.notes))
         own = {node: site.outline(self.task, shared) for node, site in self.sites.items()}
         said = self._gathered(Outline, own)
         for key in sorted({key for outline in said.values() for key in outline.settings}):
@@ -197,7 +200,7 @@ class Agreement:
         categories = {key: it for key, it in (task.categories or {}).items() if key != str(name)}
         if values := agreed_values(title_of(name), told, task, self.notes):
             categories[str(name)] = values
-        elif (task.min_count or 1) > 1:
+        elif task.threshold > 1:
             why = f"no site has {task.min_count} rows with the same value (see task.min_count)"
             self.notes.append(f"Left out {title_of(name)}: {why}.")
             self._decide(features=[it for it in task.features or () if it != name])
@@ -218,7 +221,7 @@ class Agreement:
             common = f" with {task.min_count} rows at a site (see task.min_count)"
             raise InputError(
                 f"{task.data} has {'only one' if classes else 'no'} class of label"
-                f"{common * ((task.min_count or 1) > 1)}: {listed(classes) or 'none'}. "
+                f"{common * (task.threshold > 1)}: {listed(classes) or 'none'}. "
                 "Check task.label, or add samples of another class."
             )
         self._decide(classes=classes)
@@ -226,7 +229,7 @@ class Agreement:
     def _check_classes(self) -> None:
         task, classes = self.task, self.task.classes or []
         texts = dict.fromkeys(map(str, [task.positive, *classes]), 1)
-        places = dict(zip(texts, places_of(texts, classes, task, is_label=True), strict=True))
+        places = places_of(texts, classes, task, is_label=True)
         if len({places[str(it)] for it in classes}) < max(len(classes), 2 * (not self.alone)):
             raise InputError("task.classes needs two or more classes, all different.")
         if task.positive is not None and places[str(task.positive)] is None and not self.alone:
@@ -249,5 +252,5 @@ class Agreement:
         if task.regression and task.label_mean is None:
             scaling = pooled_scaling([it.label for it in told.values()], task.data)
             self._decide(**label_settings(self.experiment, scaling) or {"standardize_label": False})
-        each = {f"at node {i}": it.label + it.features for i, it in told.items()}
+        each = {f"at node {i}": magnitudes(it.label + it.features) for i, it in told.items()}
         self.notes += unit_warnings([str(task.label)] * task.regression + feature_names(task), each)

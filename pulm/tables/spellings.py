@@ -118,9 +118,9 @@ def _twins(values: Iterable[str]) -> set[str]:
 
 def places_of(
     counts: Counts, known: Sequence[Label], task: TaskSettings, is_label: bool = False
-) -> list[int | None]:
+) -> dict[str, int | None]:
     """Return the index in `known` of each text, or None if it is not there."""
     values = [tidy(str(it)) for it in known]
     apart = kept_apart(counts, task) | _twins(values)
     places = {_key(value, apart, is_label): place for place, value in enumerate(values)}
-    return [places.get(_key(text, apart, is_label)) for text in counts]
+    return {text: places.get(_key(text, apart, is_label)) for text in counts}

@@ -169,6 +169,13 @@ def test_only_the_rows_that_go_into_the_sums_make_a_site_large_enough(tmp_path, 
     assert isinstance(agree(files[:1], **given)[0], Agreement)
 
 
+def test_sites_whose_last_columns_differ_disagree_on_the_label(tmp_path):
+    columns = {"x": np.sin(range(20)), "y": [0, 1] * 10, "z": [1, 0] * 10}
+    files = [table(tmp_path / it, **{name: columns[name] for name in it}) for it in ("xzy", "xyz")]
+    for error in agree(files):
+        assert 'the label is column "y" at node 0, but column "z" at node 1' in error
+
+
 def test_a_first_row_does_not_leave_as_a_header(tmp_path):
     rows = [f"{name},{at}.5,{at % 2}" for at, name in enumerate(NAMES * 4)]
     (data := tmp_path / "a.csv").write_text("\n".join(["Eva Rossi,unknown,n.d.", *rows]))

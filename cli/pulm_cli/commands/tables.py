@@ -79,8 +79,8 @@ def train(
         if "nodes" not in given:
             raise InputError("list the machines with --peers, or give their number with --nodes.")
         if dry_run:
-            rehearsal = trainer.rehearse_here(data[0], given)
-            print(json.dumps(rehearsal, indent=2) if as_json else in_words(rehearsal))
+            preview = trainer.preview_here(data[0], given)
+            print(json.dumps(preview, indent=2) if as_json else in_words(preview))
             return
         allow_many_connections()
         with reading_once():
