@@ -170,8 +170,8 @@ def test_a_network_stops_soon_on_noise_and_goes_on_while_it_learns(tmp_path):
     assert "how far the held-out loss still falls" in why
 
 
-STOPPING = {"nodes": 3, "steps": 400, "algorithm.patience": 20, "algorithm.tolerance": 1e-3}
-STOPPING |= {"task.samples": 50, "task.dimension": 3, "algorithm.step_size": 0.5}
+STOPPING = {"nodes": 3, "steps": 200, "algorithm.patience": 20, "algorithm.tolerance": 1e-3}
+STOPPING |= {"task.samples": 50, "task.dimension": 3, "algorithm.step_size": 1}
 
 
 def test_a_loss_that_stands_still_while_a_node_is_unheard_ends_no_run():
@@ -182,7 +182,7 @@ def test_a_loss_that_stands_still_while_a_node_is_unheard_ends_no_run():
         for agent in agents:
             agent.hear([it for node, it in enumerate(heard) if node != agent.node])
         stops += [agents[0].step] * all(it.satisfied for it in agents)
-    assert 120 < stops[0] < 300
+    assert 120 < stops[0] <= 180
 
 
 def test_early_stopping_goes_on_from_a_checkpoint_as_if_unbroken():
@@ -192,7 +192,7 @@ def test_early_stopping_goes_on_from_a_checkpoint_as_if_unbroken():
     for step in simulated_steps(agents, network):
         for agent, other in zip(agents, restored, strict=True) if step == 25 else ():
             other.restore(agent.snapshot())
-    assert [*simulated_steps(restored, network)][-1] == step < 400
+    assert [*simulated_steps(restored, network)][-1] == step < 200
     assert [it.certificate() for it in restored] == [it.certificate() for it in agents]
 
 
