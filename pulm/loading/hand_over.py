@@ -36,9 +36,11 @@ class HandOver(ExitStack):
     def load(self, experiment: Experiment, nodes: Sequence[int]) -> Shards:
         shards = load_shards(experiment, nodes)
         if experiment.task.data != "synthetic" and experiment.nodes > 1:
-            with suppress(OSError):  # With no room for a copy, each node reads the data itself.
-                file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            # With no room for a copy, the file goes at once, and each node reads the data itself.
+            with suppress(OSError), ExitStack() as stack:
+                file = stack.enter_context(tempfile.TemporaryFile())
                 self.places = {node: _write(file, shards, node) for node in nodes}
+                self.enter_context(stack.pop_all())
         return shards
 
 
