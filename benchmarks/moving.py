@@ -39,7 +39,7 @@ from pulm.tasks import build_task
 from pulm.tasks.training import Training
 from pulm_netem.plans.faults import COORDINATOR
 from tests.netem.lan import CLONE_NEWNET, Lan
-from tests.netem.radio import EveryPacket, one_machines_loss, playing, radio, radio_faults, run_on
+from tests.netem.radio import EveryPacket, one_machines_loss, play, radio, radio_faults, run_on
 from tests.support import ROOT, wait_for
 
 NODES, TARGET, CAP, SEEDS = 6, 0.95, 60, 3
@@ -81,9 +81,9 @@ def lenet_settings(seed: int) -> dict[str, Any]:
     return example("lenet") | {"seed": seed, "task.data": data, "runtime.threads": 1}
 
 
-def links(lan: Lan, moving: bool, seed: int) -> Any:
+def set_links(lan: Lan, moving: bool, seed: int) -> None:
     """The coordinator is given links that never fail."""
-    return playing(lan, radio_faults(NODES, seed=seed) if moving else [])
+    play(lan, radio_faults(NODES, seed=seed) if moving else [])
 
 
 def by_pulm(task: Training, sync: str, moving: bool) -> Iterator[tuple[float, np.ndarray]]:
@@ -97,10 +97,10 @@ def by_pulm(task: Training, sync: str, moving: bool) -> Iterator[tuple[float, np
             # Six processes that load torch on one machine start some seconds apart.
             processes = start_on(lan, stack, PULM, folder, settings | {"runtime.listen_seconds": 8})
             wait_for(lambda: any(newest_round(run.node(it)) for it in range(NODES)), "a round")
-            with links(lan, moving, seed):
-                limit = time.monotonic() + CAP
-                while time.monotonic() < limit and processes[0].poll() is None:
-                    time.sleep(0.2)
+            set_links(lan, moving, seed)
+            limit = time.monotonic() + CAP
+            while time.monotonic() < limit and processes[0].poll() is None:
+                time.sleep(0.2)
         times = round_times(run)
         with suppress(InputError):
             again = Replay(run, task)
@@ -139,7 +139,8 @@ def by_torch(task: Training, moving: bool) -> Iterator[tuple[float, np.ndarray]]
             stack.callback(worker.join)
             stack.callback(worker.kill)
         found = [reports.get(timeout=CAP)]
-        with links(lan, moving, experiment.seed), suppress(queue.Empty):
+        set_links(lan, moving, experiment.seed)
+        with suppress(queue.Empty):
             while len(found) < experiment.last_step // experiment.algorithm.local_steps:
                 found.append(reports.get(timeout=max(0, found[0][0] + CAP - time.monotonic())))
     return ((at - found[0][0], x) for at, x in found)

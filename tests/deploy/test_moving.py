@@ -1,5 +1,9 @@
 """Rounds by the clock on hosts whose real links move."""
 
+import threading
+import time
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 
@@ -10,7 +14,7 @@ from pulm.runs.folder import RunFolder
 from pulm_netem.plans.faults import Fault
 from pulm_netem.plans.scenario import load_scenario, shipped
 from pulm_netem.rules import NetemDatagramBackend
-from tests.netem.radio import one_machines_loss, radio, radio_faults, run_on
+from tests.netem.radio import hosts, one_machines_loss, radio, radio_faults, run_on
 from tests.support import ROOT
 
 
@@ -44,6 +48,28 @@ def test_sparse_updates_reach_all_hosts_while_their_links_move(tmp_path):
     assert replay(run)
 
 
+@contextmanager
+def applied_every_second(lan, faults):
+    """Change the hosts' rules as the links move, which is what the netem service does."""
+    over, began, failures = threading.Event(), time.monotonic(), []
+
+    def apply():
+        try:
+            while not over.wait(1 - (time.monotonic() - began) % 1):
+                lan.apply(*faults, age=time.monotonic() - began)
+        except Exception as error:
+            failures.append(error)
+
+    lan.apply(*faults)
+    (thread := threading.Thread(target=apply)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+    assert not failures
+
+
 @pytest.mark.netem
 def test_the_scenarios_links_move_under_netem_and_late_messages_are_mixed(tmp_path):
     nodes = 3
@@ -52,7 +78,7 @@ def test_the_scenarios_links_move_under_netem_and_late_messages_are_mixed(tmp_pa
     settings |= {"runtime.transport": "multicast", "runtime.sync": "clock", "runtime.pace": 0.1}
     settings |= {"algorithm.mixing": "least-squares", "runtime.min_nodes": 2}
     delay = Fault("delay", "", move.links, amount=0.15)
-    with radio(nodes, [move, delay], NetemDatagramBackend) as lan:
+    with hosts(nodes, NetemDatagramBackend) as lan, applied_every_second(lan, [move, delay]):
         assert run_on(lan, tmp_path, settings) == [0] * nodes, (tmp_path / "log").read_text()
     run = RunFolder(tmp_path / "run")
     # With elastic membership, the summary's share leaves out a sender that has long been silent.

@@ -11,7 +11,7 @@ import pytest
 
 from pulm_netem.plans.faults import Fault
 from tests.netem.lan import Lan
-from tests.netem.radio import hosts, playing, radio, radio_faults
+from tests.netem.radio import hosts, play, radio, radio_faults
 from tests.node.copies import FULL, figures
 from tests.support import ROOT, wait_for
 
@@ -112,8 +112,8 @@ def test_under_the_clock_sensors_keep_getting_means_while_the_links_move(tmp_pat
     settings = SWARM | {"runtime.sync": "clock"}
     with hosts(6) as lan, scripts_on(lan, tmp_path, SENSOR, settings) as (_, logs):
         wait_for_means(logs, range(6), 1)
-        with playing(lan, radio_faults(6, up=0.35, loss=0.1)):
-            new = wait_for_means(logs, range(6), 12)
+        play(lan, radio_faults(6, up=0.35, loss=0.1))
+        new = wait_for_means(logs, range(6), 12)
     assert sum(map(len, new[0])) / len(new[0]) > 4
 
 

@@ -1,10 +1,9 @@
 """Hosts on a made-up radio, whose links move and lose packets. It needs root."""
 
 import subprocess
-import threading
 import time
 from contextlib import ExitStack, contextmanager
-from itertools import permutations
+from itertools import groupby, permutations
 
 import numpy as np
 
@@ -14,6 +13,11 @@ from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import NftBackend
 from tests.netem.lan import Lan
 from tests.support import PULM, flags
+
+SECONDS = 900  # for which links move
+TIMETABLE = """add table ip radio
+add chain ip radio links { type filter hook input priority -1; }
+flush chain ip radio links"""
 
 
 class EveryPacket(NftBackend):
@@ -31,26 +35,35 @@ def radio_faults(nodes, up=0.35, loss=0.1, chain=False, seed=0):
     ]
 
 
-@contextmanager
-def playing(lan, faults):
-    """Keep the faults in force on the hosts, as they change from second to second."""
-    over, began, failures = threading.Event(), time.monotonic(), []
+def play(lan, faults):
+    """Put the faults in force until the next call, and return the time of their second 0.
 
-    def play():
-        try:
-            while not over.wait(1 - (time.monotonic() - began) % 1):
-                lan.apply(*faults, age=time.monotonic() - began)
-        except Exception as error:
-            failures.append(error)
+    Each host's kernel gets the whole timetable of its moving links. A thread that changed the rules
+    every second would fall behind on a busy machine, and leave links down for longer than drawn.
+    After the timetable's end the moving links are down, so a test cannot pass on whole links.
+    """
+    moves = [it for it in faults if it.kind == "move"]
+    down = [{link for it in moves for link in it.links_down(age)} for age in range(SECONDS)]
+    lan.apply(*(it for it in faults if it.kind != "move"))
+    began, rules = int(time.time()), {node: [TIMETABLE] for node in lan.rules}
+    for sender, receiver in {link for it in moves for link in it.links}:
+        up = [began + age for age in range(SECONDS) if (sender, receiver) not in down[age]]
+        spans = ",".join(f"{first}-{last + 1}" for first, last in _runs(up))
+        rules[receiver].append(
+            f"add rule ip radio links ip saddr {lan.address[sender]} meta time != {{{spans}}} drop"
+        )
+    for node, lines in rules.items():
+        subprocess.run(
+            [*lan.inside(node), "nft", "-f", "-"], input="\n".join(lines), text=True, check=True
+        )
+    return began
 
-    lan.apply(*faults)
-    (player := threading.Thread(target=play)).start()
-    try:
-        yield
-    finally:
-        over.set()
-        player.join()
-    assert not failures
+
+def _runs(numbers):
+    """The first and the last of each run of consecutive numbers."""
+    for _, run in groupby(enumerate(numbers), lambda it: it[1] - it[0]):
+        found = [number for _, number in run]
+        yield found[0], found[-1]
 
 
 @contextmanager
@@ -62,8 +75,9 @@ def hosts(nodes, backend=EveryPacket):
 
 
 @contextmanager
-def radio(nodes, faults, backend=EveryPacket):
-    with hosts(nodes, backend) as lan, playing(lan, faults):
+def radio(nodes, faults):
+    with hosts(nodes) as lan:
+        play(lan, faults)
         yield lan
 
 

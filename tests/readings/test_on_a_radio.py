@@ -13,7 +13,7 @@ import pytest
 from pulm_netem.plans.faults import Fault
 from pulm_node.readings.latest import Latest
 from tests.netem.lan import interface_bytes
-from tests.netem.radio import hosts, playing, radio_faults
+from tests.netem.radio import hosts, play, radio_faults
 from tests.readings.air import check_statistics
 from tests.support import wait_for
 
@@ -92,26 +92,26 @@ def test_six_hosts_have_all_readings_on_a_thin_moving_radio_and_then_the_group_c
             lan.shell(host, "tc qdisc add dev eth1 root tbf rate 50kbit burst 1600 latency 500ms")
         for node in range(6):
             sensors.start(node)
-        with playing(lan, radio_faults(7, up=0.35, loss=0.1)):
-            sensors.wait_for_groups([*range(6)])
-            began, first = time.monotonic(), [len(sensors.ticks(node)) for node in range(6)]
-            before = [interface_bytes(sensors.running[node].pid)["sent"] for node in range(6)]
-            wait_for(lambda: len(sensors.ticks(0)) >= first[0] + TICKS, "the ticks")
-            sent = [interface_bytes(sensors.running[i].pid)["sent"] - before[i] for i in range(6)]
-            kilobits = max(sent) * 8e-3 / (time.monotonic() - began)
-            counts = [len(it["values"]) for i in range(6) for it in sensors.ticks(i)[first[i] :]]
-            print(f"{counts.count(6) / len(counts):.2%} of {len(counts)}, {kilobits:.2f} kbit/s")
-            assert counts.count(6) >= 0.99 * len(counts)
-            assert kilobits <= 10
+        play(lan, radio_faults(7, up=0.35, loss=0.1))
+        sensors.wait_for_groups([*range(6)])
+        began, first = time.monotonic(), [len(sensors.ticks(node)) for node in range(6)]
+        before = [interface_bytes(sensors.running[node].pid)["sent"] for node in range(6)]
+        wait_for(lambda: len(sensors.ticks(0)) >= first[0] + TICKS, "the ticks")
+        sent = [interface_bytes(sensors.running[i].pid)["sent"] - before[i] for i in range(6)]
+        kilobits = max(sent) * 8e-3 / (time.monotonic() - began)
+        counts = [len(it["values"]) for i in range(6) for it in sensors.ticks(i)[first[i] :]]
+        print(f"{counts.count(6) / len(counts):.2%} of {len(counts)}, {kilobits:.2f} kbit/s")
+        assert counts.count(6) >= 0.99 * len(counts)
+        assert kilobits <= 10
 
-            sensors.running[2].kill()
-            sensors.wait_for_groups([0, 1, 3, 4, 5])
-            sensors.start(6)
-            sensors.wait_for_groups([0, 1, 3, 4, 5, 6])
+        sensors.running[2].kill()
+        sensors.wait_for_groups([0, 1, 3, 4, 5])
+        sensors.start(6)
+        sensors.wait_for_groups([0, 1, 3, 4, 5, 6])
         sides = [0, 1, 3], [4, 5, 6]
         across = Fault("cut", "", (*product(*sides), *product(*reversed(sides))))
-        with playing(lan, [*radio_faults(7, up=0.35, loss=0.1), across]):
-            sensors.wait_for_groups(*sides)
-        with playing(lan, radio_faults(7, up=0.35, loss=0.1)):
-            sensors.wait_for_groups([0, 1, 3, 4, 5, 6])
+        play(lan, [*radio_faults(7, up=0.35, loss=0.1), across])
+        sensors.wait_for_groups(*sides)
+        play(lan, radio_faults(7, up=0.35, loss=0.1))
+        sensors.wait_for_groups([0, 1, 3, 4, 5, 6])
         sensors.check_results()
