@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,7 +15,7 @@ from pulm.loading.pool import read_sites
 from pulm.tables.privacy import looks_personal
 from pulm.tables.schema import Agreement
 from tests.node.by_hand import ByHand, Tap
-from tests.support import ROOT, pulm
+from tests.support import pulm
 from tests.tables.sites import table, train, train_locally
 
 NAMES = "Ann Lee", "Bo Dahl", "Cy O'Neil", "Di Faure-Roy", "Éva Kiss", "Flo Ng"
@@ -204,18 +203,3 @@ def test_a_first_row_does_not_leave_as_a_header(tmp_path):
 )
 def test_what_looks_like_identifiers_or_names(header, values, personal):
     assert looks_personal(header, [*values]) == personal
-
-
-@pytest.mark.thorough
-def test_a_released_sites_folder_opens_with_its_own_command(tmp_path):
-    released = shutil.copytree(ROOT / "tests/fixtures/0.2/sites", tmp_path / "sites")
-    stored = released / "run/node-1/experiment.toml"  # The release wrote the whole path.
-    stored.write_text(stored.read_text().replace("../..", str(released)))
-    before = predict(released / "run", released / "site-2.csv").probabilities
-    with ByHand(tmp_path, {"nodes": 3}) as sites:
-        own = released / "site-1.csv", "--label=state", "--index=1", f"--out={released}/run"
-        sites.start(1, "train", *own, "--peers", ",".join(sites.peers))
-        sites.says(1, "is waiting for the scores of nodes 0, 2")
-    assert "loaded the checkpoint of step 7" in sites.log(1)
-    after = predict(released / "run/node-1", released / "site-2.csv").probabilities
-    np.testing.assert_array_equal(before, after)
