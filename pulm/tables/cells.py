@@ -77,14 +77,17 @@ def numbers(cells: Vector, decimal: str) -> tuple[Vector, Vector]:
     """
     values, texts = np.empty(len(cells)), np.zeros(len(cells), bool)
     for start in range(0, len(cells), 4096):
-        block = slice(start, start + 4096)
+        block = cells[start : start + 4096]
+        # numpy gets only the cells that begin like a number, since one gap would make it give up.
+        by_numpy = np.isin(block.astype("U1"), [*" +-.,0123456789"])
         try:
-            values[block] = _plain_numbers(cells[block], decimal)
+            values[start : start + 4096][by_numpy] = _plain_numbers(block[by_numpy], decimal)
         except ValueError:
-            strings = cells[block].tolist()
-            meaning = {cell: number(cell, decimal) for cell in set(strings)}
-            found = [meaning[cell] for cell in strings]
-            values[block], texts[block] = found, [value is None for value in found]
+            by_numpy[:] = False
+        strings, rest = block[~by_numpy].tolist(), start + np.flatnonzero(~by_numpy)
+        meaning = {cell: number(cell, decimal) for cell in set(strings)}
+        found = [meaning[cell] for cell in strings]
+        values[rest], texts[rest] = found, [value is None for value in found]
     return values, texts
 
 

@@ -52,13 +52,15 @@ def kept_apart(counts: Counts, task: TaskSettings) -> set[str]:
 
     A second spelling is in earnest if ten rows have it, or two and a tenth as many as the first.
     """
-    groups = defaultdict[str, Counter[str]](Counter)
-    for text, rows in counts.items():
-        groups[spelling(text)][exact(text)] += rows
+    keys = [*map(spelling, counts)]
     if task.merge_case is False:
-        return {*groups}
+        return {*keys}
     if task.reading == 1 or task.merge_case:
-        return {key for key in groups if task.reading == 1 and key.isdecimal()}
+        return {key for key in keys if task.reading == 1 and key.isdecimal()}
+    spellings, groups = Counter(keys), defaultdict[str, Counter[str]](Counter)
+    for key, (text, rows) in zip(keys, counts.items(), strict=True):
+        if spellings[key] > 1:
+            groups[key][exact(text)] += rows
     pairs = ((key, sorted(it.values())[-2:]) for key, it in groups.items() if len(it) > 1)
     return {key for key, (second, first) in pairs if second >= min(10, max(2, first / 10))}
 

@@ -17,7 +17,7 @@ from pulm.loading import sources
 from pulm.loading.shards import load_shards
 from pulm.replay import replay
 from pulm.runs.folder import RunFolder
-from pulm.tables import encode, read
+from pulm.tables import cells, encode, read
 from pulm.tasks import build_task
 from pulm_cli.commands.tables import train
 from pulm_cli.trainer import local_experiment
@@ -203,8 +203,28 @@ def test_numpys_parser_and_the_careful_one_agree(rows, separator):
 
 
 def test_a_plain_file_goes_through_numpy():
-    cells, lines = read.plain_grid("a,b\n1,O'Neil\n2,x y\n\n", 2, ",", 2)
-    assert (cells.tolist(), lines.tolist()) == ([["1", "O'Neil"], ["2", "x y"]], [2, 3])
+    grid, lines = read.plain_grid("a,b\n1,O'Neil\n2,x y\n\n", 2, ",", 2)
+    assert (grid.tolist(), lines.tolist()) == ([["1", "O'Neil"], ["2", "x y"]], [2, 3])
+
+
+@given(
+    st.lists(st.text("019.,-+e_ aé", max_size=5) | st.sampled_from(sorted(cells.NO_NUMBER))),
+    st.sampled_from(".,"),
+    st.sampled_from([0, 4094]),
+)
+def test_a_column_is_parsed_as_its_cells_are_one_by_one(column, decimal, above):
+    values, texts = cells.numbers(np.array(["7"] * above + column, cells.TEXT), decimal)
+    each = [7] * above + [cells.number(cell, decimal) for cell in column]
+    np.testing.assert_array_equal(values, np.array(each, float))
+    np.testing.assert_array_equal(texts, [it is None for it in each])
+
+
+def test_gaps_leave_the_other_cells_of_a_column_to_numpy(monkeypatch):
+    one_by_one = []
+    monkeypatch.setattr(cells, "number", lambda cell, _: one_by_one.append(cell) or np.nan)
+    values, _ = cells.numbers(np.array(["1,5", "", "-2", "NA", "#N/A", "?"], cells.TEXT), ",")
+    assert values[[0, 2]].tolist() == [1.5, -2]
+    assert sorted(one_by_one) == ["", "#N/A", "?", "NA"]
 
 
 def wide(tmp_path):
