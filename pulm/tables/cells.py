@@ -9,6 +9,7 @@ from pulm.arrays import Vector
 from pulm.data.files import tidy
 
 TEXT = np.dtypes.StringDType()
+BLOCK_CELLS = 4096
 NO_TEXT = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n"}
 # Texts such as "none" or "-" may be categories, but in a numeric column they are missing values.
 NO_NUMBER = NO_TEXT | {"-", "--", "–", "—", ".", "..", "none", "nil", "missing", "n.a."}
@@ -76,12 +77,12 @@ def numbers(cells: Vector, decimal: str) -> tuple[Vector, Vector]:
     Missing values and text both become NaN.
     """
     values, texts = np.empty(len(cells)), np.zeros(len(cells), bool)
-    for start in range(0, len(cells), 4096):
-        block = cells[start : start + 4096]
+    for start in range(0, len(cells), BLOCK_CELLS):
+        block = cells[start : start + BLOCK_CELLS]
         # numpy gets only the cells that begin like a number, since one gap would make it give up.
         by_numpy = np.isin(block.astype("U1"), [*" +-.,0123456789"])
         try:
-            values[start : start + 4096][by_numpy] = _plain_numbers(block[by_numpy], decimal)
+            values[start + np.flatnonzero(by_numpy)] = _plain_numbers(block[by_numpy], decimal)
         except ValueError:
             by_numpy[:] = False
         strings, rest = block[~by_numpy].tolist(), start + np.flatnonzero(~by_numpy)

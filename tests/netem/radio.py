@@ -14,8 +14,8 @@ from pulm_netem.rules import NftBackend
 from tests.netem.lan import Lan
 from tests.support import PULM, flags
 
-SECONDS = 900  # for which links move
-TIMETABLE = """add table ip radio
+TIMETABLE_SECONDS = 900
+EMPTY_CHAIN = """add table ip radio
 add chain ip radio links { type filter hook input priority -1; }
 flush chain ip radio links"""
 
@@ -43,12 +43,13 @@ def play(lan, faults):
     After the timetable's end the moving links are down, so a test cannot pass on whole links.
     """
     moves = [it for it in faults if it.kind == "move"]
-    down = [{link for it in moves for link in it.links_down(age)} for age in range(SECONDS)]
+    ages = range(TIMETABLE_SECONDS)
+    down = [{link for it in moves for link in it.links_down(age)} for age in ages]
     lan.apply(*(it for it in faults if it.kind != "move"))
-    began, rules = int(time.time()), {node: [TIMETABLE] for node in lan.rules}
+    began, rules = int(time.time()), {node: [EMPTY_CHAIN] for node in lan.rules}
     for sender, receiver in {link for it in moves for link in it.links}:
-        up = [began + age for age in range(SECONDS) if (sender, receiver) not in down[age]]
-        spans = ",".join(f"{first}-{last + 1}" for first, last in _runs(up))
+        up = _spans_up((sender, receiver), down)
+        spans = ",".join(f"{began + start}-{began + end}" for start, end in up)
         rules[receiver].append(
             f"add rule ip radio links ip saddr {lan.address[sender]} meta time != {{{spans}}} drop"
         )
@@ -59,11 +60,12 @@ def play(lan, faults):
     return began
 
 
-def _runs(numbers):
-    """The first and the last of each run of consecutive numbers."""
-    for _, run in groupby(enumerate(numbers), lambda it: it[1] - it[0]):
-        found = [number for _, number in run]
-        yield found[0], found[-1]
+def _spans_up(link, down):
+    """Yield the start and the end, in seconds, of each span in which the link is up."""
+    for is_down, span in groupby(range(len(down)), lambda age: link in down[age]):
+        if not is_down:
+            ages = [*span]
+            yield ages[0], ages[-1] + 1
 
 
 @contextmanager

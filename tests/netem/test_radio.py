@@ -24,12 +24,12 @@ def test_links_follow_their_draws_second_by_second_with_no_process_to_move_them(
         began = play(lan, faults)
 
         def probe():
-            second, share = divmod(time.time() - began, 1)
-            probes = {(*link, int(second)) for link in LINKS} - sent
+            second = int(time.time() - began)
+            probes = {(*link, second) for link in LINKS} - sent
             for it in probes:
                 ends[it[0]].sendto(PROBE.pack(*it), (lan.address[it[1]], PORT))
             # A probe that left near the end of its second may have met the next draw.
-            sent.update(probes if share < 0.5 and time.time() < began + second + 0.5 else ())
+            sent.update(probes if time.time() < began + second + 0.5 else ())
             for end in ends:
                 with suppress(BlockingIOError):
                     while True:

@@ -33,6 +33,7 @@ def test_a_finished_site_opens_and_keeps_its_model(sites, released):
     before = probabilities(released, "run")
     start(sites, 1, released / "run")
     sites.says(1, "is waiting for the scores of nodes 0, 2")
+    sites.close()
     assert "loaded the checkpoint of step 7" in sites.log(1)
     np.testing.assert_array_equal(before, probabilities(released, "run/node-1"))
 
