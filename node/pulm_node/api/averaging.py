@@ -207,6 +207,9 @@ class Averaging:
         round, lowest, fell_at = 0, math.inf, clock()
         self._forget(lambda _, it: it.attempt == attempt.tag and it.piece < attempt.piece)
 
+        def stall_seconds() -> float:
+            return STALL_TIMEOUTS * board.allowed_silence
+
         def goes_on() -> bool:
             sent = (max(self._messages(j, attempt), default=-1) for j in self._node.inbox.peers)
             return round < attempt.rounds_needed() or any(it >= round for it in sent)
@@ -214,7 +217,7 @@ class Averaging:
         while True:
             if (certificate := own.current_certificate()) < 0.99 * lowest or not attempt.goal:
                 lowest, fell_at = certificate, clock()
-            stalled = clock() > fell_at + STALL_TIMEOUTS * board.timeout
+            stalled = clock() > fell_at + stall_seconds()
             late, is_first = clock() >= collective.deadline, own.value is None
             gives_up = is_first and (round >= attempt.rounds or stalled or late)
             if certificate <= attempt.goal or gives_up:
@@ -226,7 +229,7 @@ class Averaging:
                 if stalled and certificate > attempt.goal:  # The other pieces would stall too.
                     attempt.rounds = 0
             if own.value is not None:
-                limit = min(collective.deadline, clock() + 2 * STALL_TIMEOUTS * board.timeout)
+                limit = min(collective.deadline, clock() + 2 * stall_seconds())
                 yield from collective.until(
                     lambda: goes_on() or attempt.is_over() or attempt.is_void(), limit
                 )

@@ -4,11 +4,16 @@ The board is quiet while all nodes compute or take steps. While any node waits, 
 statuses with each heartbeat. A node is *gone* once others have waited for a timeout with no new
 entry from it, and it is present again with its next one. So a death costs one timeout, and not one
 in every call. A status says nothing of whom its node hears.
+
+Under the clock, links move, and a living node is often silent for a timeout. To go on without it
+does no harm, as it catches up later. But an error or an exit cannot be undone, so in the calls that
+lead to those a node is *patient*: it allows the nodes that it knows several timeouts of silence.
 """
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from pulm.experiment import Experiment
@@ -20,6 +25,7 @@ log = logging.getLogger("pulm")
 TOPIC = b"statuses"
 AWAY = State.LEFT, State.FAILED
 FINAL = *AWAY, State.ENDED, State.STOPPED
+PATIENT_TIMEOUTS = 4
 
 
 class _Seen(NamedTuple):
@@ -47,6 +53,7 @@ class Board:
         """For each node: when its entry was last new, and how long this node has waited since."""
         self._published, self._published_at, self._ticked_at = own, 0.0, self.clock()
         self._quiet_until: dict[str, float] = {}
+        self._allowed_timeouts = 1
         self._silence_changes, self._seen = 0, _Seen((-1, -1), {}, {})
 
     def warn(self, text: str, topic: str = "", every: float = math.inf) -> None:
@@ -64,6 +71,25 @@ class Board:
     def timeout(self) -> float:
         timing, queued = self.node.timing, self.node.engine.link_seconds(self.message_bytes)
         return timing.timeout + self.nodes * timing.hop + 2 * queued
+
+    @property
+    def allowed_silence(self) -> float:
+        """The seconds of silence after which a node that has been heard before is gone."""
+        return self._allowed_timeouts * self.timeout
+
+    @contextmanager
+    def patient(self) -> Iterator[None]:
+        """Allow longer silences for a while, if the links may move."""
+        self._allow(PATIENT_TIMEOUTS if self.experiment.runtime.sync == "clock" else 1)
+        try:
+            yield
+        finally:
+            self._allow(1)
+
+    def _allow(self, timeouts: int) -> None:
+        with self.lock:
+            self._allowed_timeouts = timeouts
+            self._silence_changes += 1
 
     def expect(self, message_bytes: int) -> None:
         """From now on, wait as long as messages of this size need."""
@@ -95,7 +121,7 @@ class Board:
     def _look(self) -> _Seen:
         if self._seen.version != (self._table.changes, self._silence_changes):
             with self.lock:
-                statuses, timeout = self._table.values(self.clock()).items(), self.timeout
+                statuses, allowed = self._table.values(self.clock()).items(), self.allowed_silence
                 known = {
                     j: it
                     for j, it in statuses
@@ -104,7 +130,7 @@ class Board:
                 present = {
                     j: it
                     for j, it in known.items()
-                    if self._waited(j) < timeout and not it.isolated
+                    if self._waited(j) < allowed and not it.isolated
                 }
                 self._seen = _Seen((self._table.changes, self._silence_changes), known, present)
         return self._seen
@@ -126,8 +152,16 @@ class Board:
         return [j for j in self._silence if j not in known and self._waited(j) < timeout]
 
     def gone(self) -> list[int]:
-        timeout, left = self.timeout, {j for j, it in self.known().items() if it.state in AWAY}
-        return [j for j in self._silence if j not in left and self._waited(j) >= timeout]
+        timeout, allowed, known = self.timeout, self.allowed_silence, self.known()
+        left = {j for j, it in known.items() if it.state in AWAY}
+        waited = ((j, self._waited(j)) for j in self._silence if j not in left)
+        return [j for j, seconds in waited if seconds >= (allowed if j in known else timeout)]
+
+    def cut_off(self) -> list[int]:
+        """Return the running nodes that are still heard, but say that they hear too few."""
+        allowed, known = self.allowed_silence, self.known().items()
+        isolated = (j for j, it in known if it.isolated and it.state not in FINAL)
+        return [j for j in isolated if self._waited(j) < allowed]
 
     def is_congested(self) -> bool:
         """Return whether a large message is under way on any link, and may hold statuses up."""
@@ -136,8 +170,10 @@ class Board:
     def ask_again(self) -> None:
         """Give the nodes that are gone a moment to answer. Their links may have healed since."""
         with self.lock:
-            almost = self.timeout - 2 * self.node.timing.heartbeat
-            self._silence |= {j: (self._table.updated_at.get(j), almost) for j in self.gone()}
+            moment, known = 2 * self.node.timing.heartbeat, self.known()
+            for j in self.gone():
+                allowed = self.allowed_silence if j in known else self.timeout
+                self._silence[j] = self._table.updated_at.get(j), allowed - moment
             self._silence_changes += 1
 
     def _waited(self, node: int) -> float:

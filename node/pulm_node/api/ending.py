@@ -1,6 +1,7 @@
 """How a script leaves the cluster, and the warnings that its end may deserve."""
 
 import logging
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -20,6 +21,12 @@ APART = 0.1  # Warn if the nodes' final weights differ by more than this fractio
 
 def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
     """Leave, once no node needs this one. If its step `is_last` of all, stop the others' too."""
+    with recovery.board.patient() if recovery.steps.slots else nullcontext():
+        yield from _stay_while_needed(recovery, is_last)
+        _warn(recovery)
+
+
+def _stay_while_needed(recovery: Recovery, is_last: bool) -> Waiting[None]:
     board, steps = recovery.board, recovery.steps
 
     def needs_us(it: Status) -> bool:
@@ -31,16 +38,30 @@ def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
     if steps.slots:
         yield from recovery.recover()
     in_step = recovery.state is State.UP_TO_DATE and not (steps.alone or steps.counted_back)
-    state = State.ENDED if is_last and in_step and steps.slots else State.LEFT
-    board.update(state=state, projections=recovery.projections(), waiting=True)
-    if state is State.ENDED:
-        yield from recovery.until(recovery.all_have_ended, rank=lambda: Rank.HALT)
+    board.note(projections=recovery.projections(), waiting=True)
+    if is_last and in_step and steps.slots:
+        board.update(state=State.ENDED)
+        yield from _offer_weights(recovery)
     else:
+        # On moving links, the node that has ended may be out of reach without the others.
+        if is_last and steps.by_clock and recovery.state is State.STOPPED:
+            yield from _offer_weights(recovery)
+        board.update(state=State.LEFT)
         board.node.engine.leave()
         deadline = board.clock() + 2 * board.timeout
         yield from recovery.until(lambda: not board.present(needs_us), deadline)
     board.update(waiting=False)
-    _warn(recovery)
+
+
+def _offer_weights(recovery: Recovery) -> Waiting[None]:
+    """Stay until all have ended. A patient node also gives those that are cut off some time."""
+    board = recovery.board
+    deadline = board.clock() + board.allowed_silence - board.timeout
+
+    def is_over() -> bool:
+        return recovery.all_have_ended() and not (board.cut_off() and board.clock() < deadline)
+
+    yield from recovery.until(is_over, rank=lambda: Rank.HALT)
 
 
 def _warn(recovery: Recovery) -> None:

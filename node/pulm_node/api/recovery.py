@@ -93,6 +93,8 @@ class Recovery:
         self.behind_since, self.ended_by = math.inf, -1
         self.has_fetched = False
         """Whether its last recovery ended with another node's state."""
+        self.missed_agreement = -1
+        """The number of the last `agree` that it has missed."""
         self._fetches, self._deadline = 0, math.inf
         self._sparse = SparseRecovery(self.steps.slots)
         self._missed_when_met, self._missed_when_told, self._left_out_when_told = 0, -1, sys.maxsize
@@ -270,11 +272,16 @@ class Recovery:
 
         sources = board.present(lambda it: it.state in SOURCES and it.completed)
         if sources := {j: it for j, it in sources.items() if len(it.steps) >= wrapped}:
-            return max(sources.items(), key=merit)
+            settled = [item for item in sources.items() if not self._has_yet_to_agree(item[1])]
+            return max(settled, key=merit, default=None)
         rivals = board.present(lambda it: it.state is State.RECOVERING) | {board.index: board.own}
         best = max(rivals.items(), key=merit)
         sure = not (board.own.isolated or board.unheard())
         return best if sure and best[0] == board.index else None
+
+    def _has_yet_to_agree(self, status: Status) -> bool:
+        """Return whether a node's weights may be from before the `agree` that this one missed."""
+        return status.state not in FINAL and status.number <= self.missed_agreement
 
     def _catch_up(self, source: int, status: Status) -> Waiting[bool]:
         """Fetch all that this script has use for, and listen until it is at the present."""

@@ -164,7 +164,8 @@ class Script:
             with slot.adapter.training_weights():  # Any steps that are left wait in the residual.
                 slot.adapter.hand_in()
                 slot.adapter.take_back()
-        return (yield from weights.agree(self.recovery, self.averaging, call, counts))
+        with self.board.patient():
+            return (yield from weights.agree(self.recovery, self.averaging, call, counts))
 
     def _await_step(self) -> Rank | None:
         """Return how a node that is behind takes its step. IDLE means not at all."""

@@ -51,6 +51,14 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
     collective = Collective(
         recovery, call, (slot.steps, resumed, steps.pacer.round), weight=slot.weight
     )
+    with board.patient():
+        yield from _take_first_weights(recovery, collective, slot, resumed)
+
+
+def _take_first_weights(
+    recovery: Recovery, collective: Collective, slot: Slot, resumed: bool
+) -> Waiting[None]:
+    board, steps = recovery.board, recovery.steps
     while not slot.shared and recovery.state is not State.STOPPED:
         if (yield from collective.meet(is_settled=lambda: slot.shared)):
             if len(collective.operations()) < board.quorum:
@@ -125,6 +133,7 @@ def agree(
             collective.publish(members=found.members)
             if (yield from _share(recovery, collective, slots)):
                 steps.begin_at(0)
+                steps.alone = steps.counted_back = False  # The loops and the weights have met.
                 collective.finish(members := collective.own.members, has_quorum=True)
                 return Agreement(members)
         elif not any(len(it.members) >= board.quorum for it in collective.operations().values()):
@@ -135,6 +144,7 @@ def agree(
                 f"node {board.index}: {call} found no mean. Check that the weights are finite, "
                 "and that messages of their size get through."
             )
+    recovery.missed_agreement = collective.number
     recovery.on(Event.MISSED_STEPS)
     yield from collective.miss()
     if not recovery.has_fetched:
