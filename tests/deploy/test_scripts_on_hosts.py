@@ -39,6 +39,7 @@ for epoch in range(1, 4):
         optimizer.step()
     mean = cluster.average(cluster.index, name=f"epoch {epoch}", timeout=10)
     print(mean.ok, 20 + mean.value, *mean.members)
+print("own", w.item())
 cluster.agree()
 print("w", w.item())
 """
@@ -123,10 +124,12 @@ def test_under_the_clock_a_script_trains_while_the_links_move(tmp_path):
         radio(4, radio_faults(4, up=0.5, loss=0.1)) as lan,
         scripts_on(lan, tmp_path, TRAINER, settings | {"algorithm.rounds": 4}) as (processes, logs),
     ):
-        assert [it.wait(200) for it in processes] == [0] * 4, logs()
+        assert [it.wait(200) for it in processes] == [0] * 4, "\n".join(logs())
         assert sum(len(ok_means(log)) for log in logs()) >= 6
         (w,) = set(figures(r"(?m)^w (\S+)", logs()))
-    assert w == pytest.approx(1.5, abs=0.5)  # Alone, the nodes would end at 0, 1, 2 and 3.
+        own = figures(r"(?m)^own (\S+)", logs())
+    assert w == pytest.approx(1.5, abs=0.5)
+    assert own == pytest.approx([1.5] * 4, abs=1)  # Alone, the nodes would be at 0, 1, 2 and 3.
 
 
 def test_a_machine_that_nobody_can_reach_is_named_and_no_mean_is_wrong(tmp_path):

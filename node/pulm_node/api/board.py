@@ -43,6 +43,7 @@ class Board:
         self.node, self.index, self.clock, self.own = node, node.outbox.node, node.clock, own
         self.experiment, self.nodes, self.lock = experiment, experiment.nodes, node.waits.lock
         self.quorum = experiment.runtime.min_nodes or self.nodes // 2 + 1
+        self.links_move = experiment.runtime.sync == "clock"
         self.message_bytes = 0
         """The size of the large messages behind which statuses may be queued."""
         beat = node.timing.heartbeat
@@ -80,7 +81,7 @@ class Board:
     @contextmanager
     def patient(self) -> Iterator[None]:
         """Allow longer silences for a while, if the links may move."""
-        self._allow(PATIENT_TIMEOUTS if self.experiment.runtime.sync == "clock" else 1)
+        self._allow(PATIENT_TIMEOUTS if self.links_move else 1)
         try:
             yield
         finally:

@@ -44,7 +44,7 @@ def _stay_while_needed(recovery: Recovery, is_last: bool) -> Waiting[None]:
         yield from _offer_weights(recovery)
     else:
         # On moving links, the node that has ended may be out of reach without the others.
-        if is_last and steps.by_clock and recovery.state is State.STOPPED:
+        if is_last and board.links_move and recovery.state is State.STOPPED:
             yield from _offer_weights(recovery)
         board.update(state=State.LEFT)
         board.node.engine.leave()

@@ -33,7 +33,7 @@ class SparseMixing:
             self.heard.add(piece)
         return 0
 
-    def close(self, piece: int, expected: bool) -> None:
+    def close(self, piece: int, whole_if_alone: bool) -> None:
         """Do nothing: this may run on a thread, and the model changes only in `finish`."""
 
     def finish(self, own: bool) -> None:

@@ -20,6 +20,7 @@ from pulm.pieces import cut, overlaps
 from pulm.rules.base import Rule
 from pulm.rules.rounded_updates import RoundedUpdates
 from pulm_coordinator.rounds import Vote
+from pulm_net import wire
 from pulm_node.api.adapter import Factors, OptimizerAdapter, StepVectors
 from pulm_node.api.sparse_step import SparseMixing
 from pulm_node.engine import Engine, Exchange
@@ -126,14 +127,14 @@ class Mixing:
             self.heard.add(piece)
         return unread
 
-    def close(self, piece: int, expected: bool) -> None:
-        """Write the piece's result. `expected` says whether any message was due for it."""
+    def close(self, piece: int, whole_if_alone: bool) -> None:
+        """Write the piece's result. If nobody was heard, that may be the node's own whole step."""
         rule, part = self.rule(piece), self._pieces[piece]
         x, g = rule.x, self._open.pop(piece)[1]
         if not self.listens:
             rule.end()
             # Alone, the rule would still weigh the node's own gradient by 1/n.
-            x = x - g if expected and piece not in self.heard else rule.x
+            x = x - g if whole_if_alone and piece not in self.heard else rule.x
             self.certificate = max(self.certificate, rule.certificate() or 0.0)
             self.w_error = max(self.w_error, rule.w_error() or 0.0)
         self.vectors.draft[part] = x
@@ -191,13 +192,21 @@ class Step(Exchange):
             engine.inbox.rejected["too_far"] += (unread := mixing.hear(piece, inbox))
             self.unread += unread
         if mixing and not self._done % call.rounds:
-            mixing.close(piece, self._piece_expected)
+            mixing.close(piece, self._piece_expected and self._is_whole_if_alone())
             self._piece_expected = False
         if self._done < call.rounds * call.pieces:
             self.channel_round = call.channel_round + self._done % call.rounds
             return False
         if mixing:
             for missed in range(call.rounds_past // call.rounds):
-                mixing.close(missed, expected=True)
+                mixing.close(missed, self._is_whole_if_alone())
         self.channel_round = call.channel_round + call.rounds
         return True
+
+    def _is_whole_if_alone(self) -> bool:
+        """Under the clock, short silences are usual, and others mix a node until it is isolated.
+
+        Whole steps in those silences would count its data n times.
+        """
+        pacer = self._engine.pacer
+        return pacer.waits_for_nodes or bool(pacer.outbox.flags & wire.ISOLATED)

@@ -96,7 +96,9 @@ class Transfer:
             self._asked_at, self._retry_seconds = now, board.node.timing.heartbeat
         elif now > self._asked_at + self._retry_seconds + 2 * board.node.engine.link_seconds(size):
             board.update(asks=board.own.asks + 1)
-            self._asked_at, self._retry_seconds = now, min(2 * self._retry_seconds, board.timeout)
+            # On moving links, a long pause would let the seconds with a path both ways go by.
+            longest = board.node.timing.heartbeat if board.links_move else board.timeout
+            self._asked_at, self._retry_seconds = now, min(2 * self._retry_seconds, longest)
         return None
 
     def answer(self) -> None:
