@@ -128,6 +128,11 @@ def test_a_resumed_run_has_an_unbroken_ones_bits(copies, settings, step):
         assert all(f"weights {unbroken}\n" in log for log in run_again(cluster))
 
 
+def test_a_script_that_joins_again_waits_for_one_that_is_still_leaving(copies):
+    logs = copies("joins_twice.py", 2, settings=FULL | {"runtime.sync": "neighbours"}).finish()
+    assert figures(r"weight (\S+)", logs) == [-1, -1]
+
+
 @pytest.mark.parametrize("sync", ["barrier", also("neighbours")])
 def test_a_script_may_close_and_join_again_and_a_second_thread_is_refused(copies, sync):
     logs = copies("good_guest.py", 2, settings=FULL | {"runtime.sync": sync}).finish()

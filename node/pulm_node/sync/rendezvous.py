@@ -230,7 +230,12 @@ class Rendezvous:
         ]
 
     def _raise_if_run_is_over(self) -> None:
-        """Stop if a sender has said that it has finished, and no other is left."""
+        """Stop if a sender has said that it has finished, and no other is left.
+
+        A script that has finished may join again, or be followed by another, so it is waited for.
+        """
+        if self.parts.is_script:
+            return
         finished = any(peer.state == State.FINISHED for peer in self.parts.inbox.peers.values())
         if finished and not self.detector.alive(self.clock(), self.timing.timeout):
             raise RunIsOver(self.node)
