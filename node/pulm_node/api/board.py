@@ -5,9 +5,9 @@ statuses with each heartbeat. A node is *gone* once others have waited for a tim
 entry from it, and it is present again with its next one. So a death costs one timeout, and not one
 in every call. A status says nothing of whom its node hears.
 
-Under the clock, links move, and a living node is often silent for a timeout. To go on without it
-does no harm, as it catches up later. But an error or an exit cannot be undone, so in the calls that
-lead to those a node is *patient*: it allows the nodes that it knows several timeouts of silence.
+Under the clock, links move, and a living node is often silent for a timeout. If the others go on
+training, it can catch up later. If they exit, it cannot. So in `wrap`, in `agree` and at its end, a
+node is *patient*: it allows each node that it has heard before several timeouts of silence.
 """
 
 import logging
@@ -153,12 +153,16 @@ class Board:
         return [j for j in self._silence if j not in known and self._waited(j) < timeout]
 
     def gone(self) -> list[int]:
-        timeout, allowed, known = self.timeout, self.allowed_silence, self.known()
-        left = {j for j, it in known.items() if it.state in AWAY}
-        waited = ((j, self._waited(j)) for j in self._silence if j not in left)
-        return [j for j, seconds in waited if seconds >= (allowed if j in known else timeout)]
+        left = {j for j, it in self.known().items() if it.state in AWAY}
+        limits = self._silence_limits().items()
+        return [j for j, limit in limits if j not in left and self._waited(j) >= limit]
 
-    def cut_off(self) -> list[int]:
+    def _silence_limits(self) -> dict[int, float]:
+        """Return each node's allowed silence. A node that was never heard gets one timeout."""
+        timeout, allowed, known = self.timeout, self.allowed_silence, self.known()
+        return {j: allowed if j in known else timeout for j in self._silence}
+
+    def isolated(self) -> list[int]:
         """Return the running nodes that are still heard, but say that they hear too few."""
         allowed, known = self.allowed_silence, self.known().items()
         isolated = (j for j, it in known if it.isolated and it.state not in FINAL)
@@ -171,10 +175,9 @@ class Board:
     def ask_again(self) -> None:
         """Give the nodes that are gone a moment to answer. Their links may have healed since."""
         with self.lock:
-            moment, known = 2 * self.node.timing.heartbeat, self.known()
+            moment, limits = 2 * self.node.timing.heartbeat, self._silence_limits()
             for j in self.gone():
-                allowed = self.allowed_silence if j in known else self.timeout
-                self._silence[j] = self._table.updated_at.get(j), allowed - moment
+                self._silence[j] = self._table.updated_at.get(j), limits[j] - moment
             self._silence_changes += 1
 
     def _waited(self, node: int) -> float:

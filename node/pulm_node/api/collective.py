@@ -297,7 +297,7 @@ class Collective:
             return None
         quorum_timeout = board.timeout * QUORUM_TIMEOUTS.get(self.call.kind, 1)
         hopes = len(arrived) + len(coming) >= board.quorum or (
-            (board.gone() or board.cut_off()) and board.clock() < self._began + quorum_timeout
+            (board.gone() or board.isolated()) and board.clock() < self._began + quorum_timeout
         )
         return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
 

@@ -54,12 +54,12 @@ def _stay_while_needed(recovery: Recovery, is_last: bool) -> Waiting[None]:
 
 
 def _offer_weights(recovery: Recovery) -> Waiting[None]:
-    """Stay until all have ended. A patient node also gives those that are cut off some time."""
+    """Stay until all have ended. A patient node also waits a while for isolated nodes."""
     board = recovery.board
     deadline = board.clock() + board.allowed_silence - board.timeout
 
     def is_over() -> bool:
-        return recovery.all_have_ended() and not (board.cut_off() and board.clock() < deadline)
+        return recovery.all_have_ended() and not (board.isolated() and board.clock() < deadline)
 
     yield from recovery.until(is_over, rank=lambda: Rank.HALT)
 
