@@ -1,4 +1,4 @@
-# See docs/kubernetes.md.
+# See docs/guides/kubernetes.md.
 
 nodes: 10
 # For a run without an end that may grow: the most nodes, of which `nodes` start. Without it,

@@ -1,4 +1,4 @@
-"""The picture at the top of docs/performance.md."""
+"""The picture at the top of docs/reference/performance.md."""
 
 import math
 import statistics

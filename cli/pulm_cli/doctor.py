@@ -95,7 +95,7 @@ def _tcp() -> Finding:
         return Finding("tcp", True, f"a recent kernel, {control}: lost packets are resent quickly")
     remedy = (
         "Where links between machines lose packets, use Linux 6.15 or later, or add `rto_min 5ms` "
-        "to their routes. See docs/chaos.md."
+        "to their routes. See docs/guides/chaos.md."
     )
     return Finding("tcp", False, f"an older kernel, {control}: a resend can take 200 ms", remedy)
 

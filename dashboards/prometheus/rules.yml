@@ -1,4 +1,4 @@
-# For one run at a time, scraped every second. See docs/monitoring.md.
+# For one run at a time, scraped every second. See docs/guides/monitoring.md.
 groups:
   - name: pulm
     interval: 1s

@@ -1,6 +1,6 @@
 """A small transformer learns to go on with Python's own source, of which each node has a part.
 
-pulm launch -n 4 train.py; docs/thin-links.md has the settings for far fewer bytes.
+pulm launch -n 4 train.py; docs/guides/thin-links.md has the settings for far fewer bytes.
 """
 
 import math

@@ -50,7 +50,8 @@ class AlgorithmSettings(Section):
     name: Annotated[str, AfterValidator(check_name)] = Field(
         "pulm-dgd",
         description=f"The update rule: {', '.join(f'`{name}`' for name in BUILT_IN)}, or "
-        '[your own](own-rule.md), `"file.py:Class"`. Default for the model `average`: `pulm`.',
+        '[your own](../guides/own-rule.md), `"file.py:Class"`. Default for the model `average`: '
+        "`pulm`.",
     )
     step_size: float = Field(0.1, gt=0, description="γ, the length of a gradient step.")
     rounds: int = Field(
@@ -82,7 +83,8 @@ class AlgorithmSettings(Section):
     patience: int | None = Field(
         None,
         ge=1,
-        description="`pulm-dgd` [stops early](algorithm.md#early-stopping) once, over this many "
+        description="`pulm-dgd` [stops early](../explanation/algorithm.md#early-stopping) once, "
+        "over this many "
         "averagings, no node's held-out loss has fallen by more than `tolerance`.",
     )
     local_steps: int = Field(
@@ -93,7 +95,8 @@ class AlgorithmSettings(Section):
         gt=0,
         le=86_400,
         description="In place of `local_steps`: each node takes as many steps as it can in this "
-        "time. `steps` then counts [these periods](unequal-machines.md#what-a-step-counts).",
+        "time. `steps` then counts [these "
+        "periods](../guides/unequal-machines.md#what-a-step-counts).",
     )
     momentum: float = Field(0.0, ge=0, lt=1, description="μ, on the averaged update.")
     bits: Literal[8, 16] | None = Field(
@@ -104,7 +107,8 @@ class AlgorithmSettings(Section):
         gt=0,
         le=1,
         description="Send only this share of each update's entries, at two bits each, and keep "
-        "the rest for later. These [sparse updates](sparse-updates.md) are relayed, not mixed.",
+        "the rest for later. These [sparse updates](../guides/sparse-updates.md) are relayed, not "
+        "mixed.",
     )
     repeats: int = Field(
         0,
@@ -280,7 +284,8 @@ class NetworkSettings(Section):
     )
     ignore: list[Index] | dict[str, list[Index]] | None = Field(
         None,
-        description="The senders whose messages [are discarded](algorithm.md#a-faulty-sender): "
+        description="The senders whose messages [are "
+        "discarded](../explanation/algorithm.md#a-faulty-sender): "
         "`[3]` by all nodes, `{ 0 = [3] }` by node 0 alone.",
     )
     faulty: list[Index] | None = Field(
@@ -328,7 +333,8 @@ class RuntimeSettings(Section):
 
     sync: Literal["barrier", "neighbours", "auto", "clock"] = Field(
         "barrier",
-        description="What keeps rounds in step: see [which to pick](no-coordinator.md#which-to-pick"
+        description="What keeps rounds in step: see [which to "
+        "pick](../guides/no-coordinator.md#which-to-pick"
         "). `neighbours` and `clock` need no coordinator, and `auto` uses it while it answers.",
     )
     min_nodes: int | None = Field(
@@ -339,7 +345,8 @@ class RuntimeSettings(Section):
     )
     transport: Literal["zmq", "multicast", "udp"] = Field(
         "zmq",
-        description="What carries messages: ZeroMQ over TCP, or [datagrams](multicast.md) to a "
+        description="What carries messages: ZeroMQ over TCP, or "
+        "[datagrams](../guides/multicast.md) to a "
         "group or to every peer.",
     )
     expected_loss: float = Field(
@@ -350,7 +357,7 @@ class RuntimeSettings(Section):
         ge=0.001,
         le=10**6,
         description="The link's rate: the most that a node sends in a second as datagrams or "
-        "[readings](readings.md#the-budget), in all. "
+        "[readings](../guides/readings.md#the-budget), in all. "
         "Under `clock`, the default `pace` follows from it on every transport.",
     )
     mtu: int = Field(
@@ -364,7 +371,8 @@ class RuntimeSettings(Section):
         5.0,
         ge=0.5,
         le=86_400,
-        description="Seconds after which a [reading](readings.md) drops out. A value that does not "
+        description="Seconds after which a [reading](../guides/readings.md) drops out. A value "
+        "that does not "
         "change is sent five times in this time.",
     )
     group: Annotated[str, AfterValidator(_check_group)] = Field(

@@ -135,7 +135,7 @@ class TaskSettings(Section):
     min_count: int | None = Field(
         None,
         ge=1,
-        description="The rows that a text or a class needs to [leave a site](tables.md"
+        description="The rows that a text or a class needs to [leave a site](../guides/tables.md"
         "#what-leaves-a-site), and that a site needs. Default: 10 between machines, and else 1.",
     )
     rare_classes: Literal["stop", "skip"] | None = Field(
@@ -191,7 +191,8 @@ class TaskSettings(Section):
     script: str | None = Field(
         None,
         min_length=1,
-        description="[Your own script](deployment.md#your-own-script), which each node runs. "
+        description="[Your own script](../guides/deployment.md#your-own-script), which each node "
+        "runs. "
         "`steps` and the rest of `[task]` then do not apply.",
     )
     arguments: list[str] | None = Field(None, description="For the script's command line.")

@@ -1,4 +1,4 @@
-"""docs/settings.md, made from the code. Rewrite it with `python -m tests.docs.settings_page`."""
+"""The page of settings, made from the code by `python -m tests.docs.settings_page`."""
 
 import json
 import typing
@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pulm import Experiment
 from tests.support import ROOT
 
-PAGE = ROOT / "docs/settings.md"
+PAGE = ROOT / "docs/reference/settings.md"
 INTRODUCTION = """# Settings
 
 ```sh

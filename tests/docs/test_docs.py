@@ -16,7 +16,7 @@ from pulm_cli.main import app
 from tests.docs import settings_page
 from tests.support import ROOT, pulm, thorough
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 LOCAL = ("run", "simulate", "replay", "report", "launch", "keys", "train", "predict", "status")
 # These are endless, or need a cluster's run or data that the reader brings.
@@ -97,4 +97,4 @@ def test_files_and_local_commands_work_as_written(page, tmp_path):
 def test_the_page_on_own_rules_shows_the_shipped_examples():
     files = (ROOT / "examples" / it / "rule.py" for it in ("own-rule", "compression"))
     examples = [file.read_text(encoding="utf-8") for file in files]
-    assert blocks(ROOT / "docs/own-rule.md", "python")[:2] == examples
+    assert blocks(ROOT / "docs/guides/own-rule.md", "python")[:2] == examples

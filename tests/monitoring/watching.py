@@ -86,7 +86,7 @@ def running(command):
 
 @contextmanager
 def local_prometheus(folder, run):
-    """One that watches a run folder, set up as docs/monitoring.md says."""
+    """One that watches a run folder, set up as docs/guides/monitoring.md says."""
     config = {
         "global": {"scrape_interval": "1s"},
         "rule_files": [str(RULES)],

@@ -234,7 +234,7 @@ def test_the_example_gives_the_first_seeds_figures_within_the_manuals_ranges(tmp
     assert done.returncode == 0, done.stderr
     rows = rows_in(tmp_path / "runs/paper/sweep/bytes-table.csv")
     assert all(100_000 <= int(row["bytes"]) < 106_000 for row in rows)
-    manual = (ROOT / "docs/sweeps.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/guides/sweeps.md").read_text(encoding="utf-8")
     ranges = re.findall(r"(?m)^largest changes .*? kB +\S+ \((\S+) to (\S+)\)", manual)
     for row, (least, most) in zip(rows[4:], ranges, strict=True):
         assert 0.98 * float(least) < float(row["gradient_norm"]) < 1.02 * float(most)
