@@ -1,20 +1,32 @@
 """The named data sets, downloaded once into a cache and checked at every use.
 
+A download goes into a hidden partial file, which survives a stall or an interruption. The next
+request asks only for the rest. The file gets its real name once it has the right checksum.
+
 The library pooch does the same job, but has no lock for nodes that start together, and no limit on
 the size of a download.
 """
 
+import functools
 import hashlib
+import io
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from urllib.parse import quote
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote, urlsplit
 
 from pulm.errors import InputError
 from pulm.files import cache_folder
 
+if TYPE_CHECKING:
+    import requests
+
 MAX_DOWNLOAD = 256 * 2**20
-TIMEOUT = 20
+BLOCK = 2**16
+TIMEOUT = 20  # seconds without a byte
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,7 @@ def fetch(name: str) -> Path:
     folder, checksums = cache_folder() / name, CATALOGUE[name].checksums
 
     def wanted() -> list[str]:
-        return [file for file, checksum in checksums.items() if not _sound(folder / file, checksum)]
+        return [file for file in checksums if not _has_checksum(folder / file, checksums[file])]
 
     if wanted():
         from filelock import FileLock
@@ -85,7 +97,7 @@ def fetch(name: str) -> Path:
     return folder if len(checksums) > 1 else folder.joinpath(*checksums)
 
 
-def _sound(path: Path, checksum: str) -> bool:
+def _has_checksum(path: Path, checksum: str) -> bool:
     algorithm, _, expected = checksum.partition(":")
     try:
         with path.open("rb") as file:
@@ -94,42 +106,110 @@ def _sound(path: Path, checksum: str) -> bool:
         return False
 
 
-def _download(name: str, target: Path) -> None:
-    from http.client import HTTPException
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
 
+
+def _download(name: str, target: Path) -> None:
+    """Try the mirrors in turn. Each continues the partial file that the one before it left."""
     mirror = os.environ.get("PULM_MIRROR")
     partial = target.with_name(f".{target.name}.partial")
     failures = [f"{target} has the wrong checksum"] if target.exists() else []
     for address in [f"{mirror.rstrip('/')}/{name}"] if mirror else CATALOGUE[name].addresses:
         url = f"{address}/{quote(target.name)}"
         try:
-            _copy(url, partial, target.name)
-            if not _sound(partial, CATALOGUE[name].checksums[target.name]):
-                raise OSError("what came has the wrong checksum")
+            _complete(url, partial, CATALOGUE[name].checksums[target.name], target.name)
             partial.replace(target)
             return
-        except (OSError, ValueError, HTTPException) as error:
-            failures.append(f"{url}: {getattr(error, 'reason', error)}")
-        finally:
-            partial.unlink(missing_ok=True)
+        except OSError as error:
+            failures.append(f"{url}: {error}")
+    if kept := _size(partial):
+        failures.append(f"{kept:,} bytes are kept, and the next attempt continues from there")
     raise OSError("; ".join(failures))
 
 
-def _copy(url: str, path: Path, title: str) -> None:
-    from urllib.request import urlopen
+def _complete(url: str, partial: Path, checksum: str, title: str) -> None:
+    """Download until `partial` has the checksum, reconnecting for as long as the file grows."""
+    may_start_again = True
+    while not _has_checksum(partial, checksum):
+        before = _size(partial)
+        try:
+            _transfer(url, partial, title)
+        except OSError:
+            if _size(partial) <= before:
+                raise
+            continue
+        if not _has_checksum(partial, checksum):
+            partial.unlink(missing_ok=True)
+            if not (before and may_start_again):
+                raise OSError("the download has the wrong checksum")
+            may_start_again = False  # The bytes that were kept may have been the damaged ones.
+
+
+def _transfer(url: str, partial: Path, title: str) -> None:
+    """Ask for the bytes that `partial` lacks, and write those that come. Raise only `OSError`."""
+    from http.client import HTTPException
 
     from rich.console import Console
     from rich.progress import DownloadColumn, Progress
+    from urllib3.exceptions import HTTPError
 
     columns = *Progress.get_default_columns(), DownloadColumn()
-    with (
-        urlopen(url, timeout=TIMEOUT) as response,
-        path.open("wb") as file,
-        Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress,
-    ):
-        bar = progress.add_task(title, total=int(response.headers["Content-Length"] or 0) or None)
-        while block := response.read(2**16):
-            file.write(block)
-            progress.advance(bar, len(block))
-            if file.tell() > MAX_DOWNLOAD:
-                raise OSError("what came is far too large")
+    try:
+        with (
+            _opened(url, _size(partial)) as (body, start, length),
+            # Not truncated yet: if the server starts from 0 and then stalls, nothing is lost.
+            partial.open("r+b" if partial.exists() else "wb") as file,
+            Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress,
+        ):
+            bar = progress.add_task(title, completed=start, total=length and start + length)
+            file.seek(start)
+            while block := body.read(BLOCK):
+                if file.tell() + len(block) > MAX_DOWNLOAD:
+                    partial.unlink()
+                    raise OSError("the download is far too large")
+                progress.advance(bar, file.write(block))
+            if length and file.tell() < start + length:
+                raise OSError("the connection closed early")
+            file.truncate()
+    except (OSError, ValueError, HTTPException, HTTPError) as error:
+        cause: BaseException = error  # The libraries wrap the plain reason in several long ones.
+        while isinstance(inner := cause.__cause__ or cause.__context__, OSError | HTTPError):
+            cause = inner
+        raise OSError(str(cause)) from None
+
+
+@contextmanager
+def _opened(url: str, offset: int) -> Iterator[tuple[Any, int, int | None]]:
+    """Ask for the file from `offset` on. Yield the body, the offset that it has, and its length."""
+    if urlsplit(url).scheme not in ("http", "https"):
+        from urllib.request import urlopen
+
+        with urlopen(url, timeout=TIMEOUT) as body:  # requests knows neither file nor ftp.
+            yield body, 0, int(body.headers["Content-Length"] or 0) or None
+        return
+    with _get(url, {"Range": f"bytes={offset}-"} if offset else {}) as response:
+        if offset and response.status_code == 416:  # The file has no bytes beyond the offset.
+            yield io.BytesIO(), offset, None
+            return
+        response.raise_for_status()
+        length = int(response.headers.get("Content-Length") or 0) or None
+        # The raw bytes, since some servers declare a .gz file as an encoding, to be undone.
+        yield response.raw, offset if response.status_code == 206 else 0, length
+
+
+def _get(url: str, headers: dict[str, str]) -> "requests.Response":
+    """Trust the certificates of requests, or else the system's, which may know a private mirror."""
+    import ssl
+
+    import requests
+
+    headers = headers | {"Accept-Encoding": "identity"}
+    get = functools.partial(requests.get, url, headers=headers, stream=True, timeout=TIMEOUT)
+    system = ssl.get_default_verify_paths()
+    for certificates in filter(None, (True, system.cafile, system.capath)):
+        try:
+            return get(verify=certificates)
+        except requests.exceptions.SSLError as error:
+            refusal = error
+    raise refusal
