@@ -75,9 +75,10 @@ class SavedModel:
 
         If the model's file supplied its own data, the classes are known only by their indices.
         """
-        if not self.card.classes and (RunFolder(self.folder).summary() or {}).get("accuracy"):
-            return [*range(max(2, outputs.shape[1]))]
-        if self.card.classes and max(2, outputs.shape[1]) != len(self.card.classes):
+        if not self.card.classes:
+            accuracy = (RunFolder(self.folder).summary() or {}).get("accuracy")
+            return [] if accuracy is None else [*range(max(2, outputs.shape[1]))]
+        if max(2, outputs.shape[1]) != len(self.card.classes):
             raise self._misfit()
         return self.card.classes
 

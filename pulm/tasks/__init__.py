@@ -7,9 +7,7 @@ from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import WITHOUT_TORCH
 from pulm.loading.shards import Loader, load_shards
-from pulm.tasks.base import Evaluation, Task
-
-__all__ = ["Evaluation", "Task", "build_task", "check_torch"]
+from pulm.tasks.base import Task, Unavailable
 
 
 def build_task(
@@ -52,7 +50,7 @@ def build_task(
 
 def check_torch(model: str) -> None:
     if model not in WITHOUT_TORCH and find_spec("torch") is None:
-        raise InputError(
+        raise Unavailable(
             f"the model {model} needs torch, which is not installed. "
             "Install it: pip install torch==2.13.0"
         )

@@ -9,10 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pulm.arrays import Vector, parts_of_matrix
+from pulm.errors import InputError
 from pulm.experiment import Experiment
 
 if TYPE_CHECKING:
     from pulm.scores import Scores
+
+
+class Unavailable(InputError):
+    """This machine lacks torch, or the task's device. The task's files are not at fault."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from pulm.loading.shards import Loader
 from pulm.machine import using_threads
 from pulm.own_code import blamed
 from pulm.seeds import stream
+from pulm.tasks.base import Unavailable
 from pulm.tasks.flat import FlatModule
 from pulm.tasks.logistic import class_of
 from pulm.tasks.models import BUILT_IN
@@ -52,6 +53,8 @@ class Neural(Training):
             if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
                 self._rehearse(training=False, device=torch.device("cpu"))
             module.to(self._device)
+            if isinstance(loss, nn.Module):  # It may hold tensors, such as class weights.
+                loss.to(self._device)
             self._flat = FlatModule(module, lambda: self._rehearse(True, self._device))
         self._start, self.statistics = self._flat.read(), self._flat.size - self._flat.trainable
         self.tensors = self._flat.sizes
@@ -134,7 +137,7 @@ class Neural(Training):
 
     def _on_shard(self, x: Vector, shard: Samples) -> tuple[float, Vector]:
         total = 0.0
-        with self._evaluating(), torch.enable_grad():
+        with self._evaluating(), _without_cudnn(), torch.enable_grad():
             for chunk in self._chunks(x, shard):
                 loss = self._loss_of(chunk) * (len(chunk) / len(shard))
                 loss.backward()
@@ -178,6 +181,16 @@ class Neural(Training):
         return save(state)
 
 
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    """Turn cuDNN off, which refuses `backward` through a recurrent layer in evaluation mode."""
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
 def input_type(module: nn.Module) -> type[np.floating]:
     floats = (p.dtype for p in module.parameters() if p.dtype in (torch.float32, torch.float64))
     return np.float64 if next(floats, None) == torch.float64 else np.float32
@@ -219,5 +232,8 @@ def _device(name: str) -> torch.device:
         torch.zeros(1, device=device).item()
     except Exception as error:
         reason = str(error).strip().partition("\n")[0][:200]
-        raise InputError(f'task.device = "{name}" cannot be used: {reason}. Try "cpu".') from None
+        raise Unavailable(
+            f'task.device = "{name}" cannot be used on this machine: {reason.rstrip(".")}. '
+            "To compute on the CPU, give --set task.device=cpu."
+        ) from None
     return device

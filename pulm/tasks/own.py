@@ -111,7 +111,10 @@ def _own_shards(parts: dict[str, Any], experiment: Experiment, nodes: Sequence[i
             whole = task.model_copy(update={"test_fraction": 0.0})
             experiment = experiment.model_copy(update={"task": whole})
         shards = from_sources(sources, nodes, experiment, nodes, standardize=False)
-        shards.test |= {} if test is None else {None: test}
+        if test is not None:
+            if scaling := shards.label_scaling:
+                test = Samples(test.features, (test.labels - scaling.mean) / scaling.scale)
+            shards.test = {None: test}
     shards.notes.insert(0, f"The data comes from {path.name}.")
     return shards
 

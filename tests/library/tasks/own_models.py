@@ -91,3 +91,41 @@ class Fragile(nn.Linear):
 
 def fragile(features):
     return Fragile(features, 2)
+
+
+class LikeCudnn(nn.GRU):
+    """A recurrent layer that refuses `backward` in evaluation mode, as it would under cuDNN."""
+
+    def forward(self, x):
+        def refuse(_):
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+
+        outputs = super().forward(x[None])[0][0]
+        if torch.backends.cudnn.enabled and not self.training and outputs.requires_grad:
+            outputs.register_hook(refuse)
+        return outputs
+
+
+def recurrent(features):
+    return LikeCudnn(features, 2)
+
+
+CLASS_WEIGHTED = nn.CrossEntropyLoss(torch.tensor([1.0, 3.0]))
+
+
+def class_weighted(features):
+    return nn.Linear(features, 2), CLASS_WEIGHTED
+
+
+def line_at_each_node():
+    def data(node):
+        x = torch.randn(20, 1)
+        return x, 200 * x + 1000
+
+    return {"model": nn.Linear(1, 1), "data": data, "test": data(0)}
+
+
+def always_wrong():
+    x = torch.tensor([[1.0], [-1.0]] * 10)
+    labels = (x[:, 0] > 0).long()
+    return {"model": nn.Linear(1, 2), "data": (x, labels), "test": (x, 1 - labels)}

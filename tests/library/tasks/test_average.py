@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pulm.errors import InputError
-from pulm.tasks import Evaluation
+from pulm.tasks.base import Evaluation
 
 
 def test_the_outlier_moves_node_0_alone(build, as_node):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from safetensors.torch import load_file
 
-from pulm import load_experiment, simulate
+from pulm import load_experiment, predict, simulate
 from pulm.tasks import build_task
 from tests.support import flags, pulm
 
@@ -52,3 +52,10 @@ def test_real_nodes_with_one_class_or_no_samples_end_like_the_simulator(tmp_path
     assert json.loads(real.stdout)["accuracy"] == 1
     simulated = simulate(load_experiment(None, settings), tmp_path / "simulated")
     assert np.array_equal(np.load(tmp_path / "real/node-1/parameters.npy"), simulated.parameters[1])
+
+
+def test_a_classifier_with_its_own_data_predicts_classes_even_at_accuracy_zero(tmp_path):
+    settings = {"nodes": 2, "steps": 20, "task.model": AWKWARD.replace(":awkward", ":always_wrong")}
+    experiment = load_experiment(None, settings | {"algorithm.step_size": 1})
+    assert simulate(experiment, tmp_path / "run").summary["accuracy"] == 0
+    assert predict(tmp_path / "run", np.array([[1.0], [-1.0]])).values.tolist() == [1, 0]

@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,8 @@ import torch
 from safetensors.torch import load
 
 from pulm.errors import InputError, RunError
+from pulm.tasks import neural
+from pulm.tasks.base import Unavailable
 from pulm.tasks.models import lenet, resnet18
 from tests.library.tasks.own_models import Awkward
 
@@ -189,3 +192,35 @@ def test_an_error_in_a_later_step_names_the_node_and_the_step(build):
     task = build(model=OWN + "fragile")
     with pytest.raises(RunError, match=r"(?s)node 2 in step 9.*too large"):
         task.gradient(2, task.start(2) + 1000, 9)
+
+
+def test_a_recurrent_model_is_evaluated_without_cudnn_and_trains_with_it(build):
+    task = build(model=OWN + "recurrent", samples=20)
+    x = task.start(0)
+    assert task.evaluate(x).gradient_norm > 0
+    assert task.held_out_loss(0, x) > 0
+    assert torch.backends.cudnn.enabled
+    with pytest.raises(RunError):
+        task.evaluate(x[:1])
+    assert torch.backends.cudnn.enabled
+
+
+def test_the_users_loss_goes_to_the_device_with_the_model(build, monkeypatch):
+    monkeypatch.setattr(neural, "_device", torch.device)
+    with pytest.raises(NotImplementedError, match="meta"):  # That device has no values to read.
+        build(model=OWN + "class_weighted", device="meta")
+    assert sys.modules["pulm_own_model"].CLASS_WEIGHTED.weight.is_meta
+
+
+def test_a_missing_device_names_the_setting_for_the_cpu(build):
+    with pytest.raises(Unavailable, match=r"--set task\.device=cpu"):
+        build(model="mlp", device="cuda:99")
+
+
+@pytest.mark.parametrize("settings", [{}, {"standardize_label": True}])
+def test_a_test_set_beside_each_nodes_own_data_is_scored_in_the_labels_units(build, settings):
+    task = build(model=OWN + "line_at_each_node", regression=True, **settings)
+    scores = task.scores(x := descend(task, 60)).summary()
+    assert scores["test_samples"] == 20
+    assert scores["rmse"] < 1
+    assert task.held_out_loss(0, x) < 1
