@@ -59,6 +59,11 @@ def read_bytes(path: Path) -> bytes:
             return unpacked(_read_bounded(file, path), path)
 
 
+def is_archive(data: bytes) -> bool:
+    """Return whether the bytes are a zip or a tar archive. A workbook is a zip archive too."""
+    return data.startswith(ZIP) or data[257:262] == b"ustar"
+
+
 def unpacked(data: bytes, path: object) -> bytes:
     start = re.sub(rb"^BZh\d", b"BZh9", data[:8])
     for magic, module in COMPRESSIONS.items():

@@ -13,7 +13,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pulm.decoding import ZIP, decode, lines_of, read_bytes, tidy
+from pulm.decoding import decode, is_archive, lines_of, read_bytes, tidy
 from pulm.errors import InputError
 from pulm.files import cache_folder
 
@@ -34,7 +34,7 @@ class Line(NamedTuple):
     number: int
     cells: list[str]
     has_dictionary: bool
-    heads_a_trace: bool
+    is_trace_header: bool
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class EdgeList:
         return False
 
     def links(self, nodes: int, directed: bool) -> set[Link]:
-        """Return the links by node index. Labels that are no indexes count in their order."""
+        """Return the links by node index. Labels that are not indexes are numbered in order."""
         labels = self.labels
         if isinstance(labels[-1], int) and labels[-1] < nodes:
             labels = [*range(nodes)]
@@ -89,7 +89,7 @@ def is_edge_list(path: Path) -> bool:
     Three whole numbers on a line could be either. They are a trace.
     """
     head = _lines(path, most=200)
-    if not head or any(line.heads_a_trace for line in head):
+    if not head or any(line.is_trace_header for line in head):
         return False
     return bool(_columns(head[0])) or 2 * sum(map(_is_only_an_edge, head)) > len(head)
 
@@ -102,9 +102,9 @@ def _is_only_an_edge(line: Line) -> bool:
 def read_edge_list(path: Path) -> EdgeList:
     lines = _lines(path)
     columns = _columns(lines[0]) if lines else None
-    if lines and lines[0].heads_a_trace:
+    if lines and lines[0].is_trace_header:
         raise InputError(
-            f"{path} has a column of rounds or times, and an edge list stands still. "
+            f"{path} has a column of rounds or times, but an edge list is a fixed graph. "
             "Remove network.directed, or that column."
         )
     has_header = columns or (len(lines) > 1 and _is_named(lines[0]) and not _is_named(lines[1]))
@@ -134,7 +134,7 @@ def read_edge_list(path: Path) -> EdgeList:
 def _lines(path: Path, most: int | None = None) -> list[Line]:
     """Return the lines that are not empty or comments. A workbook or an archive has none."""
     data = read_bytes(path)
-    if data.startswith(ZIP) or data[257:262] == b"ustar":
+    if is_archive(data):
         return []
     try:
         text = decode(data, path, None)[0]
@@ -147,7 +147,7 @@ def _lines(path: Path, most: int | None = None) -> list[Line]:
 
 def _line(number: int, text: str) -> Line:
     words = {*re.findall("[a-z]+", text.casefold())}
-    heads_a_trace = not any(words.isdisjoint(it) for it in (TIME, SENDER, RECEIVER))
+    is_trace_header = not any(words.isdisjoint(it) for it in (TIME, SENDER, RECEIVER))
     text, brace, _ = re.sub(r"#.*|^%.*|^sep=.*", "", text).partition("{")
     text = text.removesuffix('"') if brace else text
     separator = next((it for it in "\t;|," if it in text), None)
@@ -158,7 +158,7 @@ def _line(number: int, text: str) -> Line:
     cells = [tidy(cell) for cell in cells if separator or cell]
     while cells and not cells[-1]:
         cells.pop()
-    return Line(number, cells, bool(brace), heads_a_trace)
+    return Line(number, cells, bool(brace), is_trace_header)
 
 
 def _columns(header: Line) -> tuple[int, int] | None:

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from pulm.experiment import Experiment
 
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-WHERE_UNKNOWN = 64 * 10**9
+ASSUMED_MEMORY = 64 * 10**9
 
 
 def memory_limit() -> int:
@@ -30,7 +30,7 @@ def memory_limit() -> int:
     for file in CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
-    return min((limit for limit in limits if limit > 0), default=WHERE_UNKNOWN)
+    return min((limit for limit in limits if limit > 0), default=ASSUMED_MEMORY)
 
 
 def free_memory() -> int:
@@ -51,15 +51,16 @@ def free_memory() -> int:
 
 
 def keep_freed_memory(size: int) -> None:
-    """Have buffers of up to so many bytes in all reused, and not given back to the system.
+    """Make glibc keep about `size` bytes of freed memory for reuse, and not return them.
 
-    glibc keeps up to twice the largest block that was freed, to 32 MiB. This one is never touched.
+    glibc keeps up to twice the largest block that was ever freed, if that is under 32 MiB. So
+    this allocates such a block and frees it, without touching its pages.
     """
     np.empty(min(size, 30 * 10**6), np.uint8)
 
 
 def release_freed_memory() -> None:
-    """Give the system what glibc has kept of freed buffers, also of those of other threads."""
+    """Return to the system the freed memory that glibc has kept, in all threads."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

@@ -1,4 +1,4 @@
-"""A model's quality on held-out rows, beside that of a trivial guess. Sites' counts add up."""
+"""A model's scores beside those of a trivial guess, from counts that add up over sites."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from pulm.errors import InputError
 from pulm.files import write_text
 
 SCORES = "scores.json"
-MOST_POINTS = 1000
+MAX_POINTS = 1000
 
 
 class Counts(BaseModel):

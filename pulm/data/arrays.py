@@ -51,7 +51,9 @@ def paired(features: Vector, labels: Vector, path: Path) -> Samples:
     if features.dtype.kind == "f":
         wrong = ~np.isfinite(features) if features.ndim > 2 else np.isinf(features)
         if wrong.any():
-            raise InputError(f"{path}, sample {np.argwhere(wrong)[0, 0]} is not finite. Mend it.")
+            raise InputError(
+                f"{path}, sample {np.argwhere(wrong)[0, 0]} is not finite. Correct it."
+            )
     if features.ndim == 1 or (features.ndim == 3 and features.dtype == np.uint8):
         features = features[:, None]
     elif features.ndim == 4 and features.shape[3] in (1, 3) and features.shape[1] > 4:
@@ -62,6 +64,7 @@ def paired(features: Vector, labels: Vector, path: Path) -> Samples:
 
 
 def joined(train: Samples, test: Samples | None, path: Path, kind: str) -> Source:
+    """Make one source of the training and test samples. `kind` names the format in its note."""
     notes = [f"{path.name}: {kind}."]
     if test is None:
         return Source(path, train, notes=notes)

@@ -32,10 +32,8 @@ class Card(BaseModel):
         with suppress(OSError, ValueError, RecursionError):
             check_version(folder / CARD, content := json.loads((folder / CARD).read_bytes()), 1)
             card = cls.model_validate(content)
-            groups = 1, *card.shape[:1]
-            scaled = len(card.mean or "1") in groups and len(card.scale or "") == len(
-                card.mean or ""
-            )
-            if scaled and (card.features is None or (len(card.features),) == card.shape):
+            means, scales = len(card.mean or ()), len(card.scale or ())
+            scaling_fits = means == scales and means in (0, 1, *card.shape[:1])
+            if scaling_fits and (card.features is None or (len(card.features),) == card.shape):
                 return card
         raise InputError(f"{folder / CARD} is damaged. Restore it, or use `pulm summarize`.")

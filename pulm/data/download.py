@@ -207,7 +207,8 @@ def _get(url: str, headers: dict[str, str]) -> "requests.Response":
     headers = headers | {"Accept-Encoding": "identity"}
     get = functools.partial(requests.get, url, headers=headers, stream=True, timeout=TIMEOUT)
     system = ssl.get_default_verify_paths()
-    for certificates in filter(None, (True, system.cafile, system.capath)):
+    trusted: list[bool | str] = [True, *filter(None, (system.cafile, system.capath))]
+    for certificates in trusted:
         try:
             return get(verify=certificates)
         except requests.exceptions.SSLError as error:

@@ -16,13 +16,14 @@ TRAIN = ("train", "training")
 TEST = ("test", "testing", "val", "valid", "validation")
 
 
-def among(folder: Folder) -> list[PurePosixPath]:
+def image_files(folder: Folder) -> list[PurePosixPath]:
     return [file for file in folder.files if file.suffix.lower() in SUFFIXES]
 
 
 def stacked(
     folder: Folder, files: list[PurePosixPath], size: int | None, grey: bool = False
 ) -> Vector:
+    """Read the images into one array. If any has colour, the grey ones get three channels too."""
     first = _pixels(folder, files[0], size, grey)
     check_size(len(files) * first.size, folder.path, "Set task.image_size, or use fewer images.")
     images = []
@@ -40,7 +41,7 @@ def stacked(
 
 
 def read_images(folder: Folder, size: int | None) -> Source:
-    train, test = by_class(folder, among(folder))
+    train, test = by_class(folder, image_files(folder))
     chosen = train | test
     features = stacked(folder, [*chosen], size)
     notes = [f"{folder.path.name}: {counted(len(chosen), 'image')}, in a folder for each class."]
@@ -54,6 +55,7 @@ Labelled = dict[PurePosixPath, str]
 
 
 def by_class(folder: Folder, files: list[PurePosixPath]) -> tuple[Labelled, Labelled]:
+    """Return the training and the test files, each with the name of its class's folder."""
     depth = 0  # The number of folders that an archive wraps around all its files.
     while all(len(f.parts) > depth + 2 and f.parts[depth] == files[0].parts[depth] for f in files):
         depth += 1

@@ -36,7 +36,7 @@ class Source:
     lines: Vector | None = None
     """The line that each sample came from."""
     sparse: bool = False
-    """Whether features that are zero in every sample may be missing from the end."""
+    """Whether it is a LIBSVM file, which does not show trailing features that are always zero."""
     notes: list[str] = field(default_factory=list)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pulm.arrays import Vector, dense, parts_of_matrix
+from pulm.data.samples import Samples
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
 
-OTHER_UNITS = 300  # A thousandfold difference, as it may show in two samples.
+SUSPECT_RATIO = 300  # Units that differ a thousandfold exceed this, in spite of sampling noise.
 Triples = Sequence[Sequence[float]]
 """For each feature, its count of present values, its mean and its variance."""
 Part = tuple[Vector, Vector]
@@ -43,6 +44,10 @@ class Scaling:
         values -= self.mean[place].astype(scaled.dtype)
         values /= self.scale[place].astype(scaled.dtype)
         return scaled.astype(dtype, copy=False)
+
+    def apply_to_labels(self, samples: Samples) -> Samples:
+        """Return the samples with their labels standardized."""
+        return Samples(samples.features, (samples.labels - self.mean) / self.scale)
 
 
 def is_image(features: Vector) -> bool:
@@ -101,7 +106,7 @@ def unit_warnings(names: Sequence[str], by_place: Mapping[str, Vector]) -> list[
     places, found = [*by_place], []
     for name, *sizes in zip(names, *by_place.values(), strict=False):
         known = sorted((size, place) for size, place in zip(sizes, places, strict=True) if size)
-        if known and (ratio := known[-1][0] / known[0][0]) > OTHER_UNITS:
+        if known and (ratio := known[-1][0] / known[0][0]) > SUSPECT_RATIO:
             times = float(f"{ratio:.1g}")
             found.append(
                 f'Warning: the numbers in column "{name}" are about {times:,.0f} times as '

@@ -19,7 +19,7 @@ def hold_out(
     return np.sort(order[size:]), order[:size]
 
 
-def deal(labels: Vector, experiment: Experiment) -> list[Vector]:
+def partition(labels: Vector, experiment: Experiment) -> list[Vector]:
     """Partition the rows as `task.split` says, and return each node's row indices."""
     nodes, task = experiment.nodes, experiment.task
     draw = stream(experiment.seed, "split")

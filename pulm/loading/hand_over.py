@@ -1,6 +1,6 @@
 """Shards that a launcher has read, for its local nodes, so that none reads the whole data again.
 
-They lie in a file with no name, which the nodes inherit, and which goes when the last of them does.
+They are in an anonymous temporary file, whose descriptor the nodes inherit.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from pulm.arrays import parts_of_matrix
 from pulm.data.samples import Samples
 from pulm.data.scaling import Scaling
 from pulm.experiment import Experiment
-from pulm.loading.shards import WATCHED, Shards, load_shards
+from pulm.loading.shards import MONITORED_SAMPLES, Shards, load_shards
 
 Place = tuple[int, int, int]
 """A file descriptor, and where a node's part of the file starts and ends."""
@@ -36,7 +36,7 @@ class HandOver(ExitStack):
     def load(self, experiment: Experiment, nodes: Sequence[int]) -> Shards:
         shards = load_shards(experiment, nodes)
         if experiment.task.data != "synthetic" and experiment.nodes > 1:
-            # With no room for a copy, the file goes at once, and each node reads the data itself.
+            # If the disk is full, the file is dropped, and each node reads the data itself.
             with suppress(OSError), ExitStack() as stack:
                 file = stack.enter_context(tempfile.TemporaryFile())
                 self.places = {node: _write(file, shards, node) for node in nodes}
@@ -46,7 +46,7 @@ class HandOver(ExitStack):
 
 def _write(file: IO[bytes], shards: Shards, node: int) -> Place:
     shared = None in shards.test
-    test = shards.test[None][:WATCHED] if shared else shards.test[node]
+    test = shards.test[None][:MONITORED_SAMPLES] if shared else shards.test[node]
     facts = {name: getattr(shards, name) for name in FACTS}
     facts |= {"shared": shared, "shape": shards.shape}
     arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}

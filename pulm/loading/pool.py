@@ -1,4 +1,4 @@
-"""The samples of the files that this process reads, by the schema on which those files agree."""
+"""Reading the data files of this process, and encoding them all by one schema."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from pulm.experiment.task import TaskSettings
 from pulm.loading.sources import locate, read_source
 from pulm.tables import encode
 from pulm.tables.facts import Site
-from pulm.tables.giveaway import giveaways
+from pulm.tables.leakage import leakage_warnings
 from pulm.tables.schema import Agreement
 
 FILES_DESCRIBED = 5
@@ -34,6 +34,7 @@ class Pool:
     """For a table: its label column and, if it has no header, its width. `predict` needs them."""
     names: list[str] | None = None
     standardized: Vector | None = None
+    """The indices of the features to standardize, or None for all."""
 
 
 def read_sites(task: TaskSettings, nodes: Sequence[int]) -> dict[int, Site]:
@@ -49,6 +50,7 @@ def read_pool(experiment: Experiment, nodes: Sequence[int]) -> Pool:
     task = agreement.task
     dtype = next((it.arrays.samples.features.dtype for it in sites.values() if it.arrays), float)
     sources = [site.source(task, dtype) for site in sites.values()]
+    # A file's first note describes it. Of many files, only the first few are described.
     notes = [note for at, it in enumerate(sources) for note in it.notes[at >= FILES_DESCRIBED :]]
     schema = ["shape"] if task.shape else ["label", "features", "categories", "numbers"]
     kept = schema * task.per_node + ["classes"] * (task.positive is None)
@@ -71,7 +73,7 @@ def _describe_tables(pool: Pool, sites: dict[int, Site], task: TaskSettings) -> 
         pool.notes.append(
             f"The label is {table.title(table.find(task.label or 0))} (see task.label)."
         )
-        pool.notes += giveaways(pool.sources, task)
+        pool.notes += leakage_warnings(pool.sources, task)
     if task.reading == 1:
         pool.notes.append("Read as release 0.2 did. For today's rules, set task.reading = 2.")
     if kinds := [f"{name} ({len(values)})" for name, values in (task.categories or {}).items()]:

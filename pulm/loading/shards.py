@@ -9,13 +9,13 @@ import numpy as np
 from pulm.arrays import Vector
 from pulm.data.samples import Samples, Source, cannot_agree, check_size, counted, listed
 from pulm.data.scaling import Scaling, choose_scaling, fill_gaps, is_image, label_settings, moments
-from pulm.data.split import deal, hold_out
+from pulm.data.split import hold_out, partition
 from pulm.data.synthetic import FEATURES, synthetic_samples
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
 
-WATCHED = 500
+MONITORED_SAMPLES = 500  # the most samples on which a node measures its accuracy during a run
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Shards:
     test: dict[int | None, Samples]
     """The test samples by node, or under None if all nodes share them.
 
-    A process that holds only some of the nodes keeps just `WATCHED` of the shared samples.
+    A process that holds only some of the nodes keeps just `MONITORED_SAMPLES` shared ones.
     """
     total: int | None
     """The number of training samples on all nodes together, if it is known."""
@@ -63,18 +63,18 @@ def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
     shards.classes = pool.classes if task.positive is None else ["rest", task.positive]
     shards.names, shards.layout = pool.names, pool.layout
     shards.settings |= pool.settings
-    shards.notes[:0] = pool.notes + _lone_classes(pool.sources, shards.classes)
+    shards.notes[:0] = pool.notes + _singleton_classes(pool.sources, shards.classes)
     return shards
 
 
-def _lone_classes(sources: list[Source], classes: list[Any]) -> list[str]:
+def _singleton_classes(sources: list[Source], classes: list[Any]) -> list[str]:
     if not classes:
         return []
     counts = sum(np.bincount(s.samples.labels, minlength=len(classes)) for s in sources)
     lone = [repr(classes[place]) for place in np.flatnonzero(counts == 1)]
     if not lone or np.sum(counts) < 20 * len(classes):
         return []
-    return [f"Only one sample has the label {listed(lone)}. Is it a slip?"]
+    return [f"Only one sample has the label {listed(lone)}. Is it a typo?"]
 
 
 def _nodes_to_read(experiment: Experiment, nodes: Sequence[int]) -> Sequence[int]:
@@ -96,8 +96,12 @@ def _nodes_to_read(experiment: Experiment, nodes: Sequence[int]) -> Sequence[int
     return sorted(nodes)
 
 
+def _uses_total(task: TaskSettings) -> bool:
+    return task.weighting == "samples" or bool(task.ridge)
+
+
 def _needs_total(task: TaskSettings) -> bool:
-    return task.total_samples is None and (task.weighting == "samples" or bool(task.ridge))
+    return task.total_samples is None and _uses_total(task)
 
 
 def _needs_label_scale(task: TaskSettings) -> bool:
@@ -121,8 +125,7 @@ def _scale_labels(
     else:
         return None
     for source in sources:
-        labels = (source.samples.labels - scaling.mean) / scaling.scale
-        source.samples = Samples(source.samples.features, labels)
+        source.samples = scaling.apply_to_labels(source.samples)
     return scaling
 
 
@@ -168,7 +171,7 @@ def from_sources(
     if gaps:
         shards.notes.append(f"Filled {counted(gaps, 'missing number')} with the column's mean.")
     if not owners:
-        _deal_out(shards, sources[0].samples, *rows[0], experiment, nodes)
+        _partition_into(shards, sources[0].samples, *rows[0], experiment, nodes)
         return shards
     for owner, source, (train, test) in zip(owners, sources, rows, strict=True):
         if owner in nodes:
@@ -177,12 +180,12 @@ def from_sources(
         shards.settings |= {"mean": scaling.mean.tolist(), "scale": scaling.scale.tolist()}
     if labels:
         shards.settings |= {"label_mean": labels.mean.item(), "label_scale": labels.scale.item()}
-    if task.weighting == "samples" or task.ridge:
+    if _uses_total(task):
         shards.settings["total_samples"] = total
     return shards
 
 
-def _deal_out(
+def _partition_into(
     shards: Shards,
     samples: Samples,
     train: Vector,
@@ -193,9 +196,10 @@ def _deal_out(
     labels = samples.labels
     if experiment.task.split != "random" and (labels.ndim > 1 or (labels % 1).any()):
         raise InputError(f"the split {experiment.task.split} needs classes. Remove task.split.")
-    dealt = deal(labels[train], experiment)
+    dealt = partition(labels[train], experiment)
     shards.train = {node: samples[train[dealt[node]]] for node in nodes}
-    shards.test = {None: samples[test if len(nodes) == experiment.nodes else test[:WATCHED]]}
+    kept = test if len(nodes) == experiment.nodes else test[:MONITORED_SAMPLES]
+    shards.test = {None: samples[kept]}
 
 
 def _synthetic(experiment: Experiment, nodes: Sequence[int]) -> Shards:
@@ -217,7 +221,7 @@ def _synthetic(experiment: Experiment, nodes: Sequence[int]) -> Shards:
         features = np.concatenate([samples.features for samples in train.values()])
         labels = np.concatenate([samples.labels for samples in train.values()])
         rows = np.arange(len(labels))
-        _deal_out(shards, Samples(features, labels), rows, rows[:0], experiment, nodes)
+        _partition_into(shards, Samples(features, labels), rows, rows[:0], experiment, nodes)
     return shards
 
 

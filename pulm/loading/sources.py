@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pulm.arrays import Vector
 from pulm.data import arrays
 from pulm.data.samples import Source, listed
-from pulm.decoding import ZIP, decode, read_bytes
+from pulm.decoding import ZIP, decode, is_archive, read_bytes
 from pulm.errors import InputError
 from pulm.experiment.task import NAMED_DATA, TaskSettings
 from pulm.tables import libsvm
@@ -42,7 +42,7 @@ def open_data(path: Path) -> "bytes | Folder":
     An archive with just one file counts as that file.
     """
     data = None if path.is_dir() else read_bytes(path)
-    if data is not None and not data.startswith(ZIP) and data[257:262] != b"ustar":
+    if data is not None and not is_archive(data):
         return data
     from pulm.data.folders import open_archive, open_directory
 
@@ -66,7 +66,7 @@ def read_source(path: Path, task: TaskSettings) -> Source | Table:
 
 @contextmanager
 def reading_once() -> Iterator[None]:
-    """Keep each file that is read until it is asked for again, as by the run that `train` chose."""
+    """Cache each file until its second use: `train` reads it to choose settings, then to run."""
     token = _kept.set({})
     try:
         yield
@@ -99,7 +99,7 @@ def _read_folder(folder: "Folder", task: TaskSettings) -> Source:
         return arrays.read_har(folder)
     if any(file.suffix == ".npy" for file in folder.files):
         return arrays.read_npz(folder)
-    if images.among(folder):
+    if images.image_files(folder):
         return images.read_images(folder, task.image_size)
     raise InputError(
         f"{folder.path} holds {listed(list(folder.files), 3) or 'no files'}, but no IDX files, "

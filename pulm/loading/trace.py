@@ -31,7 +31,7 @@ def read_trace(path: Path, nodes: int) -> Vector:
         if wrong.any():
             remedy = "Count rounds from 0." if name == "round" else "Count from 0, or raise nodes."
             complaint = f"is not a {name}, a whole number from 0 to {end - 1:,}. {remedy}"
-            raise table.fault(
+            raise table.cell_error(
                 int(wrong.argmax()), index, complaint + IF_A_GRAPH * (not table.names)
             )
         rows[:, place] = values

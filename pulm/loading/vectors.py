@@ -59,7 +59,7 @@ def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, lis
     if isinstance(grid, Table):
         return _from_table(grid, task)
     if grid.dtype.kind not in "biuf" or not grid.size or not np.isfinite(grid).all():
-        raise InputError(f"{path} has no numbers, or some that are not finite. Mend it.")
+        raise InputError(f"{path} has no numbers, or some that are not finite. Correct it.")
     rows = np.atleast_1d(grid.astype(np.float32 if grid.dtype == np.float32 else np.float64))
     return rows, None, [f"{path.name}: an array of shape {grid.shape} and type {rows.dtype}."]
 
@@ -79,5 +79,7 @@ def _from_table(table: Table, task: TaskSettings) -> tuple[Vector, list[str], li
         raise InputError(f"task.ignore leaves no column of {table.path}. Take one out of it.")
     values = values[:, used]
     for row, place in np.argwhere(~np.isfinite(values))[:1]:
-        raise table.fault(row, used[place], "is not a finite number. Mend it. Or set task.ignore.")
+        raise table.cell_error(
+            row, used[place], "is not a finite number. Correct it. Or set task.ignore."
+        )
     return values, [table.names[i].casefold() for i in used] if table.names else [], table.notes

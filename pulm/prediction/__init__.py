@@ -15,7 +15,7 @@ from pulm.experiment.task import TaskSettings
 from pulm.prediction.inputs import Inputs, read_inputs
 from pulm.prediction.model import SavedModel
 from pulm.prediction.output import Predictions
-from pulm.tables.spellings import places_of
+from pulm.tables.spellings import indices_in
 from pulm.tasks.logistic import class_of, probabilities
 
 
@@ -32,38 +32,39 @@ def predict(run: str | Path, data: Any, settings: Mapping[str, Any] | None = Non
     if not (finite := np.isfinite(outputs).all(axis=1)).all():
         raise InputError(f"sample {finite.argmin()} has numbers too large for the model. Check it.")
     if classes := model.classes_of(outputs):
-        values, chances = np.array(classes, object)[class_of(outputs)], probabilities(outputs)
+        values, probability = np.array(classes, object)[class_of(outputs)], probabilities(outputs)
     else:
         numbers = outputs * model.card.label_scale + model.card.label_mean
-        values, chances = numbers[:, 0] if numbers.shape[1] == 1 else numbers, None
-    found = Predictions(values, classes, chances, inputs.notes, inputs.columns)
-    return _judged(found, inputs, model, data)
+        values, probability = numbers[:, 0] if numbers.shape[1] == 1 else numbers, None
+    found = Predictions(values, classes, probability, inputs.notes, inputs.columns)
+    return _scored(found, inputs, model, data)
 
 
-def _judged(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) -> Predictions:
+def _scored(found: Predictions, inputs: Inputs, model: SavedModel, data: Any) -> Predictions:
     """Add the accuracy or the error to the predictions, if the data has labels."""
     if inputs.labels is None or found.values.ndim > 1 or not inputs.labelled.any():
         return found
-    labels, guesses = inputs.labels[inputs.labelled], found.values[inputs.labelled]
+    labels, predicted = inputs.labels[inputs.labelled], found.values[inputs.labelled]
     node = model.node_with(Path(data)) if isinstance(data, str | Path) else None
     if found.classes:
-        told = _classes_of(labels, found.classes, model.task)
-        marks, unknown = told == guesses, np.array([it is None for it in told])
+        matched = _classes_of(labels, found.classes, model.task)
+        per_sample, unknown = matched == predicted, np.array([it is None for it in matched])
         if node is not None and model.task.rare_classes == "skip":
-            marks = marks[~unknown]  # as in training
+            per_sample = per_sample[~unknown]  # as in training
         elif unknown.any():
             others = listed([*dict.fromkeys(labels[unknown].tolist())], 5)
             found.notes.append(
                 f"Warning: the model lacks the class {others}, which counts as wrong."
             )
     elif labels.dtype.kind in "biuf":
-        marks = (labels - guesses) ** 2
+        per_sample = (labels - predicted) ** 2
     else:
         return found
-    scores, parts = {}, {"labelled": marks}
+    scores, parts = {}, {"labelled": per_sample}
     if node is not None and (experiment := model.experiment):
         fraction, seed = experiment.task.test_fraction, experiment.seed
-        parts["held-out"] = marks[hold_out(len(marks), inputs.test_size, fraction, seed, node)[1]]
+        _, held_out = hold_out(len(per_sample), inputs.test_size, fraction, seed, node)
+        parts["held-out"] = per_sample[held_out]
     for name, part in parts.items():
         if len(part):
             scores[name] = value = float(part.mean() if found.classes else part.mean() ** 0.5)
@@ -76,7 +77,7 @@ def _classes_of(labels: Vector, classes: list[Any], task: TaskSettings) -> Vecto
     """Return the model's class for each label, or None if it has none."""
     texts = [str(int(it) if isinstance(it, bool) else it) for it in labels.tolist()]
     counts = dict.fromkeys(texts, 1)
-    places = places_of(counts, classes, task, is_label=True)
+    places = indices_in(counts, classes, task, is_label=True)
     rest = None if task.positive is None else classes[0]
-    told = [rest if (place := places[it]) is None else classes[place] for it in texts]
-    return np.array(told, object)
+    matched = [rest if (place := places[it]) is None else classes[place] for it in texts]
+    return np.array(matched, object)

@@ -17,7 +17,7 @@ from pulm.data.scaling import fill_gaps, moments, unit_warnings
 from pulm.decoding import read_bytes
 from pulm.errors import InputError
 from pulm.experiment.task import FILE_FORM
-from pulm.loading.shards import WATCHED
+from pulm.loading.shards import MONITORED_SAMPLES
 from pulm.loading.sources import NPY, open_data, parse_source
 from pulm.prediction.model import SavedModel
 from pulm.prediction.output import Columns
@@ -81,7 +81,7 @@ def _from_file(path: Path, model: SavedModel) -> Inputs:
         alone = Folder(path.parent, {PurePosixPath(path.name): lambda: read_bytes(path)})
         return _from_images(alone, model)
     content = open_data(path)
-    if isinstance(content, Folder) and images.among(content):
+    if isinstance(content, Folder) and images.image_files(content):
         return _from_images(content, model)
     if isinstance(content, bytes) and content.startswith(NPY):
         return _from_array(arrays.parse_npy(content, path), path, model)
@@ -119,7 +119,7 @@ def _from_table(table: Table, model: SavedModel) -> Inputs:
     inputs = Inputs(features, [*map(partial(_shown, table), range(table.width))])
     if index is not None:
         inputs.labels, inputs.labelled = labels_in(table, index, card, task)
-    inputs.notes = [*dict.fromkeys(table.notes), *_other_units(features, card)]
+    inputs.notes = [*dict.fromkeys(table.notes), *_unit_warnings(features, card)]
     return inputs
 
 
@@ -131,8 +131,8 @@ def _shown(table: Table, index: int) -> tuple[str, Vector]:
     return table.names[index] if table.names else str(index), cells
 
 
-def _other_units(features: Vector, card: Card) -> list[str]:
-    names, rows = card.features or [], np.arange(min(features.shape[0], WATCHED))
+def _unit_warnings(features: Vector, card: Card) -> list[str]:
+    names, rows = card.features or [], np.arange(min(features.shape[0], MONITORED_SAMPLES))
     if not (card.mean and card.scale):
         return []
     numeric = np.flatnonzero(["=" not in name for name in names])
@@ -167,7 +167,7 @@ def _of(source: Source | Table, model: SavedModel) -> Inputs:
 
 def _from_images(folder: Folder, model: SavedModel) -> Inputs:
     """Read images as inputs. If they lie in a folder per class, the folders give the labels."""
-    files, shape = images.among(folder), model.card.shape
+    files, shape = images.image_files(folder), model.card.shape
     try:
         train, test = images.by_class(folder, files)
     except InputError:
@@ -179,6 +179,6 @@ def _from_images(folder: Folder, model: SavedModel) -> Inputs:
     pixels = images.stacked(folder, files, model.task.image_size, grey=shape[:1] == (1,))
     if len(shape) == 3 and pixels.shape[1] == 1:
         pixels = pixels.repeat(shape[0], axis=1)
-    told = np.array([labels.get(file, "") for file in files], object)
+    by_file = np.array([labels.get(file, "") for file in files], object)
     names = [("file", np.array([*map(str, files)], object))]
-    return Inputs(pixels, names, told, told != "", test_size=len(test))
+    return Inputs(pixels, names, by_file, by_file != "", test_size=len(test))

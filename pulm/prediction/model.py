@@ -42,7 +42,7 @@ class SavedModel:
         task = load_experiment(None, settings).task
         given = {name: getattr(task, name) for name in CHANGEABLE if f"task.{name}" in settings}
         folder = _find(path)
-        homes = (folder, *[folder.resolve().parent] * _is_a_nodes(folder))
+        homes = (folder, *[folder.resolve().parent] * _is_node_folder(folder))
         kept = (it for it in homes if (it / EXPERIMENT).exists() or any(it.glob("node-*/*.toml")))
         experiment = next((RunFolder(it).experiment for it in kept), None)
         return cls(folder, Card.load(folder), experiment, given)
@@ -110,7 +110,7 @@ class SavedModel:
         )
 
 
-def _is_a_nodes(folder: Path) -> bool:
+def _is_node_folder(folder: Path) -> bool:
     return bool(re.fullmatch(r"node-\d+", folder.resolve().name))
 
 
@@ -122,7 +122,7 @@ def _find(path: Path) -> Path:
     """
     if not path.is_dir():
         raise InputError(f"{path} is not a folder. Give the run folder first, and then the data.")
-    above = [path.resolve().parent] * _is_a_nodes(path)
+    above = [path.resolve().parent] * _is_node_folder(path)
     below = [it.parent for it in path.glob(f"node-*/{CARD}")]
     for folder in (path, *above, *below * (len(below) == 1)):
         if (folder / CARD).is_file():

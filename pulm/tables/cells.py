@@ -10,10 +10,11 @@ from pulm.decoding import tidy
 
 TEXT = np.dtypes.StringDType()
 BLOCK_CELLS = 4096
-NO_TEXT = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n"}
+# The spellings of a missing value, which the manual and the messages call a gap.
+MISSING_TEXT = {"", "?", "na", "n/a", "nan", "null", "<na>", "#n/a", "\\n"}
 # Texts such as "none" or "-" may be categories, but in a numeric column they are missing values.
-NO_NUMBER = NO_TEXT | {"-", "--", "–", "—", ".", "..", "none", "nil", "missing", "n.a."}
-NO_NUMBER |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MISSING_NUMBER = MISSING_TEXT | {"-", "--", "–", "—", ".", "..", "none", "nil", "missing", "n.a."}
+MISSING_NUMBER |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
@@ -33,7 +34,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
     if (value := _plain_number(cell, decimal)) is not None:
         return value
     cell = tidy(cell)
-    if cell.lower() in NO_NUMBER:
+    if cell.lower() in MISSING_NUMBER:
         return math.nan
     if GROUPED[decimal].fullmatch(cell):
         cell = re.sub(rf"[^-+\d{decimal}]", "", cell)

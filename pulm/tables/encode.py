@@ -8,12 +8,12 @@ import numpy as np
 from pulm.arrays import Vector
 from pulm.data.samples import Samples, Source, check_size, counted, listed
 from pulm.experiment.task import TaskSettings
-from pulm.tables.cells import NO_NUMBER, is_number
+from pulm.tables.cells import MISSING_NUMBER, is_number
 from pulm.tables.read import Column, Table
-from pulm.tables.spellings import is_gap, places_of
+from pulm.tables.spellings import indices_in, is_gap
 
 GAP, UNKNOWN = -1, -2
-DENSE = 64  # The matrix is sparse if it has this many features more than four for each column.
+DENSE = 64  # The matrix is stored sparse if it has more than DENSE + 4 × columns features.
 FEW_CATEGORIES = 100
 
 
@@ -76,7 +76,7 @@ def matrix_of(table: Table, task: TaskSettings) -> tuple[Any, dict[int, Vector]]
 def plain_numbers(table: Table, index: int) -> Vector:
     values, words = table.numbers(index)
     if (wrong := words | np.isinf(values)).any():
-        raise table.fault(int(wrong.argmax()), index, "is not a finite number. Mend it.")
+        raise table.cell_error(int(wrong.argmax()), index, "is not a finite number. Correct it.")
     return values
 
 
@@ -87,8 +87,10 @@ def codes_of(
     counts, rows = table.texts(index, is_label)
     of_numbers = is_label and all(is_number(str(it)) for it in known)
     codes, merged, gaps = [], [], []
-    for text, place in places_of(counts, known, task, is_label).items():
-        lacks = place is None and (is_gap(text, task) or (of_numbers and text.lower() in NO_NUMBER))
+    for text, place in indices_in(counts, known, task, is_label).items():
+        lacks = place is None and (
+            is_gap(text, task) or (of_numbers and text.lower() in MISSING_NUMBER)
+        )
         codes.append(GAP if lacks else UNKNOWN if place is None else place)
         gaps += [repr(text)] if lacks and text else []
         if place is not None and text != known[place] and not (is_label and is_number(text)):
@@ -106,7 +108,7 @@ def source_of(table: Table, task: TaskSettings) -> Source:
     matrix, unknown = matrix_of(table, task)
     for index, rows in unknown.items():
         if task.threshold == 1:
-            raise table.fault(int(rows[0]), index, "is not in task.categories. Add it there.")
+            raise table.cell_error(int(rows[0]), index, "is not in task.categories. Add it there.")
         table.notes.append(
             f'In {table.title(index)}, {len(rows):,} of {len(table):,} rows count as "other": no '
             f"site has named their values, which takes {task.min_count} rows. With "
@@ -130,7 +132,7 @@ def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, 
         labels = codes_of(table, index, classes, task, is_label=True)
         used = labels != GAP
     if not used.any():
-        raise table.fault(0, index, "is no label, and no row has one. Set task.label.")
+        raise table.cell_error(0, index, "is no label, and no row has one. Set task.label.")
     table.note_skipped(~used, "for lack of a label")
     if task.regression:
         return labels, used
@@ -138,11 +140,11 @@ def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, 
     if (unknown := labels == UNKNOWN).any() and not (withheld and task.positive is not None):
         if task.rare_classes != "skip":
             row = int(unknown.argmax())
-            raise table.fault(row, index, _no_class(table, row, index, task))
+            raise table.cell_error(row, index, _no_class(table, row, index, task))
         table.note_skipped(unknown, "since no site has named the class (see task.rare_classes)")
         used &= ~unknown
     if task.positive is not None:
-        (positive,) = places_of({str(task.positive): 1}, classes, task, is_label=True).values()
+        (positive,) = indices_in({str(task.positive): 1}, classes, task, is_label=True).values()
         labels = (labels == positive).astype(np.int64)
     return labels, used
 

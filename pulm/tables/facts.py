@@ -21,10 +21,12 @@ from pulm.tables import encode, libsvm
 from pulm.tables.cells import TEXT, WITH_UNIT, are_dates
 from pulm.tables.privacy import IDENTIFIER, is_personal_value, looks_personal
 from pulm.tables.read import Column, Table
-from pulm.tables.spellings import Counts, is_gap, meaning_of
+from pulm.tables.spellings import Counts, canonical_label, is_gap
 
 MAX_COLUMNS = 20_000
 FOR_TABLES = ("features", "ignore", "categories", "header", "separator", "decimal", "sheet")
+# What a column's cells suggest. "serial": distinct whole numbers under a name such as "id".
+# "counts up": consecutive numbers under any other name. "first": those, in the first column.
 Sign = Literal[
     "fractions", "leading zeros", "units", "dates", "serial", "counts up", "first", "personal"
 ]
@@ -81,7 +83,7 @@ def statement(facts: BaseModel) -> dict[str, Any]:
 
 
 class Site:
-    """One node's data. Of data that is no table, `table` holds only the labels."""
+    """One node's data. If that is not a table, it is in `arrays`, and `table` has its labels."""
 
     def __init__(self, data: Source | Table) -> None:
         self.arrays = data if isinstance(data, Source) else None
@@ -109,7 +111,7 @@ class Site:
         ignored = {column: table.look_for(column) for column in task.ignore or ()}
         for column in (column for column, index in ignored.items() if index is None):
             if difflib.get_close_matches(str(column), table.names or [], cutoff=0.8):
-                table.find(column)  # A slip of the pen must not let a column leave.
+                table.find(column)  # Raises, so that a typo cannot let a column leave the site.
             notes.append(f"Warning: {table.path.name} has no column {column!r} to ignore.")
         wanted = [named(it) for it in task.features or () if table.find(it) not in ignored.values()]
         label = named(-1 if task.label is None else task.label)
@@ -125,7 +127,7 @@ class Site:
 
     @property
     def form(self) -> str:
-        """How the data is saved, in words that are the same for files that go together."""
+        """A description of the file's format, which is the same for compatible files."""
         if not self.arrays:
             header = "a header" if self.table.names else f"{self.table.width} columns and no header"
             return f"a table with {header}"
@@ -246,7 +248,7 @@ class Site:
 
 def _label_table(source: Source) -> Table:
     distinct, rows = np.unique(source.samples.labels, return_inverse=True)
-    texts = [it if isinstance(it, str) else str(meaning_of(it)) for it in distinct.tolist()]
+    texts = [it if isinstance(it, str) else str(canonical_label(it)) for it in distinct.tolist()]
     cells = np.array(texts, TEXT)[rows.reshape(-1, 1)]
     if source.lines is None:
         return Table(source.path, ["label"], cells, np.arange(len(cells)), row_word="sample")

@@ -9,8 +9,8 @@ from pulm.errors import InputError
 from pulm.tables.cells import is_number, is_word
 from pulm.tables.rows import Row, usual_width
 
-JUDGED_COLUMNS = 100
-MOST_TITLES = 50
+SAMPLED_COLUMNS = 100
+MAX_TITLES = 50
 WHOLE = re.compile(r"\s*[-+]?\d*(\.0*)?\s*")
 
 
@@ -30,7 +30,7 @@ class _Body:
     def __init__(self, head: list[Row]) -> None:
         later = [row for _, row in head[len(head) // 2 :]]
         self.width, _ = usual_width(later)
-        rows = [row[:JUDGED_COLUMNS] for row in later if len(row) == self.width]
+        rows = [row[:SAMPLED_COLUMNS] for row in later if len(row) == self.width]
         columns = list(zip(*rows, strict=True))
         self.used = sum(bool("".join(column).strip()) for column in columns)
         self.numeric = [
@@ -41,7 +41,7 @@ class _Body:
         self.whole = all(WHOLE.fullmatch(row[i]) for row in rows for i in self.numeric)
 
     def is_full(self, row: list[str]) -> bool:
-        filled = sum(bool(cell.strip()) for cell in row[:JUDGED_COLUMNS])
+        filled = sum(bool(cell.strip()) for cell in row[:SAMPLED_COLUMNS])
         return filled >= max(self.used - 1, min(self.used, 2))
 
     def numbers_over_words(self, row: list[str]) -> int:
@@ -57,12 +57,12 @@ def find_layout(head: list[Row], path: Path, has_header: bool | None, every_row:
     body = _Body(head)
     rows = [row for _, row in head]
     # The table begins at its first full row of the right width, or at any sign of data before it.
-    candidates = range(min(len(rows), MOST_TITLES))
+    candidates = range(min(len(rows), MAX_TITLES))
     fitting = (i for i in candidates if body.is_full(rows[i]) and _fits(rows[i], body.width))
     top = next(fitting, 0)
     if not body.is_wordy(rows[top]):
         top = next((i for i in range(top) if _is_data(rows[i], body)), top)
-        if top and has_header is not False and (names := _misfit(head, top, body, path)):
+        if top and has_header is not False and (names := _irregular_header(head, top, body, path)):
             return Layout(body.width, top, names)
     if has_header is None:
         has_header = _is_header(head[top:], body, path)
@@ -88,13 +88,13 @@ def _fits(row: list[str], width: int) -> bool:
 
 
 def _is_data(row: list[str], body: _Body) -> bool:
-    cells = [cell for cell in row[:JUDGED_COLUMNS] if cell.strip()]
+    cells = [cell for cell in row[:SAMPLED_COLUMNS] if cell.strip()]
     if not any(map(is_word, cells)):
         return True
     if len(cells) < 2 or body.is_wordy(row):
         return False
     # "Rows: 344" is a title. A row of data has text only where the other rows have it too.
-    texts = [i for i, cell in enumerate(row[:JUDGED_COLUMNS]) if is_word(cell)]
+    texts = [i for i, cell in enumerate(row[:SAMPLED_COLUMNS]) if is_word(cell)]
     in_place = not set(texts) & set(body.numeric)
     return in_place and (len(row) == body.width or len(row) > max(2, body.width / 2))
 
@@ -105,11 +105,11 @@ def _names(row: list[str], width: int) -> list[str]:
     return names + [""] * (width - len(names))
 
 
-def _misfit(head: list[Row], top: int, body: _Body, path: Path) -> Row | None:
+def _irregular_header(head: list[Row], top: int, body: _Body, path: Path) -> Row | None:
     """Return the row just above the data, if it is a header with empty cells or another width."""
     line, row = head[top - 1]
     row = row[1:] if row[0] == "#" else row
-    words = sum(map(is_word, row[:JUDGED_COLUMNS]))
+    words = sum(map(is_word, row[:SAMPLED_COLUMNS]))
     if line + 1 != head[top][0] or words < 2 or words <= body.used / 2 or row[0].startswith("#"):
         return None
     data = [cells for _, cells in head[top:]]
@@ -120,7 +120,7 @@ def _misfit(head: list[Row], top: int, body: _Body, path: Path) -> Row | None:
         return line, _names(["", *row], body.width)  # R writes no name over its row numbers.
     raise InputError(
         f"{path}, line {line} has {len(row)} names, but line {head[top][0]} has {body.width} "
-        "cells. Mend or remove that line, and put quotes around cells that hold the separator."
+        "cells. Correct or remove that line, and put quotes around cells that hold the separator."
     )
 
 
@@ -132,20 +132,20 @@ def _is_header(head: list[Row], body: _Body, path: Path) -> bool:
     if counting == [str(i) for i in range(len(counting))] and len(rest) > 1:
         # pandas names columns 0, 1, 2, … by default, but among integers such a row may be data.
         if body.whole and len(counting) > 3:
-            raise _doubt(path, line, "it counts from 0")
+            raise _ambiguous_header(path, line, "it counts from 0")
         return len(counting) > 2 and not body.whole
-    texts = [i for i, cell in enumerate(first[: min(body.width, JUDGED_COLUMNS)]) if is_word(cell)]
+    texts = [i for i, cell in enumerate(first[: min(body.width, SAMPLED_COLUMNS)]) if is_word(cell)]
     if any(row[i] == first[i] for i in texts for row in rest):
         return False
     if not body.numeric:
         return True
     columns = [[row[i] for row in rest] for i in texts]
     if len(rest) >= 20 and any(min(map(column.count, column)) >= 5 for column in columns):
-        raise _doubt(path, line, "it has numbers, but its text occurs nowhere below")
+        raise _ambiguous_header(path, line, "it has numbers, but its text occurs nowhere below")
     return False
 
 
-def _doubt(path: Path, line: int, reason: str) -> InputError:
+def _ambiguous_header(path: Path, line: int, reason: str) -> InputError:
     return InputError(
         f"{path}, line {line} could be a header or data: {reason}. "
         "Give the columns names in words. Or set task.header to true or false."

@@ -1,4 +1,4 @@
-"""What a column is, judged from all sites' counts together."""
+"""Deciding from all sites' counts whether a column holds numbers, text, or nothing of use."""
 
 import json
 from collections import defaultdict
@@ -12,14 +12,15 @@ from pulm.tables.read import Column, title_of
 from pulm.tables.spellings import values_of
 
 ALL_DIFFERENT = 0.8
-MAX_CLASSES, MOST_NUMBERED_CLASSES = 1000, 20
-RELEASED_CATEGORIES = 1000  # the most that sites take from each other with task.reading = 1
+MAX_CLASSES, MAX_NUMBERED_CLASSES = 1000, 20
+OLD_MAX_CATEGORIES = 1000  # the most that sites take from each other with task.reading = 1
 ENOUGH_NUMBERS = 10  # A site with this many numbers and no word has a column of numbers.
 
 
-def check_same(said: Mapping[int, str], subject: str, remedy: str) -> None:
+def check_same(by_node: Mapping[int, str], subject: str, remedy: str) -> None:
+    """Raise an error that names the nodes on each side, unless all have the same value."""
     by_value = defaultdict(list)
-    for node, value in said.items():
+    for node, value in by_node.items():
         by_value[value].append(node)
     if len(by_value) > 1:
         sides = (f"{value[:80]} at {name_nodes(nodes)}" for value, nodes in by_value.items())
@@ -60,17 +61,18 @@ class PooledColumn:
         if self.remote:
             return sum(it.distinct for it in self.facts.values())
         column = None if is_label else self.name
-        told = [self.sites[node].counts(self.task, column) for node in self.facts]
-        return len({*values_of(told, self.task, is_label)} - {"NA"})
+        counts = [self.sites[node].counts(self.task, column) for node in self.facts]
+        return len({*values_of(counts, self.task, is_label)} - {"NA"})
 
-    def _stray_word(self, complaint: str) -> InputError:
+    def _text_cell_error(self, complaint: str) -> InputError:
         for site in (self.sites[node] for node in self.with_words if node in self.sites):
             index = 0 if site.arrays else site.table.find(self.name)
-            return site.table.fault(int(site.table.numbers(index)[1].argmax()), index, complaint)
+            row = int(site.table.numbers(index)[1].argmax())
+            return site.table.cell_error(row, index, complaint)
         return InputError(f"a cell of {self.title} at {name_nodes(self.with_words)} {complaint}")
 
     def _check_one_kind(self, least: int, remedy: str) -> None:
-        """Refuse only words at some sites, if another has only numbers, and at least this many."""
+        """Refuse a column that is all text at one site, and `least` numbers or more at another."""
         if not any(self.facts[node].numbers for node in self.with_words):
             kinds = {node: "numbers" for node, it in self.facts.items() if it.numbers >= least}
             kinds |= dict.fromkeys(self.with_words, "text")
@@ -85,27 +87,29 @@ class PooledColumn:
             self._check_one_kind(ENOUGH_NUMBERS, remedy)
         has_units = self.with_words and "units" in self.facts[self.with_words[0]].signs
         if self.words and (is_numeric or has_units or self.numbers >= self.words):
-            complaint = "is not a plain number, in a column of numbers. Mend it or leave it empty."
-            raise self._stray_word(f"{complaint} {remedy}")
+            complaint = (
+                "is not a plain number, in a column of numbers. Correct it or leave it empty."
+            )
+            raise self._text_cell_error(f"{complaint} {remedy}")
         return bool(self.words)
 
-    def useless(self, is_text: bool, rows: int, is_only: bool) -> str | None:
+    def reason_to_drop(self, is_text: bool, rows: int, is_only: bool) -> str | None:
         """Return the reason to leave a feature out of a table of so many rows, or None."""
-        is_released = self.task.reading == 1
+        old_rules = self.task.reading == 1
         if not self.filled:
             return "it is empty"
         counts_up = self.everywhere("counts up") and self.anywhere("first") and rows >= 10
         if (counts_up or self.everywhere("serial")) and not is_only:
             return "it numbers the rows"
         distinct = self._distinct() if is_text else 0
-        if is_released and not self.remote:
+        if old_rules and not self.remote:
             is_few = distinct <= min(FEW_CATEGORIES, max(5, rows / 2))
             return None if is_few else f"its {distinct:,} values are too many for task.reading = 1"
         if self.everywhere("dates"):
             return "it holds dates"
         if distinct > max(5, ALL_DIFFERENT * self.filled):
             return f"its {distinct:,} different texts look like identifiers"
-        if is_released and is_text and self.most_at_a_site > RELEASED_CATEGORIES:
+        if old_rules and is_text and self.most_at_a_site > OLD_MAX_CATEGORIES:
             return f"its {distinct:,} values are too many for task.reading = 1"
         if self.remote and self.anywhere("personal"):
             return "it looks like identifiers or names, which stay at their site"
@@ -114,16 +118,16 @@ class PooledColumn:
     def holds_classes(self, guess: bool) -> bool:
         """Return whether a label holds classes: as the task says, or else by a `guess`."""
         if self.task.regression and self.words:
-            raise self._stray_word("is no number. Mend it. Or remove task.regression.")
+            raise self._text_cell_error("is no number. Correct it. Or remove task.regression.")
         if self.task.regression or self.task.classes is not None:
             return not self.task.regression
         self._check_one_kind(1, "Or list all its values in task.classes.")
         if self.numbers > 20 * self.words > 0:
-            complaint = "is text among labels that are numbers. Mend it. Or set task.classes."
-            raise self._stray_word(complaint)
+            complaint = "is text among labels that are numbers. Correct it. Or set task.classes."
+            raise self._text_cell_error(complaint)
         distinct, has_fractions = self._distinct(is_label=True), self.anywhere("fractions")
         # Whole numbers are classes if they are few. The more there are, the more rows each needs.
-        is_few = distinct <= min(MOST_NUMBERED_CLASSES, (2 * self.filled) ** 0.5)
+        is_few = distinct <= min(MAX_NUMBERED_CLASSES, (2 * self.filled) ** 0.5)
         if (
             guess
             and distinct > 2
@@ -131,7 +135,7 @@ class PooledColumn:
         ):
             return False
         most = 0 if has_fractions else min(MAX_CLASSES, ALL_DIFFERENT * self.filled)
-        if distinct > max(MOST_NUMBERED_CLASSES, most):
+        if distinct > max(MAX_NUMBERED_CLASSES, most):
             raise InputError(
                 f"{self.task.data} has {distinct:,} different labels in {self.title}, too many for "
                 "classes. Name the right column with --label or task.label. Or set task.regression "

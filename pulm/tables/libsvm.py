@@ -73,6 +73,7 @@ def _finite(word: str) -> float:
 
 
 def features_in(source: Source) -> int:
+    """Return the least dimension that holds the source's features."""
     features = source.samples.features
     return int(features.shape[1] - 1 + features[:, :1].any())
 

@@ -8,16 +8,16 @@ from pulm.data.samples import counted, listed
 from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
 from pulm.tables.encode import GAP, codes_of, matrix_of
-from pulm.tables.read import Column, Table, bare
+from pulm.tables.read import Column, Table, name_key
 
 
 def features_of(table: Table, card: Card, task: TaskSettings) -> tuple[Vector, int | None]:
     """Return the table's features, and the index of its label column or None."""
     if (names := card.features) is None:
         raise InputError(f"{table.path} is a table, and the training data was none. Save it alike.")
-    is_bare = all(it.partition("=")[0].isdecimal() for it in names)
-    is_bare = is_bare if card.label is None else bool(card.width)
-    places, label = (_by_position if is_bare else _by_name)(table, card, task)
+    has_no_names = all(it.partition("=")[0].isdecimal() for it in names)
+    had_no_header = has_no_names if card.label is None else bool(card.width)
+    places, label = (_by_position if had_no_header else _by_name)(table, card, task)
     columns = dict[Column, list[str]]()
     for ways in map(_ways_to_read, names):
         column, category = next((it for it in ways if it[0] in places), (None, ""))
@@ -62,7 +62,7 @@ def _by_name(table: Table, card: Card, task: TaskSettings) -> tuple[dict[str, in
     places = {}
     for name in {*wanted, str(task.label)} if table.names else ():
         index = table.look_for(name)
-        if index is not None and bare(str(table.columns[index])) == bare(name):
+        if index is not None and name_key(str(table.columns[index])) == name_key(name):
             places[name] = index
     return places, places.get(str(task.label))
 
@@ -85,7 +85,7 @@ def _by_position(table: Table, card: Card, task: TaskSettings) -> tuple[dict[str
     lacks = table.width < width
     has_classes = not lacks and card.classes and task.positive is None and not table.is_blank(label)
     if has_classes and (codes_of(table, label, card.classes, task, is_label=True) < 0).all():
-        raise table.fault(0, label, "is no class, where the training file had its label.")
+        raise table.cell_error(0, label, "is no class, where the training file had its label.")
     return {str(it): it - (lacks and it > label) for it in used}, None if lacks else label
 
 

@@ -52,8 +52,8 @@ class Table:
         return _unique_places(self.names or [])
 
     @cached_property
-    def _bare_places(self) -> dict[str, int]:
-        return _unique_places([*map(bare, self.names or [])])
+    def _key_places(self) -> dict[str, int]:
+        return _unique_places([*map(name_key, self.names or [])])
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -62,11 +62,12 @@ class Table:
         return [name if name and name in self._places else i for i, name in enumerate(names)]
 
     def look_for(self, column: Column) -> int | None:
+        """Return the index of a column given by name or position, or None. `find` raises."""
         if isinstance(column, str):
             if column and column in self._places:
                 return self._places[column]
-            if bare(column) in self._bare_places:
-                return self._bare_places[bare(column)]
+            if name_key(column) in self._key_places:
+                return self._key_places[name_key(column)]
         if re.fullmatch(r"-?\d{1,9}", str(column)) and -self.width <= int(column) < self.width:
             return int(column) % self.width
         return self._places.get(str(column))
@@ -84,11 +85,12 @@ class Table:
     def title(self, index: int) -> str:
         return title_of((self.names and self.names[index]) or index)
 
-    def fault(self, row: int, index: int, complaint: str) -> InputError:
+    def cell_error(self, row: int, index: int, complaint: str) -> InputError:
         place = f"{self.path}, {self.row_word} {self.lines[row]}, {self.title(index)}"
         return InputError(f"{place}: {self.cells[row, index][:40]!r} {complaint}")
 
     def numbers(self, index: int) -> tuple[Vector, Vector]:
+        """Return the column's values, and a mask of the cells that hold text."""
         if index not in self._numbers:
             self._numbers[index] = numbers(self.cells[:, index], self.decimal)
         return self._numbers[index]
@@ -131,7 +133,8 @@ def no_rows(path: object) -> InputError:
     return InputError(f"{path} is empty: it has no rows of data. Check the path, or save it again.")
 
 
-def bare(name: str) -> str:
+def name_key(name: str) -> str:
+    """Return a key under which `Body Mass`, `body_mass` and `body-mass` compare equal."""
     return re.sub(r"[\s_-]", "", tidy(name).casefold())
 
 
@@ -197,7 +200,7 @@ def _grid(rows: Iterable[Row], width: int, path: Path) -> tuple[Vector, Vector]:
     """
     blocks: list[Vector] = [np.empty((0, width), TEXT)]
     line_blocks = [np.empty(0, np.int64)]
-    even, count = _even(rows, width, path), 0
+    even, count = _of_width(rows, width, path), 0
     while block := list(itertools.islice(even, max(1, 4096 // width))):
         lines, cells = zip(*block, strict=True)
         blocks.append(np.array(cells, TEXT))
@@ -207,7 +210,7 @@ def _grid(rows: Iterable[Row], width: int, path: Path) -> tuple[Vector, Vector]:
     return np.concatenate(blocks), np.concatenate(line_blocks)
 
 
-def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
+def _of_width(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
     for line, row in rows:
         if len(row) == width:
             yield line, row
@@ -216,7 +219,7 @@ def _even(rows: Iterable[Row], width: int, path: Path) -> Iterator[Row]:
         elif "".join(row).strip() and not row[0].startswith("# ") and row[0] != "#":
             raise InputError(
                 f"{path}, line {line} has {counted(len(row), 'cell')}, but other rows have "
-                f"{width}. Mend that line, and put quotes around cells that hold the separator. "
+                f"{width}. Correct that line, and put quotes around cells that hold the separator. "
                 "Or set task.separator, if it was detected wrongly."
             )
 
@@ -232,7 +235,8 @@ def _doubtful_rows(table: Table, task: TaskSettings) -> tuple[list[int], list[in
     last = table.cells[rows[-1]].tolist()
     if TOTAL.fullmatch(tidy(last[0])) and (table.cells[:, 0] == last[0]).sum() == 1:
         words = [at for at, cell in enumerate(last) if is_word(cell) and task.reading > 1]
-        if not any(last[at] in table.cells[: rows[-1], at] for at in words):  # as a sample's would
+        # If one of its texts occurs above in the same column, the row is a sample after all.
+        if not any(last[at] in table.cells[: rows[-1], at] for at in words):
             found.append(int(rows[-1]))
     if table.names and task.reading > 1 and is_second_header(table.cells[rows[:200]].tolist()):
         found.insert(0, int(rows[0]))
@@ -245,23 +249,23 @@ def _decimal_mark(table: Table, separator: str) -> str:
     if not commas.any() and separator != ";":
         return "."
     points = np.strings.find(table.cells, ".") >= 0
-    (comma, unsure), (point, unsure_point) = _proof(table, commas), _proof(table, points)
+    (comma, unsure), (point, unsure_point) = _evidence(table, commas), _evidence(table, points)
     proved = comma | point
     if len(proved) == 1:
         return next(iter(proved))
     remedy = 'Write all numbers like 1234.5. Or set task.decimal to "." or ",".'
     if proved:
         complaint = f"has a decimal comma, but line {table.lines[proved['.'][0]]} has a point."
-        raise table.fault(*proved[","], f"{complaint} {remedy}")
+        raise table.cell_error(*proved[","], f"{complaint} {remedy}")
     if doubt := unsure or (unsure_point if separator == ";" else None):
-        raise table.fault(*doubt, f"could have a decimal mark or a thousands mark. {remedy}")
+        raise table.cell_error(*doubt, f"could have a decimal mark or a thousands mark. {remedy}")
     return "."
 
 
 Spot = tuple[int, int]  # a row and a column
 
 
-def _proof(table: Table, marked: Vector) -> tuple[dict[str, Spot], Spot | None]:
+def _evidence(table: Table, marked: Vector) -> tuple[dict[str, Spot], Spot | None]:
     """Find the first marked cell that proves a decimal mark, and the first ambiguous one before it.
 
     The proof is returned as {mark: position}, and is empty if no cell proves a mark.

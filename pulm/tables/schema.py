@@ -18,8 +18,8 @@ from pulm.experiment.task import TaskSettings
 from pulm.tables.encode import feature_names
 from pulm.tables.facts import ColumnFacts, Facts, Moments, Outline, Site, Values
 from pulm.tables.kinds import PooledColumn, check_same
-from pulm.tables.read import Column, bare, no_rows, title_of
-from pulm.tables.spellings import Counts, agreed_values, meaning_of, places_of
+from pulm.tables.read import Column, name_key, no_rows, title_of
+from pulm.tables.spellings import Counts, agreed_values, canonical_label, indices_in
 
 F = TypeVar("F", bound=Facts)
 MIN_COUNT = 10
@@ -43,8 +43,9 @@ class Agreement:
         gather: Gather | None = None,
         alone: bool = False,
     ) -> None:
-        """Without `gather` all sites are here, or else these are `alone`, and cannot ask the rest.
+        """`sites` are those on this machine, and `gather` reaches the others.
 
+        Without `gather`, either all sites are here, or these are `alone` and cannot ask the rest.
         Sites that are alone raise `Unsettled` at the first decision that depends on the others.
         """
         self.experiment, self.sites, self.gather, self.alone = experiment, sites, gather, alone
@@ -71,47 +72,49 @@ class Agreement:
 
         With `as_written`, a class such as `+1` or `007` keeps that spelling, and is not a number.
         """
-        said = {node: it for node, it in self._outlines().items() if it.rows}
-        if not (labels := {node: it.label for node, it in said.items() if it.label}):
+        outlines = {node: it for node, it in self._gather_outlines().items() if it.rows}
+        if not (labels := {node: it.label for node, it in outlines.items() if it.label}):
             self._check_settled()
             return
         label = self._pooled(next(iter(labels.values())).name, labels)
-        if len({bare(str(it.name)) for it in labels.values()}) > 1:
+        if len({name_key(str(it.name)) for it in labels.values()}) > 1:
             titles = {node: title_of(it.name) for node, it in labels.items()}
             check_same(titles, "the label", "Name it with --label, or task.label.")
-        texts = self._choose_shape(said) if said[min(said)].shape else self._choose_columns(said)
+        choose = self._choose_shape if outlines[min(outlines)].shape else self._choose_columns
+        texts = choose(outlines)
         if self.gather and not self.task.shape:
             self._decide(label=label.name)
         self._decide(regression=not label.holds_classes(guess_regression))
         wanted = not self.task.regression and self.task.classes is None
         own = {node: site.values(self.task, texts, wanted) for node, site in self.sites.items()}
-        told = self._gathered(Values, own)
+        gathered = self._gathered(Values, own)
         for name in texts:
-            self._take_categories(name, {i: it.categories[str(name)] for i, it in told.items()})
+            self._take_categories(name, {i: it.categories[str(name)] for i, it in gathered.items()})
         if not (self.task.shape or self.task.features):
             raise InputError(f"{self._path} has no column to learn from. {' '.join(self.notes)}")
         if wanted:
-            self._take_classes(label, {i: it.classes for i, it in told.items()}, as_written)
+            self._take_classes(label, {i: it.classes for i, it in gathered.items()}, as_written)
         if not self.task.regression:
             self._check_classes()
 
-    def _outlines(self) -> dict[int, Outline]:
+    def _gather_outlines(self) -> dict[int, Outline]:
         shared = shared_settings(self.experiment)
-        shared.pop("task.ignore", None)  # Each site decides which of its columns stay at home.
+        shared.pop("task.ignore", None)  # Each site decides which of its columns stay private.
         filled = {node: site for node, site in self.sites.items() if len(site.table)}
         check_same({node: site.form for node, site in filled.items()}, "the data", SAVE_ALIKE)
         for site in [*filled.values()][:1]:
             self._decide(**site.resolve_columns(self.task, self.notes))
         own = {node: site.outline(self.task, shared) for node, site in self.sites.items()}
-        said = self._gathered(Outline, own)
-        for key in sorted({key for outline in said.values() for key in outline.settings}):
-            given = {i: repr(it.settings.get(key, "the default")) for i, it in said.items()}
+        outlines = self._gathered(Outline, own)
+        for key in sorted({key for outline in outlines.values() for key in outline.settings}):
+            given = {i: repr(it.settings.get(key, "the default")) for i, it in outlines.items()}
             check_same(given, f"the setting {key}", "Give every node the same command.")
-        check_same({node: it.form for node, it in said.items() if it.rows}, "the data", SAVE_ALIKE)
-        return said
+        forms = {node: it.form for node, it in outlines.items() if it.rows}
+        check_same(forms, "the data", SAVE_ALIKE)
+        return outlines
 
     def _check_settled(self) -> None:
-        """No site has a row. That will do only for one that is alone, and is told everything."""
+        """No site has a row. Raise unless this site is alone, and its settings give the schema."""
         task = self.task
         if not self.alone:
             raise no_rows(task.data)
@@ -120,29 +123,32 @@ class Agreement:
         if not (task.regression or task.classes or task.positive is not None):
             cannot_agree(self._path, "all the classes", "task.classes")
 
-    def _choose_shape(self, said: dict[int, Outline]) -> list[Column]:
-        task, shape = self.task, max(it.shape for it in said.values())
+    def _choose_shape(self, outlines: dict[int, Outline]) -> list[Column]:
+        task, shape = self.task, max(it.shape for it in outlines.values())
         given = [task.dimension, *shape[1:]] if task.dimension else task.shape
-        may_widen = any("LIBSVM" in it.form for it in said.values())
+        may_widen = any("LIBSVM" in it.form for it in outlines.values())
         if may_widen and self.alone and not given:
             cannot_agree(self._path, "the number of features", "task.dimension")
         if given and not (shape <= given if may_widen else shape == given):
-            remedy = "Raise task.dimension to that" if may_widen else "Remove task.dimension"
+            setting = "task.dimension" if task.dimension else "task.shape"
+            remedy = f"Raise {setting} to that" if may_widen else f"Remove {setting}"
             raise InputError(f"{self._path} has samples of shape {tuple(shape)}. {remedy}.")
         self._decide(shape=given or shape)
         return []
 
-    def _choose_columns(self, said: dict[int, Outline]) -> list[Column]:
+    def _choose_columns(self, outlines: dict[int, Outline]) -> list[Column]:
         """Decide on the feature columns, and return the text columns that still need categories."""
-        task, rows = self.task, sum(it.rows for it in said.values())
-        counts = (Counter(bare(str(it.name)) for it in site.columns) for site in said.values())
+        task, rows = self.task, sum(it.rows for it in outlines.values())
+        counts = (
+            Counter(name_key(str(it.name)) for it in site.columns) for site in outlines.values()
+        )
         alike = {key for count in counts for key in count if count[key] > 1}
 
         def key_of(name: Column) -> str:
-            return str(name) if bare(str(name)) in alike else bare(str(name))
+            return str(name) if name_key(str(name)) in alike else name_key(str(name))
 
         columns = defaultdict[str, dict[int, ColumnFacts]](dict)
-        for node, outline in said.items():
+        for node, outline in outlines.items():
             for facts in outline.columns:
                 columns[key_of(facts.name)][node] = facts
         given = {key_of(name): values for name, values in (task.categories or {}).items()}
@@ -153,11 +159,11 @@ class Agreement:
             name = spelled.get(key, next(iter(by_node.values())).name)
             column, is_chosen = self._pooled(name, by_node), task.features or key in given
             is_text = key in given or column.is_text(key in numeric)
-            reason = None if is_chosen else column.useless(is_text, rows, len(columns) == 1)
+            reason = None if is_chosen else column.reason_to_drop(is_text, rows, len(columns) == 1)
             if self._leaves_out(column, reason):
                 continue
             kind = "text" if is_text else "numbers"
-            kinds = {node: kind if node in by_node else "missing" for node in said}
+            kinds = {node: kind if node in by_node else "missing" for node in outlines}
             check_same(kinds, column.title, f"Add it, or give all sites --ignore {column.quoted}.")
             features.append(name)
             if is_text and not given.get(key):
@@ -195,10 +201,10 @@ class Agreement:
                 "the model's file. Leave it out with --ignore or task.ignore."
             )
 
-    def _take_categories(self, name: Column, told: dict[int, Counts]) -> None:
+    def _take_categories(self, name: Column, found: dict[int, Counts]) -> None:
         task = self.task
         categories = {key: it for key, it in (task.categories or {}).items() if key != str(name)}
-        if values := agreed_values(title_of(name), told, task, self.notes):
+        if values := agreed_values(title_of(name), found, task, self.notes):
             categories[str(name)] = values
         elif task.threshold > 1:
             why = f"no site has {task.min_count} rows with the same value (see task.min_count)"
@@ -206,10 +212,12 @@ class Agreement:
             self._decide(features=[it for it in task.features or () if it != name])
         self._decide(categories=categories)
 
-    def _take_classes(self, label: PooledColumn, told: dict[int, Counts], as_written: bool) -> None:
+    def _take_classes(
+        self, label: PooledColumn, found: dict[int, Counts], as_written: bool
+    ) -> None:
         task = self.task
-        texts = agreed_values(label.title, told, task, self.notes, is_label=True)
-        meanings = {text: meaning_of(text) for text in texts}
+        texts = agreed_values(label.title, found, task, self.notes, is_label=True)
+        meanings = {text: canonical_label(text) for text in texts}
         numeric = sorted((it, text) for text, it in meanings.items() if not isinstance(it, str))
         classes = [text if as_written and text != str(it) else it for it, text in numeric]
         if label.words or not label.numbers:  # Among numbers, "none" and "-" are gaps.
@@ -229,7 +237,7 @@ class Agreement:
     def _check_classes(self) -> None:
         task, classes = self.task, self.task.classes or []
         texts = dict.fromkeys(map(str, [task.positive, *classes]), 1)
-        places = places_of(texts, classes, task, is_label=True)
+        places = indices_in(texts, classes, task, is_label=True)
         if len({places[str(it)] for it in classes}) < max(len(classes), 2 * (not self.alone)):
             raise InputError("task.classes needs two or more classes, all different.")
         if task.positive is not None and places[str(task.positive)] is None and not self.alone:
@@ -244,13 +252,14 @@ class Agreement:
         Nodes that can read all the files need not call this.
         """
         own = {i: site.moments(self.experiment, i) for i, site in self.sites.items()}
-        told, task = self._gathered(Moments, own), self.task
-        self._decide(total_samples=task.total_samples or sum(it.samples for it in told.values()))
+        gathered, task = self._gathered(Moments, own), self.task
+        total = task.total_samples or sum(it.samples for it in gathered.values())
+        self._decide(total_samples=total)
         if task.standardize and task.mean is None:
-            scaling = pooled_scaling([it.features for it in told.values()], task.data)
+            scaling = pooled_scaling([it.features for it in gathered.values()], task.data)
             self._decide(mean=scaling.mean.tolist(), scale=scaling.scale.tolist())
         if task.regression and task.label_mean is None:
-            scaling = pooled_scaling([it.label for it in told.values()], task.data)
+            scaling = pooled_scaling([it.label for it in gathered.values()], task.data)
             self._decide(**label_settings(self.experiment, scaling) or {"standardize_label": False})
-        each = {f"at node {i}": magnitudes(it.label + it.features) for i, it in told.items()}
+        each = {f"at node {i}": magnitudes(it.label + it.features) for i, it in gathered.items()}
         self.notes += unit_warnings([str(task.label)] * task.regression + feature_names(task), each)

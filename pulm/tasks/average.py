@@ -31,7 +31,7 @@ class Average(Task):
             if task.dimension not in (None, dimension):
                 raise InputError(
                     f"{task.file_of(nodes[0])} has vectors of {dimension} numbers, but "
-                    f"task.dimension is {task.dimension}. Mend the file, or remove the setting."
+                    f"task.dimension is {task.dimension}. Correct the file, or remove the setting."
                 )
         self.experiment = decided(experiment, {"dimension": dimension})
         self.signature = f"vectors of {dimension} {dtype}"

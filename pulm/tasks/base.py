@@ -44,7 +44,7 @@ class Task(ABC):
     statistics = 0
     """How many of the last parameters are running statistics, which are measured, not learned."""
     tensors: list[int] | None = None
-    """In a torch model, the sizes of the tensors before those."""
+    """In a torch model, the sizes of the trainable tensors, in their order in the vector."""
 
     @abstractmethod
     def start(self, node: int) -> Vector:
@@ -78,7 +78,7 @@ class Task(ABC):
         return 0
 
     def weight(self, node: int) -> float:
-        """Return the factor that is in the node's loss and gradient. The nodes' mean is 1."""
+        """Return the factor by which the node's loss and gradient are scaled. Its mean is 1."""
         return 1.0
 
     def accuracy(self, node: int, x: Vector) -> float | None:

@@ -20,7 +20,7 @@ class _Buffer:
     name: str
     owner: nn.Module
     tensor: Tensor
-    first: Tensor
+    initial: Tensor
 
     @property
     def attribute(self) -> str:
@@ -30,7 +30,7 @@ class _Buffer:
     def is_variance(self) -> bool:
         return self.attribute == "running_var"
 
-    def now(self) -> Tensor:
+    def current(self) -> Tensor:
         # A module may replace a buffer instead of changing it in place.
         tensor: Tensor = getattr(self.owner, self.attribute)
         return tensor.detach()
@@ -40,15 +40,15 @@ class _Buffer:
         if getattr(self.owner, self.attribute) is not self.tensor:
             setattr(self.owner, self.attribute, self.tensor)
 
-    def carried(self) -> Tensor:
+    def encoded(self) -> Tensor:
         """Return the buffer's values as they are sent.
 
         A variance is sent as its logarithm, so that no mixing can make it negative.
         """
-        value = self.now().flatten()
+        value = self.current().flatten()
         return value.log().clamp(-LOG_LIMIT, LOG_LIMIT) if self.is_variance else value
 
-    def receive(self, part: Tensor) -> None:
+    def set_encoded(self, part: Tensor) -> None:
         # The clamp's fresh result also keeps the last bits of exp from depending on x's address.
         value = part.clamp(-LOG_LIMIT, LOG_LIMIT).exp() if self.is_variance else part
         self.set(value.view_as(self.tensor))
@@ -60,8 +60,8 @@ class FlatModule:
     Tied weights are in the vector once. Frozen weights, constants and counters are left out.
     """
 
-    def __init__(self, module: nn.Module, rehearse: Callable[[], object]) -> None:
-        """`rehearse` runs the module in training mode, to show which buffers are statistics."""
+    def __init__(self, module: nn.Module, dry_run: Callable[[], object]) -> None:
+        """`dry_run` runs the module in training mode, to show which buffers are statistics."""
         weights = {name: p for name, p in module.named_parameters() if p.requires_grad}
         if not weights:
             raise InputError("the model has no trainable weights. Unfreeze some of them.")
@@ -71,7 +71,7 @@ class FlatModule:
         ]
         _check_types(weights)
         if any(buffer.tensor.is_floating_point() for buffer in buffers):
-            rehearse()
+            dry_run()
         self._weights = list(weights.values())
         self._statistics = [buffer for buffer in buffers if _is_statistic(buffer)]
         moving = {buffer.name: buffer.tensor for buffer in self._statistics}
@@ -79,7 +79,7 @@ class FlatModule:
         _check_types(moving)
         with torch.no_grad():
             for buffer in buffers:
-                buffer.set(buffer.first)
+                buffer.set(buffer.initial)
         tensors = weights | moving
         self.dtype, self.size = flat_type(tensors.values()), count(tensors.values())
         self.sizes = [weight.numel() for weight in self._weights]
@@ -89,7 +89,7 @@ class FlatModule:
         self.signature = f"{self.size} {self.dtype} in layout {digest}"
 
     def _read_statistics(self, into: Vector) -> Vector:
-        read_values([buffer.carried() for buffer in self._statistics], into[self.trainable :])
+        read_values([buffer.encoded() for buffer in self._statistics], into[self.trainable :])
         return into
 
     def read(self) -> Vector:
@@ -102,10 +102,10 @@ class FlatModule:
         self._forget_gradients()
         parts = views(x[self.trainable :], [buffer.tensor for buffer in self._statistics])
         for part, buffer in zip(parts, self._statistics, strict=True):
-            buffer.receive(part)
+            buffer.set_encoded(part)
         for buffer in self._fixed:
             counts_steps = buffer.attribute == "num_batches_tracked"
-            buffer.set(buffer.first + step if counts_steps else buffer.first)
+            buffer.set(buffer.initial + step if counts_steps else buffer.initial)
 
     @torch.no_grad()
     def gradient(self, x: Vector, step_size: float) -> Vector:
@@ -129,10 +129,10 @@ class FlatModule:
 def _is_statistic(buffer: _Buffer) -> bool:
     if not buffer.tensor.is_floating_point():
         return False
-    if buffer.now().shape != buffer.first.shape:
+    if buffer.current().shape != buffer.initial.shape:
         raise InputError(f"the buffer {buffer.name} changes its shape. Give it a fixed one.")
     tracked = buffer.owner.training and getattr(buffer.owner, "track_running_stats", False)
-    return tracked or not torch.allclose(buffer.now(), buffer.first, 0, 0, equal_nan=True)
+    return tracked or not torch.allclose(buffer.current(), buffer.initial, 0, 0, equal_nan=True)
 
 
 def _check_types(tensors: Mapping[str, Tensor]) -> None:

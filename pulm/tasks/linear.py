@@ -11,15 +11,15 @@ class Linear(Logistic):
     """Linear regression. The loss is half the squared error, without the paper's regulariser."""
 
     @property
-    def _strength(self) -> float:
+    def _regularization(self) -> float:
         return 0.0
 
-    def _measure(self, scores: Vector, labels: Vector) -> tuple[float, Vector]:
+    def _loss_and_slopes(self, scores: Vector, labels: Vector) -> tuple[float, Vector]:
         errors = scores - labels[:, 0]
         return float(errors @ errors) / 2, errors
 
-    def _bends(self, scores: Vector) -> Vector:
+    def _curvatures(self, scores: Vector) -> Vector:
         return np.ones(len(scores))
 
-    def _guesses(self, x: Vector, samples: Samples) -> Vector:
+    def _predictions(self, x: Vector, samples: Samples) -> Vector:
         return self._scores(x, samples)

@@ -43,7 +43,7 @@ class Logistic(Training):
         shards.test = {node: self._flat(samples) for node, samples in shards.test.items()}
 
     @property
-    def _strength(self) -> float:
+    def _regularization(self) -> float:
         return self.experiment.task.regularization
 
     def _flat(self, samples: Samples) -> Samples:
@@ -68,22 +68,22 @@ class Logistic(Training):
     def _on_shard(self, x: Vector, shard: Samples) -> tuple[float, Vector]:
         # Non-finite numbers stop the run with an error, so numpy's warnings would add nothing.
         with np.errstate(all="ignore"):
-            loss, slopes = self._measure(self._scores(x, shard), shard.labels)
+            loss, slopes = self._loss_and_slopes(self._scores(x, shard), shard.labels)
             gradient = np.append(slopes.T @ shard.features, slopes.sum(axis=0))
             gradient /= len(shard)
             damping = 1 / (1 + x * x)
-            gradient += 2 * self._strength * x * damping * damping
-            loss = float(loss / len(shard) + self._strength * (x * x * damping).sum())
+            gradient += 2 * self._regularization * x * damping * damping
+            loss = float(loss / len(shard) + self._regularization * (x * x * damping).sum())
             if self._ridge:
                 weights = x[: -self._outputs]
                 gradient[: -self._outputs] += self._ridge * weights
                 loss += self._ridge * float(weights @ weights) / 2
             return loss, gradient
 
-    def _measure(self, scores: Vector, labels: Vector) -> tuple[float, Vector]:
-        return (_two_classes if self._outputs == 1 else _softmax)(scores, labels)
+    def _loss_and_slopes(self, scores: Vector, labels: Vector) -> tuple[float, Vector]:
+        return (_binary_loss if self._outputs == 1 else _softmax_loss)(scores, labels)
 
-    def _bends(self, scores: Vector) -> Vector:
+    def _curvatures(self, scores: Vector) -> Vector:
         """Return the loss's second derivative with respect to each score, for a single output."""
         small = np.exp(-np.abs(scores))
         return np.asarray(small / (1 + small) ** 2)
@@ -104,19 +104,19 @@ class Logistic(Training):
                 self._scores(x, chunk),
             )
             if self._outputs == 1:
-                total += (inputs.T * self._bends(scores)) @ inputs
+                total += (inputs.T * self._curvatures(scores)) @ inputs
                 continue
             weighed = probabilities(scores)[:, :, None] * inputs[:, None, :]
             total -= (flat := weighed.reshape(len(chunk), -1)).T @ flat
             for output, own in enumerate(places):
                 total[np.ix_(own, own)] += weighed[:, output].T @ inputs
         order = np.append(places[:, :-1], places[:, -1])
-        penalty = 2 * self._strength / (1 + x * x) ** 2
+        penalty = 2 * self._regularization / (1 + x * x) ** 2
         penalty[: -self._outputs] += self._ridge
         hessian = total[np.ix_(order, order)] / max(1, len(shard)) + np.diag(penalty)
         return np.asarray(self.weight(node) * bool(len(shard)) * hessian)
 
-    def _guesses(self, x: Vector, samples: Samples) -> Vector:
+    def _predictions(self, x: Vector, samples: Samples) -> Vector:
         return class_of(self._scores(x, samples).reshape(len(samples), -1))
 
     def _safetensors(self, x: Vector) -> bytes:
@@ -141,7 +141,7 @@ def probabilities(scores: Vector) -> Vector:
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
-def _two_classes(scores: Vector, labels: Vector) -> tuple[float, Vector]:
+def _binary_loss(scores: Vector, labels: Vector) -> tuple[float, Vector]:
     """Return the summed logistic loss, and its derivative with respect to each score."""
     signs = 1.0 - 2.0 * labels
     against = signs * scores
@@ -150,7 +150,7 @@ def _two_classes(scores: Vector, labels: Vector) -> tuple[float, Vector]:
     return float(loss), signs * np.where(against > 0, 1, small) / (1 + small)
 
 
-def _softmax(scores: Vector, labels: Vector) -> tuple[float, Vector]:
+def _softmax_loss(scores: Vector, labels: Vector) -> tuple[float, Vector]:
     own = np.arange(len(labels)), labels
     scores = scores - scores.max(axis=1, keepdims=True)
     shares = np.exp(scores)

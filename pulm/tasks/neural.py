@@ -27,7 +27,7 @@ from pulm.tasks.own import load_own
 from pulm.tasks.seeding import seeded
 from pulm.tasks.training import Training
 
-TRIAL = 4
+TRIAL_SAMPLES = 4
 CHUNK = 100
 
 
@@ -46,32 +46,32 @@ class Neural(Training):
             else:
                 module, loss, shards = load_own(experiment, nodes, load)
         super().__init__(experiment, shards, 100)
-        self._module, self._loss = module, loss or _usual_loss
+        self._module, self._loss = module, loss or _default_loss
         self._input_type = input_type(module)
         misfit = f"{self._name} failed on samples of shape {shards.shape}"
         with blamed(misfit), using_threads(1), seeded(experiment.seed, "rehearsal"):
             if any(map(nn.parameter.is_lazy, (*module.parameters(), *module.buffers()))):
-                self._rehearse(training=False, device=torch.device("cpu"))
+                self._dry_run(training=False, device=torch.device("cpu"))
             module.to(self._device)
             if isinstance(loss, nn.Module):  # It may hold tensors, such as class weights.
                 loss.to(self._device)
-            self._flat = FlatModule(module, lambda: self._rehearse(True, self._device))
+            self._flat = FlatModule(module, lambda: self._dry_run(True, self._device))
         self._start, self.statistics = self._flat.read(), self._flat.size - self._flat.trainable
         self.tensors = self._flat.sizes
         self.signature += f"; {self._flat.signature}"
         megabytes = self._start.nbytes / 1e6
         self.notes.append(f"{self._name} sends {self._flat.size:,} numbers ({megabytes:.3g} MB).")
-        self._try_one_batch()
+        self._trial_step()
 
     @torch.no_grad()
-    def _rehearse(self, training: bool, device: torch.device) -> None:
-        """Run the module on made-up inputs, which are the same on every node."""
+    def _dry_run(self, training: bool, device: torch.device) -> None:
+        """Run the module on random inputs, which are the same on every node."""
         like = self._inputs_of(next(iter(self._shards.train.values())).features[:0])
-        draw = stream(self.experiment.seed, "rehearsal").random((TRIAL, *like.shape[1:]))
+        draw = stream(self.experiment.seed, "rehearsal").random((TRIAL_SAMPLES, *like.shape[1:]))
         self._module.train(training)
         self._module(torch.from_numpy(draw).to(device, like.dtype))
 
-    def _try_one_batch(self) -> None:
+    def _trial_step(self) -> None:
         """Take a trial step, so that a model that does not fit the data fails before the run.
 
         The trial uses the smallest shard, since some layers refuse a batch of one, and the highest
@@ -81,7 +81,7 @@ class Neural(Training):
         if not holders:
             return
         node = min(holders, key=self.samples)
-        batch = self._batch(node, 0)[:TRIAL]
+        batch = self._batch(node, 0)[:TRIAL_SAMPLES]
         if self._shards.classes:
             batch = Samples(batch.features, np.full(len(batch), len(self._shards.classes) - 1))
         elif batch.labels.ndim == 1:
@@ -144,8 +144,8 @@ class Neural(Training):
                 total += loss.item()
         return total, self._flat.gradient(x, 1.0)[: self._flat.trainable]
 
-    def _guesses(self, x: Vector, samples: Samples) -> Vector | None:
-        regression, guesses = self.experiment.task.regression, []
+    def _predictions(self, x: Vector, samples: Samples) -> Vector | None:
+        regression, predicted = self.experiment.task.regression, []
         if not regression and (samples.labels.dtype.kind == "f" or samples.labels.ndim != 1):
             return None
         with self._evaluating(), torch.no_grad():
@@ -154,11 +154,12 @@ class Neural(Training):
                 if not isinstance(scores, Tensor) or scores.ndim not in (1, 2):
                     return None
                 outputs = scores.reshape(len(chunk), -1).cpu().double().numpy()
-                several = outputs.shape[1] > 1
-                if several if regression else not several and chunk.labels.max() > 1:
+                if regression and outputs.shape[1] > 1:
                     return None
-                guesses.append(outputs[:, 0] if regression else class_of(outputs))
-        return np.concatenate(guesses)
+                if not regression and outputs.shape[1] == 1 and chunk.labels.max() > 1:
+                    return None
+                predicted.append(outputs[:, 0] if regression else class_of(outputs))
+        return np.concatenate(predicted)
 
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
@@ -205,7 +206,7 @@ def prepared(features: Vector, scaling: Scaling | None, kind: type, model: str) 
     return features.astype(kind, copy=False) if floats else features
 
 
-def _usual_loss(outputs: Any, targets: Tensor) -> Tensor:
+def _default_loss(outputs: Any, targets: Tensor) -> Tensor:
     """Return the cross-entropy for classes, or the mean squared error for numbers."""
     if not isinstance(outputs, Tensor):
         raise TypeError(

@@ -112,9 +112,8 @@ def _own_shards(parts: dict[str, Any], experiment: Experiment, nodes: Sequence[i
             experiment = experiment.model_copy(update={"task": whole})
         shards = from_sources(sources, nodes, experiment, nodes, standardize=False)
         if test is not None:
-            if scaling := shards.label_scaling:
-                test = Samples(test.features, (test.labels - scaling.mean) / scaling.scale)
-            shards.test = {None: test}
+            scaling = shards.label_scaling
+            shards.test = {None: scaling.apply_to_labels(test) if scaling else test}
     shards.notes.insert(0, f"The data comes from {path.name}.")
     return shards
 

@@ -13,7 +13,7 @@ from pulm.data.samples import Samples, listed
 from pulm.experiment import Experiment
 from pulm.experiment.file import decided
 from pulm.files import replacing, write_text
-from pulm.loading.shards import WATCHED, Shards, describe
+from pulm.loading.shards import MONITORED_SAMPLES, Shards, describe
 from pulm.seeds import stream
 from pulm.tasks.base import Evaluation, Task, checksum
 
@@ -54,7 +54,7 @@ class Training(Task):
         """
 
     @abstractmethod
-    def _guesses(self, x: Vector, samples: Samples) -> Vector | None:
+    def _predictions(self, x: Vector, samples: Samples) -> Vector | None:
         """Predict each sample's class index or, in regression, its number.
 
         Return None if the model's outputs are neither.
@@ -122,27 +122,27 @@ class Training(Task):
         return self._accuracy(x, test)
 
     def accuracy(self, node: int, x: Vector) -> float | None:
-        return self._accuracy(x, [self._watched(node)])
+        return self._accuracy(x, [self._monitored_samples(node)])
 
     def held_out_loss(self, node: int, x: Vector) -> float:
-        return self._on_shard(x, samples)[0] if (samples := self._watched(node)) else 0.0
+        return self._on_shard(x, samples)[0] if (samples := self._monitored_samples(node)) else 0.0
 
-    def _watched(self, node: int) -> Samples:
+    def _monitored_samples(self, node: int) -> Samples:
         """Return some of the node's test samples or, if it has none, of its training samples."""
         test = self._shards.test.get(node) or self._shards.test.get(None)
-        return (test or self._shards.train[node])[:WATCHED]
+        return (test or self._shards.train[node])[:MONITORED_SAMPLES]
 
     def _accuracy(self, x: Vector, parts: list[Samples]) -> float | None:
         parts = [] if self.experiment.task.regression else [*filter(len, parts)]
         right = 0
         for samples in parts:
-            if (guesses := self._guesses(x, samples)) is None:
+            if (predicted := self._predictions(x, samples)) is None:
                 return None
-            right += int(np.sum(guesses == samples.labels))
+            right += int(np.sum(predicted == samples.labels))
         return right / sum(map(len, parts)) if parts else None
 
     def scores(self, x: Vector) -> "Scores | None":
-        from pulm.scores import MOST_POINTS, Counts, Scores
+        from pulm.scores import MAX_POINTS, Counts, Scores
 
         shards, regression = self._shards, self.experiment.task.regression
         held_out = any(map(len, shards.test.values()))
@@ -153,15 +153,15 @@ class Training(Task):
             # Test samples that all nodes share are counted once.
             shared = shards.test.get(None, train[:0]) if not sites else train[:0]
             test = shards.test.get(node, shared) if held_out else train
-            if (guesses := self._guesses(x, test) if len(test) else np.empty(0)) is None:
+            if (predicted := self._predictions(x, test) if len(test) else np.empty(0)) is None:
                 return None
-            trained, labels, guesses = map(self._in_units, (train.labels, test.labels, guesses))
-            sites[node] = Counts.of(trained, labels, guesses, regression)
-            most = regression * MOST_POINTS // max(1, len(shards.test))
-            points += zip(labels[:most].tolist(), guesses[:most].tolist(), strict=True)
+            trained, labels, predicted = map(self._in_units, (train.labels, test.labels, predicted))
+            sites[node] = Counts.of(trained, labels, predicted, regression)
+            most = regression * MAX_POINTS // max(1, len(shards.test))
+            points += zip(labels[:most].tolist(), predicted[:most].tolist(), strict=True)
         if not self.experiment.task.per_node:
             sites = {0: sum(sites.values(), Counts())}
-        return Scores(held_out=held_out, sites=sites, points=points[:MOST_POINTS])
+        return Scores(held_out=held_out, sites=sites, points=points[:MAX_POINTS])
 
     def _in_units(self, labels: Vector) -> Vector:
         scaling = self._shards.label_scaling

@@ -208,7 +208,7 @@ def test_a_plain_file_goes_through_numpy():
 
 
 @given(
-    st.lists(st.text("019.,-+e_ aé", max_size=5) | st.sampled_from(sorted(cells.NO_NUMBER))),
+    st.lists(st.text("019.,-+e_ aé", max_size=5) | st.sampled_from(sorted(cells.MISSING_NUMBER))),
     st.sampled_from(".,"),
     st.sampled_from([0, 4094]),
 )

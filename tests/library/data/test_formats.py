@@ -185,3 +185,9 @@ def test_a_missing_file_or_a_misspelt_name_is_explained(tmp_path):
         read(tmp_path / "gone.csv")
     with pytest.raises(InputError, match=r'Did you mean task.data = "cifar10"'):
         read("CIFAR-10")
+
+
+@pytest.mark.parametrize(("setting", "value"), [("shape", [5]), ("dimension", 5)])
+def test_a_wrong_shape_names_the_setting_that_gave_it(tmp_path, setting, value):
+    with pytest.raises(InputError, match=f"Remove task.{setting}"):
+        read(write_npz(tmp_path), **{setting: value})

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pulm.data.split import deal, hold_out
+from pulm.data.split import hold_out, partition
 from pulm.experiment import load_experiment
 
 LABELS = np.arange(1200) % 4
@@ -11,7 +11,7 @@ LABELS = np.arange(1200) % 4
 
 def dealt(labels, nodes, split, alpha=0.5):
     settings = {"nodes": nodes, "task.split": split, "task.alpha": alpha}
-    return deal(labels, load_experiment(None, settings))
+    return partition(labels, load_experiment(None, settings))
 
 
 @given(

@@ -181,7 +181,7 @@ def test_a_table_of_text_alone_is_read_with_or_without_a_header(read):
 
 def test_a_label_that_occurs_once_in_a_large_table_is_pointed_out(read):
     text = saved([[i / 4, "ab"[i % 2]] for i in range(99)] + [[0.5, "bb"]])
-    assert "Only one sample has the label 'bb'. Is it a slip?" in read(text).notes
+    assert "Only one sample has the label 'bb'. Is it a typo?" in read(text).notes
 
 
 YEARS = saved([[2019, 2020, "kind"], *([i / 2, i % 5, "ab"[i % 2]] for i in range(30))])

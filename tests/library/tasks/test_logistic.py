@@ -129,4 +129,4 @@ for path in None, "tests/cases/logistic/experiment.toml", "tests/cases/average/e
 build_task(load_experiment(None, {"task.model": "mlp"}))
 """
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert "InputError: the model mlp needs torch" in result.stderr
+    assert "Unavailable: the model mlp needs torch" in result.stderr

@@ -12,7 +12,7 @@ FEWEST_ROWS = 30
 CORRELATION = 0.9999
 
 
-def giveaways(sources: list[Source], task: TaskSettings) -> list[str]:
+def leakage_warnings(sources: list[Source], task: TaskSettings) -> list[str]:
     """Return a warning for each column that alone reveals the label."""
     stride = sum(len(source.samples) for source in sources) // SAMPLE + 1
     parts = [source.samples[::stride] for source in sources]
@@ -21,7 +21,7 @@ def giveaways(sources: list[Source], task: TaskSettings) -> list[str]:
         codes = np.arange(1, (len(categories) or 1) + 1)
         values = [it.features[:, start : start + len(codes)] @ codes for it in parts]
         start += len(codes)
-        if _gives_away(np.concatenate(values), labels, task.regression):
+        if _leaks(np.concatenate(values), labels, task.regression):
             found.append(
                 f'Warning: column "{name}" alone gives the label away. If it is not known when you '
                 "predict, leave it out with --ignore or task.ignore."
@@ -29,7 +29,7 @@ def giveaways(sources: list[Source], task: TaskSettings) -> list[str]:
     return found
 
 
-def _gives_away(values: Vector, labels: Vector, regression: bool) -> bool:
+def _leaks(values: Vector, labels: Vector, regression: bool) -> bool:
     values, labels = values[known := ~np.isnan(values)], labels[known]
     distinct, codes = np.unique(labels, return_inverse=True)
     if len(values) < FEWEST_ROWS or len(distinct) < 2:
@@ -39,14 +39,14 @@ def _gives_away(values: Vector, labels: Vector, regression: bool) -> bool:
         return False
     # Test whether each value occurs with only one label. This proves leakage only if values repeat.
     if len(np.unique(places * len(distinct) + codes)) > len(seen):
-        return regression and _in_line(values, labels)
+        return regression and _is_collinear(values, labels)
     if len(seen) <= len(values) / 3:
         return True
     if regression:
-        return _in_line(values, labels)
+        return _is_collinear(values, labels)
     return bool(np.count_nonzero(np.diff(codes[np.argsort(values)])) < len(distinct))
 
 
-def _in_line(values: Vector, labels: Vector) -> bool:
+def _is_collinear(values: Vector, labels: Vector) -> bool:
     with np.errstate(all="ignore"):
         return bool(abs(np.corrcoef(values, labels)[0, 1]) > CORRELATION)
