@@ -21,12 +21,11 @@ class Shape(NamedTuple):
 
 
 class Heard(list[Any]):
-    """The messages that reached a node in a round. `senders` has the index of each one's sender.
-
-    That says whom the node hears, and nothing of who hears it.
-    """
+    """The `inbox` of `Rule.hear`: a list of the other nodes' messages that arrived in a round."""
 
     __slots__ = ("senders",)
+    senders: Sequence[int]
+    """The index of each message's sender. That says nothing of who hears this node."""
 
     def __init__(self, messages: Iterable[Any] = (), senders: Sequence[int] = ()) -> None:
         super().__init__(messages)

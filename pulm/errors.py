@@ -2,19 +2,24 @@
 
 
 class PulmError(Exception):
-    """A failure whose message names the cause and the remedy."""
+    """The base class of the errors that pulm raises. The message names the cause and the remedy."""
 
     status = 1
+    """The exit status with which the `pulm` command ends on this error."""
 
 
 class InputError(PulmError):
-    """A setting, file or argument is wrong. Trying again unchanged will not help."""
+    """A setting, file or argument is wrong. Trying again with the same input will not help."""
 
     status = 2
+    """The exit status with which the `pulm` command ends on this error."""
 
 
 class RunError(PulmError):
-    """A run that had started could not go on."""
+    """A run had started, but could not go on or fell short of its goal.
+
+    For example, the training diverged, a user's rule or model raised an error, or a disk was full.
+    """
 
 
 class Incomplete(RunError):

@@ -32,9 +32,21 @@ def simulate(
     *,
     on_start: Callable[[RunFolder, Task], None] | None = None,
 ) -> Result:
-    """Run an experiment in this process, and write its run folder at `out` or under runs/.
+    """Run all nodes of an experiment in this process, with no sockets, and return a `Result`.
 
-    Ctrl-C ends the run after the current step. The summary is written, and then
+    The rules and the simulated network are those of real nodes, so the numbers are those of a real
+    run in which no message is late.
+
+    `experiment` comes from `load_experiment`, and defaults to `load_experiment()`. `out` is the run
+    folder to write, which must be new or empty, and defaults to `runs/DATE-TIME`. `on_start` is
+    called once before the first step, with the run folder and the task, which holds the model and
+    the data. The `pulm` command uses it for its progress bar.
+
+    Raises `InputError` if the settings, the data, the model or `out` cannot be used. Raises
+    `RunError` if the run fails, as when it diverges. A run that only misses `algorithm.tolerance`
+    raises nothing, so check `Result.ok`.
+
+    Ctrl-C ends the run after the current step. The summary and the model are written, and then
     `KeyboardInterrupt` is raised.
     """
     began = time.monotonic()

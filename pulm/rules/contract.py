@@ -17,10 +17,21 @@ from pulm.rules.guard import Guard
 
 
 def check_rule(rule: type[Rule], within: float = 1.0, **settings: Any) -> None:
-    """Raise an AssertionError that lists each way in which the class breaks the contract.
+    """Test a subclass of `Rule` on small simulated clusters. It needs no test framework.
 
-    `settings` are keys of [algorithm]. Six nodes whose optimum or mean is 2.5 must end `within`
-    that distance of it; nodes that ignore each other end 2.5 away.
+    `rule` is the class itself. `settings` are keys of `[algorithm]`, pulm's or the rule's own, as
+    in `check_rule(Momentum, beta=0.7)`; `rounds` is 3 unless it is given. The checks are:
+
+    - `x` and the messages keep their size and type, in float32 and in float64. Neither they nor the
+      arrays that the rule `remembers` are changed in place.
+    - Two equal runs give the same bits, and so does a run that is restored from `Rule.state`.
+    - A lone node keeps its vector, or finds its own optimum.
+    - Six nodes that lose half their messages end at most `within` away from their common optimum
+      or mean. Nodes that ignored each other would end up to 2.5 away.
+    - A node that has missed rounds takes the others' parameters by `Rule.adopt`.
+
+    Returns `None` if all checks pass, and otherwise raises an `AssertionError` that lists each
+    failure. Raises `InputError` if a setting is wrong.
     """
     if fault := declaration_fault(rule):
         raise AssertionError(f"{getattr(rule, '__name__', rule)} {fault}.")

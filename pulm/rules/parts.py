@@ -20,16 +20,23 @@ Parts = dict[str, Vector]
 
 @dataclass(frozen=True)
 class Part:
-    """One part of a rule's message: exactly `size` numbers, or any count from 0 `up_to` a limit.
+    """A part of a rule's message that has a type of its own, or a length that varies.
 
-    `dtype` is numpy's name for a type of integers, floats or booleans. Booleans take a bit each.
-    Without it, the numbers have the type of x, and `algorithm.bits` rounds them.
+    Use it in `Rule.parts` in place of a length, as in `{"indexes": Part(up_to=8, dtype="uint16")}`.
+    Every message of that rule is then a dict with an array for each part. Give exactly one of
+    `size` and `up_to`. A part that is declared wrongly raises `RunError` when the run starts.
     """
 
     size: int | None = None
+    """How many numbers the part has in every message. It is at least 1."""
     dtype: Any = None
+    """A numpy type of integers, floats or booleans, or its name. Booleans take one bit each.
+
+    By default the numbers have the type of the rule's `x`, and `algorithm.bits` rounds them.
+    """
     _: KW_ONLY
     up_to: int | None = None
+    """The most numbers that the part may have, if its length varies. It may then be empty too."""
 
 
 class Field(NamedTuple):

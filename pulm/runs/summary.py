@@ -26,17 +26,28 @@ from pulm.tasks.base import Evaluation, Task
 
 @dataclass(frozen=True)
 class Result:
-    """What `simulate` and `run` return."""
+    """The outcome of a run, as `pulm.simulate` and `pulm_cli.run` return it."""
 
     summary: dict[str, Any]
-    """The contents of summary.json."""
+    """The run's figures, as in its `summary.json`, such as `"steps"`, `"loss"` and `"accuracy"`.
+
+    A figure that does not apply to the run is `None`.
+    """
     parameters: Vector
-    """The final parameters, a row for each node that was there at the end and is not left out."""
+    """The nodes' final parameters or averages, as a numpy array with one flat row for each node.
+
+    The rows are in the order of the nodes. A node that was absent at the end has none, and nor has
+    one that the experiment makes faulty or has all others ignore.
+    """
     folder: Path
+    """The run folder. After training a built-in task, it has the nodes' mean model too."""
 
     @property
     def ok(self) -> bool:
-        """False if the run finished incomplete. `summary["incomplete"]` then says why."""
+        """`False` if the run missed its tolerance, or its result lacks a node's data or updates.
+
+        `summary["incomplete"]` then has a sentence for each cause.
+        """
         return not self.summary.get("incomplete")
 
 
