@@ -39,7 +39,10 @@ def conclude_gathered(run: RunFolder, task: Task | None) -> Result:
 def _check_is_its_task(run: RunFolder, task: Task) -> None:
     """Refuse other settings or other data, which would give figures that look right."""
     if fingerprint(task.experiment) != fingerprint(run.experiment):
-        raise InputError(f"the run in {run.path} had other settings. Set only where files are now.")
+        raise InputError(
+            f"the run in {run.path} had other settings. Use --set only for task.device, and for "
+            "the paths of files that have moved."
+        )
     nodes = range(run.experiment.nodes)
     # Reading a checkpoint compares the data that it was made with.
     if not sum(any(whole_checkpoints(run.node(node), task_digest(task, node))) for node in nodes):
@@ -99,9 +102,9 @@ def _conclude_if_last(run: RunFolder, experiment: Experiment, began: float) -> N
     if here < min(experiment.nodes, max(2, experiment.runtime.min_nodes or experiment.nodes)):
         log.info(by_hand)
         return
+    before = _written(run)
     try:
-        # Several may find themselves last. They wait in turn, and the first does the work.
-        before = _written(run)
+        # Several nodes may find themselves last. They wait in turn, and the first does the work.
         with locked(run.path, None):
             if _written(run) == before and not _is_going(run):
                 task = None if experiment.task.script else build_task(experiment)
@@ -110,7 +113,10 @@ def _conclude_if_last(run: RunFolder, experiment: Experiment, began: float) -> N
                     "the summary %s in %s", "and the mean model are" if task else "is", run.path
                 )
     except PulmError as error:  # The node's own work is done and saved.
-        log.warning("no summary was written: %s %s", error, by_hand)
+        if _written(run) == before:
+            log.warning("no summary was written: %s %s", error, by_hand)
+        else:
+            log.warning("%s", error)
 
 
 def _written(run: RunFolder) -> int | None:

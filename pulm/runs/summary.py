@@ -11,7 +11,7 @@ import numpy as np
 from pulm import measures
 from pulm.arrays import Vector
 from pulm.connectivity import disconnection, may_be_disconnected
-from pulm.errors import name_nodes
+from pulm.errors import RunError, name_nodes
 from pulm.files import write_text
 from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
@@ -22,6 +22,8 @@ from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
 from pulm.runs.history import Entry, finite, last_entry, steps_due
 from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Evaluation, Task
+
+NOT_EVALUATED = "Evaluating the mean model failed, so its loss and gradient norm are missing."
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,18 @@ class Result:
 
 def summarize(run: RunFolder, task: Task | None, seconds: float | None = None) -> dict[str, Any]:
     """Return the summary of any run. Figures that need the data are None without the task."""
-    return _summary(run, task, find_ending(run, task), seconds)
+    ending = find_ending(run, task)
+    evaluation = Evaluation()
+    if task and ending and not run.experiment.averages:
+        evaluation = task.evaluate(mean_of(ending.parameters))
+    return _summary(run, task, ending, evaluation, seconds)
 
 
 def _summary(
     run: RunFolder,
     task: Task | None,
     ending: Ending | None,
+    evaluation: Evaluation,
     seconds: float | None,
     network: Sequence[Channel] | None = None,
 ) -> dict[str, Any]:
@@ -67,14 +74,12 @@ def _summary(
     links = analysis.delivery(run).values()
     expected = sum(link.expected for link in links)
     possible, sent = analysis.simulated_links(run, network)
-    evaluation, consensus_error, average_error = Evaluation(), None, None
+    consensus_error = average_error = None
     if experiment.task.script:
         if ending and ending.parameters.size:
             consensus_error = measures.consensus_error(ending.parameters)
     elif ending and not experiment.averages:
         consensus_error = measures.consensus_error(ending.parameters)
-        if task:
-            evaluation = task.evaluate(mean_of(ending.parameters))
     elif ending and task:
         inputs = np.array([task.start(node) for node in ending.participants or experiment.honest])
         average_error = measures.average_error(ending.parameters, inputs)
@@ -203,20 +208,37 @@ def conclude(
     seconds: float | None,
     network: Sequence[Channel] | None = None,
 ) -> Result:
-    """Write the summary and the mean model of a run that has finished or was stopped.
+    """Write the mean model and the summary of a run that has finished or was stopped.
+
+    The model is saved before it is evaluated. If that evaluation fails, the summary is written
+    without its figures, and then `RunError` is raised.
 
     A script's run has no `task`, and gets no model. `network` saves drawing all nodes' channels
     again.
     """
+    evaluation, scores, failure = Evaluation(), None, None
     with using_threads(node_threads((task or run).experiment)):
         ending = find_ending(run, task)
-        summary = _summary(run, task, ending, seconds, network)
-        if not task:
-            summary["stopped"] = not ending
-        elif ending:
+        if task and ending and not run.experiment.averages:
+            from pulm.scores import SCORES  # A node that only averages never needs this module.
+
+            (run.path / SCORES).unlink(missing_ok=True)  # A resumed run has an earlier model's.
             task.export(mean := mean_of(ending.parameters), run.path)
-            if scores := task.scores(mean):
-                scores.save(run.path)
-                summary |= scores.summary()
+            try:
+                if scores := task.scores(mean):
+                    scores.save(run.path)
+                evaluation = task.evaluate(mean)
+            except RunError as error:
+                failure = error
+        summary = _summary(run, task, ending, evaluation, seconds, network)
+    if not task:
+        summary["stopped"] = not ending
+    if scores:
+        summary |= scores.summary()
+    if failure:
+        summary["warnings"] = [NOT_EVALUATED, *(summary["warnings"] or ())]
     write_text(run.path / SUMMARY, json.dumps(summary, indent=2) + "\n")
+    if failure:
+        saved = f"The model is saved in {run.path}, and its summary lacks only the evaluation."
+        raise RunError("\n".join([str(failure), saved, *(summary["incomplete"] or ())]))
     return Result(summary, ending.parameters if ending else np.array([]), run.path)
