@@ -160,6 +160,18 @@ def test_runs_are_labelled_by_what_differs_and_else_by_their_folders(run, tmp_pa
     assert len({(line.get_color(), line.get_linestyle()) for line in loss.lines}) == 3
 
 
+def test_long_settings_are_shortened_and_still_compared_whole(tmp_path):
+    towns = [f"town {number}" for number in range(500)]
+    for name, last in ("a", "Aachen"), ("b", "Bonn"):
+        categories = {"town": [*towns, last], "sex": ["F", "M"], "note": ["x" * 5000]}
+        RunFolder.create(tmp_path / name, load_experiment(None, {"task.categories": categories}))
+    page = page_of(tmp_path / "a", tmp_path / "b")
+    assert '"town 4", "… 496 more"] sex = ["F", "M"]' in page.text
+    assert "task.categories" in page.texts
+    assert "Long values are shortened" in page.text
+    assert not re.search("town 5|x{100}", page.text)
+
+
 def test_a_stopped_run_from_containers_needs_no_summary_and_no_data(chaos, tmp_path):
     (tmp_path / f"{AWKWARD}.csv").unlink()
     (chaos / "experiment.toml").rename(chaos / "node-1/experiment.toml")

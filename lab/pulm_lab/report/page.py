@@ -1,15 +1,18 @@
 """The report's page: its words, its tables, and the labels that tell runs apart."""
 
+import re
 import shlex
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
 
 from pulm.errors import InputError
 from pulm.experiment import Experiment
-from pulm.experiment.file import flatten, to_toml
+from pulm.experiment.file import flatten
 from pulm_lab.pages import write_page
 from pulm_lab.plots import inline_svg
 from pulm_lab.report import charts
@@ -17,6 +20,8 @@ from pulm_lab.report.fit import fit
 from pulm_lab.report.reading import Run, read_run
 
 MOST_IN_A_LABEL = 3
+# A list or table in the settings that has more than MOST_ITEMS shows only its FIRST_ITEMS.
+MOST_ITEMS, FIRST_ITEMS, LONGEST_ITEM = 12, 5, 60
 PATHS = ("task.data", "task.model", "task.script", "network.trace", "algorithm.name")
 NOTHING = "–"
 
@@ -61,23 +66,51 @@ def write_report(folders: Sequence[Path], out: Path, in_bytes: bool = False) -> 
 
 
 def _settings(experiment: Experiment) -> str:
-    """Return the settings as TOML. For a script's run, leave out those that do not apply."""
-    if not experiment.task.script:
-        return to_toml(experiment)
-    unused = {"steps": True, "algorithm": {"name", "step_size", "tolerance"}}
-    tables = experiment.model_dump(exclude=unused, exclude_none=True)  # type: ignore[arg-type]
-    task = experiment.task.model_dump(include={"script", "arguments"}, exclude_none=True)
-    return tomli_w.dumps(tables | {"task": task})
+    """Return the settings as TOML, with long values shortened.
+
+    For a script's run, leave out the settings that do not apply.
+    """
+    tables = experiment.model_dump(exclude_none=True)
+    if experiment.task.script:
+        unused = {"steps": True, "algorithm": {"name", "step_size", "tolerance"}}
+        tables = experiment.model_dump(exclude=unused, exclude_none=True)  # type: ignore[arg-type]
+        task = experiment.task.model_dump(include={"script", "arguments"}, exclude_none=True)
+        tables["task"] = task
+    for name, table in tables.items():
+        if isinstance(table, dict):
+            tables[name] = {key: _shortened(value) for key, value in table.items()}
+    # tomli_w gives each item of a list a line of its own, and the page has its own wrapping.
+    return re.sub(r",\n *(?=])|(?<=\[)\n +", "", tomli_w.dumps(tables)).replace(",\n    ", ", ")
+
+
+def _shortened(value: Any) -> Any:
+    """Cut a long list or table, such as a column's categories, and say how much is left out."""
+    if not isinstance(value, list | dict):
+        return value
+    shown = len(value) if len(value) <= MOST_ITEMS else FIRST_ITEMS
+    more = f"{len(value) - shown:,} more" * (shown < len(value))
+    if isinstance(value, dict):
+        first = {key: _shortened(it) for key, it in islice(value.items(), shown)}
+        return first | ({"…": more} if more else {})
+    items = (
+        f"{it[:LONGEST_ITEM]}…" if isinstance(it, str) and it[LONGEST_ITEM:] else _shortened(it)
+        for it in value[:shown]
+    )
+    return [*items, *([f"… {more}"] if more else [])]
 
 
 def differing_settings(runs: Sequence[Run]) -> dict[str, list[str]]:
-    """Return each run's value of every setting that is not the same in all runs."""
+    """Return each run's value of every setting that is not the same in all runs, shortened."""
     settings = [
         {"scenario": run.verdict and run.verdict.scenario} | flatten(run.experiment) for run in runs
     ]
     keys = dict.fromkeys(key for flat in settings for key in flat)  # A rule may add settings.
-    shown = {key: [_shown(flat.get(key)) for flat in settings] for key in keys}
-    return {key: values for key, values in shown.items() if len(set(values)) > 1}
+    by_key = {key: [flat.get(key) for flat in settings] for key in keys}
+    return {
+        key: [_shown(_shortened(value)) for value in values]
+        for key, values in by_key.items()
+        if len({*map(_shown, values)}) > 1
+    }
 
 
 def _shown(value: object) -> str:
@@ -98,7 +131,9 @@ def run_labels(runs: Sequence[Run], differences: dict[str, list[str]]) -> list[s
         names = [Path(value).name for value in values]
         brief = key in PATHS and len(set(names)) == len(set(values))
         for own, value in zip(words, names if brief else values, strict=True):
-            own += [f"{key}={value}"] * (value != NOTHING)
+            is_list = value.startswith(("[", "{"))
+            text = charts.shorten(value, LONGEST_ITEM) if is_list else value
+            own += [f"{key}={text}"] * (value != NOTHING)
     return [
         f"{number}: " + ", ".join(own if own and words.count(own) == 1 else [*own, run.name])
         for number, (run, own) in enumerate(zip(runs, words, strict=True), 1)
