@@ -249,15 +249,17 @@ def point(entries: Sequence[Entry]) -> Point:
     )
 
 
-def noted_steps(run: RunFolder, most: float = math.inf) -> list[list[Entry]]:
-    """Return the nodes' history entries, grouped by step.
+def noted_steps(
+    run: RunFolder, most: float = math.inf, nodes: Sequence[int] | None = None
+) -> list[list[Entry]]:
+    """Return the history entries of these nodes, or of all, grouped by step.
 
     If there are more than `most` steps, keep only the multiples of a power of two and the last two.
     """
     taken: dict[int, dict[int, Entry]] = defaultdict(dict)
     ends: dict[int, dict[int, Entry]] = defaultdict(dict)
     every = 1
-    for node in range(run.experiment.nodes):
+    for node in nodes or range(run.experiment.nodes):
         last: deque[Entry] = deque(maxlen=3)  # The very last step may be there twice.
         for entry in history.entries(run.node(node) / history.NAME):
             last.append(entry)
@@ -291,13 +293,14 @@ def curve(run: RunFolder) -> list[Point]:
     return [point(entries) for entries in noted_steps(run)]
 
 
-def latest(run: RunFolder) -> list[Entry]:
-    """Return the watched nodes' entries for one step of the last few seconds.
+def latest(run: RunFolder, nodes: Sequence[int] | None = None) -> list[Entry]:
+    """Return the entries of these nodes, or of all, for one step of the last few seconds.
 
-    It is the step that the most nodes have an entry for, and the newest such step.
+    It is the step that the most nodes have an entry for, and the newest such step. Only the first
+    `WATCHED_NODES` nodes are read.
     """
-    nodes = range(min(run.experiment.nodes, history.WATCHED_NODES))
-    files = [list(history.entries(run.node(node) / history.LATEST)) for node in nodes]
+    watched = (it for it in nodes or range(run.experiment.nodes) if it < history.WATCHED_NODES)
+    files = [list(history.entries(run.node(node) / history.LATEST)) for node in watched]
     # Take the steps from the freshest file, so dead nodes' stale files cannot outvote the others.
     freshest = max(filter(None, files), key=lambda own: own[-1]["time"], default=[])
     noted = [{entry["step"]: entry for entry in own} for own in files]

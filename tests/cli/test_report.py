@@ -110,6 +110,12 @@ def test_the_averaging_curve_ends_at_the_summarys_error(tmp_path, name):
     assert errors[-1] == pytest.approx(RunFolder(run).summary()["average_error"], rel=1e-6)
 
 
+def test_the_curves_leave_out_an_ignored_node_as_the_summary_does(tmp_path):
+    run = simulated(tmp_path, AVERAGING | {"task.dimension": 8, "network.ignore": [1]})
+    errors = read_run(run).curves["average_error"].values
+    assert errors[-1] == pytest.approx(RunFolder(run).summary()["average_error"], abs=1e-9)
+
+
 def test_the_matrix_has_a_row_for_each_receiver(tmp_path):
     trace = tmp_path / "trace.csv"
     trace.write_text("round,sender,receiver\n0,0,1\n1,0,1\n0,1,0\n")

@@ -121,7 +121,9 @@ def _clock(folder: RunFolder, marks: Vector) -> Vector:
 
 
 def _steps(folder: RunFolder) -> list[list[Entry]]:
-    steps, latest = analysis.noted_steps(folder, MOST_STEPS), analysis.latest(folder)
+    """Return the history entries by step. Like the summary, leave out faulty and ignored nodes."""
+    nodes = folder.experiment.honest
+    steps, latest = analysis.noted_steps(folder, MOST_STEPS, nodes), analysis.latest(folder, nodes)
     # When a run stops, a few nodes may be one step ahead. Leave that step out.
     if len(steps) > 1 and len(steps[-1]) < len(steps[-2]):
         steps.pop()
@@ -228,7 +230,7 @@ def _curves(
 
 
 def _nodes_averaged(folder: RunFolder) -> int:
-    return (folder.summary() or {}).get("participants") or folder.experiment.nodes
+    return (folder.summary() or {}).get("participants") or len(folder.experiment.honest)
 
 
 def _average_error(steps: list[list[Entry]], nodes: int) -> Series:
