@@ -186,6 +186,17 @@ def test_a_curve_that_the_release_stored_keeps_its_name_unless_bytes_are_needed(
     assert not curve.matches(old)
 
 
+def test_a_file_that_changes_between_two_sweeps_of_one_process_gets_new_curves(tmp_path):
+    def key(label):
+        rows = "".join(f"{row},{row % 3},{label(row):d}\n" for row in range(40))
+        (tmp_path / "data.csv").write_text(rows)
+        settings = {"nodes": 2, "steps": 10, "task.data": "data.csv"}
+        (trial, _) = plan_of(tmp_path, settings=settings, seeds=1).trials
+        return trial.key
+
+    assert key(lambda row: row > 20) != key(lambda row: 10 * (row % 2))
+
+
 def test_the_users_text_stays_text_in_the_tables():
     cells = [["a|b", "γ"], [r"[x] \input{y} 5% & $_^#", "<b>*1.5e-03*"]]
     assert markdown(cells, "").splitlines()[:3] == [

@@ -147,6 +147,8 @@ def make_plan(path: Path, options: Options) -> Plan:
 
 def plan_study(study: Study, name: str, folder: Path, source: str, options: Options) -> Plan:
     """Plan a study whose paths are relative to `folder`. Errors name its `source`."""
+    # In a notebook, a file or a class may have changed since this process made its last plan.
+    stamp.cache_clear()
     _token_of.cache_clear()
     figures = [
         _plan_figure(study, figure, folder, f"{source}, figure {figure.name}", options)
