@@ -197,6 +197,15 @@ def test_a_file_that_changes_between_two_sweeps_of_one_process_gets_new_curves(t
     assert key(lambda row: row > 20) != key(lambda row: 10 * (row % 2))
 
 
+def test_a_line_that_is_measured_exactly_is_drawn_beside_an_estimated_one(tmp_path):
+    results = results_of(tmp_path, sweep={"algorithm.name": ["dgd", "pulm-dgd"]}, seeds=1)
+    estimated = replace(results.lines[1].trials[0], exact=False)  # as for a torch model
+    results.lines[1].trials[:] = [estimated]
+    results.lines[1].curves[:] = [observe(estimated, tmp_path)]
+    for line in draw(results).axes[0].lines:
+        assert np.isfinite(line.get_ydata()[1:]).all()
+
+
 def test_the_users_text_stays_text_in_the_tables():
     cells = [["a|b", "γ"], [r"[x] \input{y} 5% & $_^#", "<b>*1.5e-03*"]]
     assert markdown(cells, "").splitlines()[:3] == [

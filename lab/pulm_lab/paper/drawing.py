@@ -36,7 +36,8 @@ def draw(results: Results) -> Figure:
     shown: dict[str, str] = {it: it if exact else ESTIMATES.get(it, it) for it in asked.measures}
     for ax, measure, title in cells:
         for index, line in enumerate(panels[title]):
-            _plot(ax, line, index, clock, shown[measure])
+            # In a sweep over models, only some lines may have estimates in place of the measure.
+            _plot(ax, line, index, clock, measure if line.trials[0].exact else shown[measure])
         place = ax.get_subplotspec()
         assert place
         if measure == asked.measures[0] or len(panels) == 1:
