@@ -22,7 +22,9 @@ def cannot_write(path: Path, error: OSError) -> RunError:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path, whose file atomically replaces `path` once written and synced."""
-    partial = path.with_name(f".partial{path.suffix}")
+    # Two processes may write different files of one folder at once. Numbered files, such as
+    # checkpoints, share one temporary name, so that crashes cannot pile up leftovers.
+    partial = path.with_name(f".partial-{path.stem.rstrip('0123456789')}{path.suffix}")
     try:
         yield partial
         with partial.open("rb+") as file:
@@ -31,7 +33,8 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise cannot_write(path, error) from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # That error must not hide the one above.
+            partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,6 +6,7 @@ from safetensors.numpy import load_file
 
 from pulm import InputError, RunError, load_experiment, simulate
 from pulm.experiment.file import decided
+from pulm.files import replacing, write_text
 from pulm.runs.checkpoint import save_checkpoint, task_digest
 from pulm.runs.folder import RunFolder, save_experiment
 from pulm.runs.gathered import conclude_gathered, last_node_concludes
@@ -60,3 +61,17 @@ def test_a_run_on_a_gpu_is_summarized_on_the_cpu_and_other_settings_name_that_re
     other = build_task(load_experiment(None, SMALL | {"seed": 1}))
     with pytest.raises(InputError, match=r"other settings.*task\.device"):
         conclude_gathered(RunFolder(tmp_path), other)
+
+
+def test_two_files_of_one_folder_may_be_written_at_once(tmp_path):
+    with replacing(tmp_path / "summary.json") as partial:
+        partial.write_text("summary")
+        write_text(tmp_path / "faults.json", "faults")
+    written = {path.name: path.read_text() for path in tmp_path.iterdir()}
+    assert written == {"summary.json": "summary", "faults.json": "faults"}
+
+
+def test_a_file_that_cannot_be_written_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(RunError, match=r"cannot write .*summary\.json"):
+        write_text(tmp_path / "file/summary.json", "")
