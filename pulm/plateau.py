@@ -11,22 +11,21 @@ heard in its windows, and a node that goes unheard for `patience` makes all star
 import numpy as np
 
 from pulm.arrays import Vector
-from pulm.rules.base import State
+from pulm.rules.base import WORST_CERTIFICATE, State
 from pulm.tasks.base import Task
 
-EVERY = 10  # averagings between two measurements
+MEASURE_EVERY = 10  # averagings between two measurements
 # To tell a slow fall from noise, a window grows to a quarter of the measurements, up to this many.
-GROWS_TO = 50
-HEARD, UNHEARD = 0.5, 0.1  # of a node's due weight
-UNKNOWN = 2.0
+LONGEST_WINDOW = 50
+HEARD, UNHEARD = 0.5, 0.1  # The mean of n·w from which a node counts as heard, or as unheard.
 
 
 class Plateau:
-    """One node's held-out losses, each with the shares that the nodes' data had before it."""
+    """One node's held-out losses, each with the weight that each node's data had since the last."""
 
     def __init__(self, task: Task, node: int) -> None:
         self.task, self.node = task, node
-        self._patience = -(-(task.experiment.algorithm.patience or 1) // EVERY)
+        self._patience = -(-(task.experiment.algorithm.patience or 1) // MEASURE_EVERY)
         self._start_again()
 
     def _start_again(self) -> None:
@@ -34,18 +33,22 @@ class Plateau:
         members = len(self.task.experiment.members)
         self._shares: Vector = np.empty((0, members))
         self._weights: Vector = np.zeros(members)  # since the last measurement
-        self.least_fall = UNKNOWN
+        self.least_fall = WORST_CERTIFICATE
 
     def note(self, period: int, x: Vector, w: Vector) -> None:
         """Take in the result of an averaging, in which the nodes had the weights w."""
         self._weights = self._weights + w
-        if (period + 1) % EVERY:
+        if (period + 1) % MEASURE_EVERY:
             return
-        shares = np.ones(len(w)) if self.task.experiment.elastic else len(w) * self._weights / EVERY
-        loss, kept = self.task.held_out_loss(self.node, x), 4 * max(GROWS_TO, self._patience)
+        shares = (
+            np.ones(len(w))
+            if self.task.experiment.elastic
+            else len(w) * self._weights / MEASURE_EVERY
+        )
+        loss, kept = self.task.held_out_loss(self.node, x), 4 * max(LONGEST_WINDOW, self._patience)
         self._losses = np.append(self._losses[-kept:], loss)
         self._shares, self._weights = np.vstack([self._shares[-kept:], shares]), np.zeros(len(w))
-        size = max(self._patience, min(GROWS_TO, len(self._losses) // 4))
+        size = max(self._patience, min(LONGEST_WINDOW, len(self._losses) // 4))
         if len(self._losses) >= self._patience and self._least_share(self._patience) < UNHEARD:
             self._start_again()
         elif len(self._losses) >= 2 * size and self._least_share(2 * size) >= HEARD:

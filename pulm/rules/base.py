@@ -19,6 +19,7 @@ from pulm.experiment.settings import AlgorithmSettings
 State = dict[str, Vector]
 # Long vectors are worked on in chunks, so that no temporary is the size of a model.
 CHUNK = PIECE = 2**16  # PIECE is its released name.
+WORST_CERTIFICATE = 2.0  # ‖w − 1/n‖₁ for any weights of a mean is less, so this stands for unknown.
 
 
 class Rule(RuleTraits):

@@ -13,7 +13,7 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
-from pulm.rules.base import distance_from_uniform
+from pulm.rules.base import WORST_CERTIFICATE, distance_from_uniform
 from pulm.rules.least_squares import LeastSquaresSteps
 
 PAIRS = 20
@@ -22,7 +22,6 @@ SAME_POINT = 1e-4  # a node's distance from the mean point, as a share of the st
 SUFFICIENT = 1e-4  # Armijo's constant
 ROUNDING = 1e-9
 MOST_BACKTRACKS = 8  # After these in a row, the loss at `last` is the one in doubt.
-UNKNOWN = 2.0  # the certificate of a step that did not count
 
 
 class Lbfgs(LeastSquaresSteps):
@@ -48,7 +47,7 @@ class Lbfgs(LeastSquaresSteps):
         # The nodes in the loss at `last`, and those in the latest exact average.
         self.members = np.ones((2, nodes), bool)
         # The loss at `last`, the backtracks towards it, and the certificate.
-        self.progress = np.array([np.inf, 0, UNKNOWN])
+        self.progress = np.array([np.inf, 0, WORST_CERTIFICATE])
 
     @property
     def parts(self) -> dict[str, int]:
@@ -63,7 +62,7 @@ class Lbfgs(LeastSquaresSteps):
         mean, inexact = self.split(self.average.x), self.average.certificate()
         self.w, own, self.x = self.average.w.copy(), self.x, mean["z"].copy()
         del self.average
-        self.progress = np.array([*self.progress[:2], UNKNOWN])
+        self.progress = np.array([*self.progress[:2], WORST_CERTIFICATE])
         step = self.x - self.last
         near = SAME_POINT * np.linalg.norm(step) + ROUNDING * np.linalg.norm(own)
         if self._is_exact(self.w) and np.linalg.norm(self.x - own) <= near:
@@ -78,7 +77,7 @@ class Lbfgs(LeastSquaresSteps):
         if distance_from_uniform(w[members] / w.sum(dtype=float)) > EXACT:
             return False
         if (members != current).any() and (members == latest).all():
-            current, self.progress = members, np.array([np.inf, 0, UNKNOWN])
+            current, self.progress = members, np.array([np.inf, 0, WORST_CERTIFICATE])
         self.members = np.array([current, members])
         return bool((members == current).all())
 
@@ -86,7 +85,7 @@ class Lbfgs(LeastSquaresSteps):
         """Accept the mean point and choose the next one, or go part of the way back."""
         (before, backtracks, _), slope = self.progress, min(0.0, float(self.last_g @ step))
         if f > before + SUFFICIENT * slope + EXACT * abs(before) and backtracks < MOST_BACKTRACKS:
-            self.progress = np.array([before, backtracks + 1, UNKNOWN])
+            self.progress = np.array([before, backtracks + 1, WORST_CERTIFICATE])
             parabola = -slope / (2 * (f - before - slope))  # where the loss along the step is least
             self.x = self.last + min(0.5, max(0.1, float(parabola))) * step
             return
@@ -120,4 +119,4 @@ class Lbfgs(LeastSquaresSteps):
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
         super().adopt(inbox)
-        self.progress = np.array([np.inf, 0, UNKNOWN])
+        self.progress = np.array([np.inf, 0, WORST_CERTIFICATE])

@@ -7,12 +7,13 @@ import numpy as np
 
 from pulm.arrays import Vector
 from pulm.experiment.settings import AlgorithmSettings
+from pulm.rules.base import WORST_CERTIFICATE
 from pulm.rules.least_squares import LeastSquaresSteps
 
 DAMPING = 1e-9  # A softmax's Hessian is singular: shifting all biases alike changes nothing.
 LONGEST_STEP = 3.0  # The most that a step moves any parameter, unless max |x| is larger.
 MOST_HALVINGS = 10
-EXACT = 1e-6
+EXACT = 1e-6  # the certificate of an average that counts as exact
 
 
 class Newton(LeastSquaresSteps):
@@ -36,7 +37,7 @@ class Newton(LeastSquaresSteps):
         super().__init__(node, nodes, x, algorithm)
         self.last, self._upper = x, np.triu(np.ones((self.d, self.d), bool))
         # The loss at `last`, the halvings since, and the certificate.
-        self.progress = np.array([np.inf, 0, 2])
+        self.progress = np.array([np.inf, 0, WORST_CERTIFICATE])
 
     @property
     def parts(self) -> dict[str, int]:
@@ -55,7 +56,10 @@ class Newton(LeastSquaresSteps):
         del self.average
         x, f = mean["z"].copy(), float(mean["f"][0])
         if inexact < EXACT and f > before + EXACT * abs(before) and halvings < MOST_HALVINGS:
-            self.x, self.progress = (self.last + x) / 2, np.array([before, halvings + 1, 2])
+            self.x, self.progress = (
+                (self.last + x) / 2,
+                np.array([before, halvings + 1, WORST_CERTIFICATE]),
+            )
             return
         step, length = self._step(x, mean["b"], mean["h"])
         self.last, self.x = x, (x + step).astype(x.dtype)
@@ -73,7 +77,7 @@ class Newton(LeastSquaresSteps):
             step = np.linalg.solve(h, b - h @ x)
             longest = max(LONGEST_STEP, np.abs(x).max())
             return step / max(1, np.abs(step).max() / longest), float(abs(step @ h @ step)) ** 0.5
-        return np.zeros_like(x), 2.0
+        return np.zeros_like(x), WORST_CERTIFICATE
 
     def certificate(self) -> float:
         """Return the larger of the last average's certificate and the last step's length."""
@@ -81,4 +85,4 @@ class Newton(LeastSquaresSteps):
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
         super().adopt(inbox)
-        self.progress = np.array([np.inf, 0, 2])
+        self.progress = np.array([np.inf, 0, WORST_CERTIFICATE])

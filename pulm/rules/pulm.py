@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 from pulm.arrays import Vector, norm
 from pulm.experiment.settings import AlgorithmSettings
-from pulm.rules.base import Rule, State, add_scaled, distance_from_uniform, first_message, mean
+from pulm.rules.base import (
+    WORST_CERTIFICATE,
+    Rule,
+    State,
+    add_scaled,
+    distance_from_uniform,
+    first_message,
+    mean,
+)
 
 
 class Pulm(Rule):
@@ -68,7 +76,7 @@ class Pulm(Rule):
 
     def _normalized_certificate(self) -> float:
         w, total = self.w[self.w != 0] if self.open_seats else self.w, self._total()
-        return distance_from_uniform(w.astype(float) / total) if total else 2.0
+        return distance_from_uniform(w.astype(float) / total) if total else WORST_CERTIFICATE
 
     def hold(self, message: Vector) -> None:
         self.message, self.z, self.w = message, message[: self.d], message[self.d :]

@@ -78,10 +78,10 @@ def _counts(
     for window in record.tally.windows:
         if first <= window.first and (end is None or window.end <= end):
             yield record.tally.senders, window.expected, window.heard
-    for piece in record.pieces():
-        rows = slice(max(0, first - piece.first), end and max(0, end - piece.first))
-        expected, heard = (bits[rows].sum(axis=0).tolist() for bits in piece.messages())
-        yield piece.senders, expected, heard
+    for chunk in record.chunks():
+        rows = slice(max(0, first - chunk.first), end and max(0, end - chunk.first))
+        expected, heard = (bits[rows].sum(axis=0).tolist() for bits in chunk.messages())
+        yield chunk.senders, expected, heard
 
 
 def messages_between(run: RunFolder, edges: Vector) -> Vector:
@@ -94,9 +94,9 @@ def messages_between(run: RunFolder, edges: Vector) -> Vector:
         for window in record.tally.windows:
             share = np.interp(edges, (window.first, window.end), (0, 1))
             before += np.outer((sum(window.expected), sum(window.heard)), share)
-        for piece in record.pieces():
-            rows = (edges - piece.first).clip(0, piece.end - piece.first)
-            before += [np.append(0, bits.sum(axis=1).cumsum())[rows] for bits in piece.messages()]
+        for chunk in record.chunks():
+            rows = (edges - chunk.first).clip(0, chunk.end - chunk.first)
+            before += [np.append(0, bits.sum(axis=1).cumsum())[rows] for bits in chunk.messages()]
     return np.diff(before)
 
 
@@ -145,25 +145,21 @@ def rounds_uncounted(run: RunFolder) -> int:
 
 
 def rounds_done(run: RunFolder) -> int:
+    """Return the most rounds that any node's record reaches."""
     return max(
         (interval.end for record in records(run) for interval in record.intervals), default=0
     )
 
 
 def rounds_with_averages(run: RunFolder) -> int:
-    """Count also the rounds of a script's averages, which are in no record."""
-    noted = _last_entries(run) if run.experiment.task.script else []
-    return rounds_done(run) + max((it.get("averaging", [0])[0] for it in noted), default=0)
+    """Return the rounds done, including those of a script's averages, which are in no record."""
+    ends = run.last_entries() if run.experiment.task.script else {}
+    return rounds_done(run) + max((it.get("averaging", [0])[0] for it in ends.values()), default=0)
 
 
 def has_begun(run: RunFolder) -> bool:
     """Return whether any node has ended a round or, as a script can without one, a step."""
-    return bool(rounds_done(run)) or any(entry["step"] for entry in _last_entries(run))
-
-
-def _last_entries(run: RunFolder) -> list[Entry]:
-    folders = map(run.node, range(run.experiment.nodes))
-    return [entry for folder in folders if (entry := history.last_entry(folder))]
+    return bool(rounds_done(run)) or any(entry["step"] for entry in run.last_entries().values())
 
 
 def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
@@ -180,21 +176,22 @@ def round_times(run: RunFolder, rounds: Vector | None = None) -> np.ndarray:
                 rounds[at] + 1, (window.first, window.end), (window.began, window.ended)
             )
             times[at] = np.fmin(times[at], ends)
-        for piece in record.pieces():
-            at = slice(*np.searchsorted(rounds, (piece.first, piece.end)))
-            times[at] = np.fmin(times[at], piece.times()[rounds[at] - piece.first])
+        for chunk in record.chunks():
+            at = slice(*np.searchsorted(rounds, (chunk.first, chunk.end)))
+            times[at] = np.fmin(times[at], chunk.times()[rounds[at] - chunk.first])
     return times
 
 
 def rounds_per_second(run: RunFolder) -> float | None:
     """Return the round rate of the node that ran the most rounds, not counting its downtime."""
     fullest = max(records(run), key=_rounds_counted)
-    seconds = sum(float(piece.times()[-1]) - piece.began for piece in fullest.pieces())
+    seconds = sum(float(chunk.times()[-1]) - chunk.began for chunk in fullest.chunks())
     seconds += sum(window.seconds for window in fullest.tally.windows)
     return _rounds_counted(fullest) / seconds if seconds else None
 
 
 def absences(run: RunFolder) -> list[Absence]:
+    """Return each stretch of rounds that a node missed, from the gaps in its record."""
     found, last, experiment = list[Absence](), rounds_done(run), run.experiment
     self_paced = experiment.runtime.sync != "barrier"
     for node, record in enumerate(records(run)):
@@ -290,6 +287,7 @@ def newest_step(run: RunFolder, entries: Sequence[Entry]) -> int:
 
 
 def curve(run: RunFolder) -> list[Point]:
+    """Return the cluster's measurements at each step that the histories have."""
     return [point(entries) for entries in noted_steps(run)]
 
 

@@ -28,8 +28,6 @@ KEEP = 3
 class Damaged(Exception):
     """A checkpoint file cannot be read, or fails its checksum."""
 
-    pass
-
 
 def checkpoint_paths(folder: Path) -> dict[int, Path]:
     """Return the folder's checkpoint files by step, the newest first."""

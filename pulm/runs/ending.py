@@ -25,7 +25,9 @@ class Ending(NamedTuple):
     participants: list[int]  # the nodes in an average with elastic membership; otherwise empty
 
 
-class _Held(NamedTuple):
+class _NodeResult(NamedTuple):
+    """One node's parameters and measurements, from its final files or from a checkpoint."""
+
     step: int
     x: Vector
     certificate: float | None
@@ -56,35 +58,34 @@ def find_ending(run: RunFolder, task: Task | None) -> Ending | None:
     if run.experiment.task.script:
         return _scripts_ending(run, [it for it in held if it.step == step])
     if task and step < max(saved.values()):
-        held = [it for node in nodes for it in _last_two(run, task, node)]
+        held = [it for node in nodes for it in _from_last_two_checkpoints(run, task, node)]
         # Compare rounds: after partitions merge, a dead node may have a higher step than the rest.
         round = common_checkpoint([(0, {it.round} - {0}) for it in held])
-        return _together([it for it in held if it.round == round])
-    return _together([it for it in held if it.step == step])
+        return _combined([it for it in held if it.round == round])
+    return _combined([it for it in held if it.step == step])
 
 
-def _together(there: list[_Held]) -> Ending | None:
-    if not there:
+def _combined(results: list[_NodeResult]) -> Ending | None:
+    if not results:
         return None
-    took_part = sorted({node for it in there for node in it.participants or ()})
-    certificates = (it.certificate_among(len(took_part)) for it in there)
+    took_part = sorted({node for it in results for node in it.participants or ()})
+    certificates = (it.certificate_among(len(took_part)) for it in results)
     certificate = max((it for it in certificates if it is not None), default=None)
-    sent = [it.bytes_sent for it in there if it.bytes_sent is not None]
+    sent = [it.bytes_sent for it in results if it.bytes_sent is not None]
     bytes_sent = round(sum(sent) / len(sent)) if sent else None
-    parameters = np.array([it.x for it in there])
-    skipped_steps = max(it.skipped_steps for it in there)
-    return Ending(there[0].step, skipped_steps, parameters, certificate, bytes_sent, took_part)
+    parameters = np.array([it.x for it in results])
+    skipped_steps = max(it.skipped_steps for it in results)
+    return Ending(results[0].step, skipped_steps, parameters, certificate, bytes_sent, took_part)
 
 
-def _scripts_ending(run: RunFolder, there: list[_Held]) -> Ending | None:
+def _scripts_ending(run: RunFolder, results: list[_NodeResult]) -> Ending | None:
     """Return a script run's ending, ignoring nodes that exited while the others went on."""
-    ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
-    last = max((entry["step"] for entry in ends), default=0)
-    size = max((len(it.x) for it in there), default=0)
-    return _together([it for it in there if it.step >= last and len(it.x) == size])
+    last = max((entry["step"] for entry in run.last_entries().values()), default=0)
+    size = max((len(it.x) for it in results), default=0)
+    return _combined([it for it in results if it.step >= last and len(it.x) == size])
 
 
-def _final(run: RunFolder, node: int, saved: int) -> _Held | None:
+def _final(run: RunFolder, node: int, saved: int) -> _NodeResult | None:
     """Return the node's final parameters with their step, or None if it saved none.
 
     A node that finishes saves a checkpoint, then its parameters, then a line of history. If that
@@ -95,16 +96,16 @@ def _final(run: RunFolder, node: int, saved: int) -> _Held | None:
     if (entry := last_entry(run.node(node))) and entry["step"] >= saved:
         more = entry.get("bytes_sent"), entry.get("participants")
         skipped = entry.get("skipped_steps", 0)
-        return _Held(steps_due(entry), x, entry["certificate"], *more, skipped_steps=skipped)
-    return _Held(saved, x, None)
+        return _NodeResult(steps_due(entry), x, entry["certificate"], *more, skipped_steps=skipped)
+    return _NodeResult(saved, x, None)
 
 
-def _last_two(run: RunFolder, task: Task, node: int) -> list[_Held]:
+def _from_last_two_checkpoints(run: RunFolder, task: Task, node: int) -> list[_NodeResult]:
     found = []
     for snapshot in islice(whole_checkpoints(run.node(node), task_digest(task, node)), 2):
         agent = Agent(task, node)
         agent.restore(snapshot)
         if not agent.recovering:  # A recovering node counts steps that it did not take.
             more = agent.bytes_sent, agent.participants(), agent.round
-            found.append(_Held(agent.step, agent.x, agent.certificate(), *more))
+            found.append(_NodeResult(agent.step, agent.x, agent.certificate(), *more))
     return found

@@ -3,6 +3,7 @@
 import itertools
 import json
 import time
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,27 +16,27 @@ from pulm.experiment import Experiment
 from pulm.experiment.file import stored_experiment, to_toml
 from pulm.files import check_version, replacing, write_text
 from pulm.pieces import Readable, has_only_finite, parts_of
-from pulm.runs.history import Entry, read_history
+from pulm.runs.history import Entry, last_entry, read_history
 from pulm.runs.record import Record, Segment, read_record
 
 EXPERIMENT = "experiment.toml"
 PARAMETERS = "parameters.npy"
 SUMMARY = "summary.json"
 ENDED = "ended"
-"""In a node's folder, this file says that its script has ended well."""
+"""In a node's folder, this file says that its script has exited with status 0."""
 TARGETS = "targets.json"
 SUMMARY_VERSION = 1
 
 
 class RunFolder:
-    """A run as it is on the disk: finished, crashed or still going."""
+    """A run as it is on the disk: finished, crashed or still running."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
 
     @classmethod
     def create(cls, out: str | Path | None, experiment: Experiment) -> "RunFolder":
-        """Create a run folder at `out`, or under runs/ named by the time. Never reuse a run's."""
+        """Create a run folder at `out`, or under runs/ named by the time. It must be empty."""
         try:
             run = cls(fresh_folder() if out is None else out)
             run.path.mkdir(parents=True, exist_ok=True)
@@ -87,6 +88,11 @@ class RunFolder:
 
     def history(self, node: int) -> list[Entry]:
         return read_history(self.node(node))
+
+    def last_entries(self, nodes: Iterable[int] | None = None) -> dict[int, Entry]:
+        """Return the last history entry of each of these nodes, or of all, if it has one."""
+        nodes = range(self.experiment.nodes) if nodes is None else nodes
+        return {node: entry for node in nodes if (entry := last_entry(self.node(node)))}
 
     def parameters(self, node: int) -> Vector | None:
         """Return the node's final parameters, or None if it was not there at the end."""

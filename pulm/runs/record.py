@@ -2,9 +2,9 @@
 
 A line of JSON is followed by one little-endian entry a round: 16 bits of check, 32 bits of
 microseconds since the round before, then a bit for each sender that was expected, and one for
-each that was mixed. An isolated sender's message that was delivered but set aside has neither of
-those meanings, and is written as the second bit without the first. Under the clock, a byte for each
-sender follows: the *lag* of its message, or how many rounds before this one it was sent.
+each that was mixed. An isolated sender's message that was delivered but not mixed is written
+as the second bit without the first. Under the clock, a byte for each sender follows: the *lag* of
+its message, or how many rounds before this one it was sent.
 
 A long segment goes on in a new file. A record that outgrows its limit keeps its first files, which
 replay needs no checkpoint for, and its newest. Those between are folded into the tally.
@@ -39,7 +39,7 @@ FIRST_RECOVERY_ROUNDS = 50
 FIXED_BYTES = 6
 FILES_A_LIMIT = 32
 BLOCK_BYTES = 4096  # The least that a file takes on a disk.
-PIECE_BYTES = 2**19
+CHUNK_BYTES = 2**19
 LONGEST_LAG = 255
 
 
@@ -55,7 +55,7 @@ class Limit(NamedTuple):
 
 
 class RecordWriter:
-    """Writes a node's record. With `durable`, an entry outlives the process once it is added."""
+    """Writes a node's record. With `durable`, each entry goes to the file at once, unbuffered."""
 
     def __init__(
         self,
@@ -89,7 +89,8 @@ class RecordWriter:
     ) -> None:
         """Start a segment. `restored` is the step of the checkpoint that the node began it from.
 
-        `begun` says that the node had begun the period that it left. A rule may remember that.
+        `begun` says that the rule had already been given the gradient of the period that the node
+        left. Replay must give it too, since the rule may remember it.
         """
         self._clock = time.monotonic_ns() // 1000
         self._open(round, restored, recovering, epoch, begun)
@@ -221,14 +222,14 @@ class Segment(Interval):
         size = self.offset + (self.end - self.first) * self._entry_size
         return -(-size // BLOCK_BYTES) * BLOCK_BYTES
 
-    def pieces(self) -> Iterator["Segment"]:
+    def chunks(self) -> Iterator["Segment"]:
         """Yield the rounds in parts that take little memory to read, however long the file."""
         size, began = self._entry_size, self.began
-        for first in range(self.first, self.end, rounds := PIECE_BYTES // size):
+        for first in range(self.first, self.end, rounds := CHUNK_BYTES // size):
             end, offset = min(self.end, first + rounds), self.offset + (first - self.first) * size
-            yield (piece := replace(self, first=first, end=end, offset=offset, began=began))
+            yield (chunk := replace(self, first=first, end=end, offset=offset, began=began))
             if end < self.end:
-                began = float(piece.times()[-1])
+                began = float(chunk.times()[-1])
 
     def _entries(self) -> Vector:
         size = self._entry_size
@@ -279,7 +280,7 @@ def record_limit(experiment: Experiment, channel: Channel) -> Limit | None:
 
 
 class Record(NamedTuple):
-    """All that a node has of its rounds. No round is in both parts."""
+    """A node's rounds, as counts in the tally or one by one in segments, but never in both."""
 
     tally: Tally
     segments: list[Segment]  # in order
@@ -288,8 +289,8 @@ class Record(NamedTuple):
     def intervals(self) -> list[Interval]:
         return sorted([*self.tally.intervals, *self.segments], key=lambda interval: interval.first)
 
-    def pieces(self) -> Iterator[Segment]:
-        return (piece for segment in self.segments for piece in segment.pieces())
+    def chunks(self) -> Iterator[Segment]:
+        return (chunk for segment in self.segments for chunk in segment.chunks())
 
 
 def read_record(folder: Path) -> Record:
@@ -301,7 +302,7 @@ def read_record(folder: Path) -> Record:
 
 
 def newest_round(folder: Path) -> int:
-    """Return where a node's newest file ends. That is cheap enough to be asked often."""
+    """Return the round at which a node's record ends. This reads only one file's header."""
     paths = folder.glob("heard-*.bin")
     path = max(paths, key=lambda it: (len(it.name), it.name), default=None)
     return segment.end if path and (segment := _read_segment(path)) else 0
@@ -336,8 +337,8 @@ def _fold(folder: Path, limit: Limit) -> None:
             excess -= segment.size
             tally.senders = segment.senders
             tally.add_interval(segment)
-            for piece in segment.pieces():
-                tally.add_window(piece.window(limit.count_linked(piece.first, piece.end)))
+            for chunk in segment.chunks():
+                tally.add_window(chunk.window(limit.count_linked(chunk.first, chunk.end)))
     tally.save(folder)
     if tally.intervals:
         forget_step_counts(folder, tally.intervals[0].first, tally.intervals[-1].end)

@@ -19,7 +19,7 @@ from pulm.runs import analysis
 from pulm.runs.completeness import meets_tolerance, pooled_shares, shortfalls
 from pulm.runs.ending import Ending, find_ending
 from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
-from pulm.runs.history import Entry, finite, last_entry, steps_due
+from pulm.runs.history import Entry, finite, steps_due
 from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Evaluation, Task
 
@@ -85,14 +85,14 @@ def _summary(
         average_error = measures.average_error(ending.parameters, inputs)
     steps, certificate = (ending.step, ending.certificate) if ending else (0, None)
     if not ending and not task:
-        steps, certificate = _last_noted(run)
+        steps, certificate = _newest_step_and_certificate(run)
     stopped = steps < experiment.last_step and not meets_tolerance(experiment, certificate)
     finished = ending and not stopped and not experiment.task.script
-    ends = _last_entries(run, steps) if finished else {}
+    ends = _entries_at(run, steps) if finished else {}
     measured = {node: end["shares"] for node, end in ends.items() if "shares" in end}
     counts = [end["contributions"] for end in ends.values() if "contributions" in end]
     updates = (
-        {j: it["updates"] for j, it in _last_entries(run, steps).items() if "updates" in it}
+        {j: it["updates"] for j, it in _entries_at(run, steps).items() if "updates" in it}
         if experiment.algorithm.top_k
         else {}
     )
@@ -121,7 +121,7 @@ def _summary(
         "shares": pooled_shares(experiment.nodes, measured) if measured else None,
         "incomplete": shortfalls(experiment, certificate, measured, updates) if finished else None,
         "contributions": np.max(counts, axis=0).tolist() if counts else None,
-        "warnings": [*_of_the_network(run), *read_warnings(run, range(experiment.nodes))] or None,
+        "warnings": [*_network_warnings(run), *read_warnings(run, range(experiment.nodes))] or None,
     }
     if len(experiment.honest) < experiment.nodes:
         summary["left_out"] = sorted({*range(experiment.nodes)} - {*experiment.honest})
@@ -134,16 +134,16 @@ def _summary(
     if not experiment.task.script:
         return summary
     # A script's averages have rounds of their own, which are in no record.
-    ends = _last_entries(run, steps)
+    ends = _entries_at(run, steps)
     _, due, heard = zip(
         [0, 0, 0], *(it["averaging"] for it in ends.values() if "averaging" in it), strict=True
     )
     heard_in_all, expected = sum(heard) + sum(link.heard for link in links), expected + sum(due)
     summary["delivered_share"] = heard_in_all / expected if expected else None
-    return summary | _of_a_script(run, steps, ending)
+    return summary | _script_figures(run, steps, ending)
 
 
-def _of_the_network(run: RunFolder) -> list[str]:
+def _network_warnings(run: RunFolder) -> list[str]:
     """Return the warnings that follow from the experiment's own links and faulty nodes."""
     experiment, lines = run.experiment, []
     if heard := sorted({*experiment.members} - {*experiment.honest}):
@@ -157,24 +157,23 @@ def _of_the_network(run: RunFolder) -> list[str]:
     return lines
 
 
-def _last_entries(run: RunFolder, step: int) -> dict[int, Entry]:
+def _entries_at(run: RunFolder, step: int) -> dict[int, Entry]:
     """Return the last history entry of each honest node that finished at this step."""
-    ends = {node: last_entry(run.node(node)) for node in run.experiment.honest}
-    return {node: end for node, end in ends.items() if end and steps_due(end) == step}
+    ends = run.last_entries(run.experiment.honest)
+    return {node: end for node, end in ends.items() if steps_due(end) == step}
 
 
 def _bytes_sent(run: RunFolder, ending: Ending | None) -> int | None:
     """Return the mean bytes sent by the nodes at the end, or else by all last entries."""
     if ending and ending.bytes_sent is not None:
         return ending.bytes_sent
-    ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
-    sent = [entry["bytes_sent"] for entry in ends if "bytes_sent" in entry]
+    sent = [entry["bytes_sent"] for entry in run.last_entries().values() if "bytes_sent" in entry]
     return round(sum(sent) / len(sent)) if sent else None
 
 
-def _of_a_script(run: RunFolder, step: int, ending: Ending | None) -> dict[str, Any]:
+def _script_figures(run: RunFolder, step: int, ending: Ending | None) -> dict[str, Any]:
     """Return the means of what the nodes at the end logged last. Only a script knows its goal."""
-    ends = filter(None, (last_entry(run.node(node)) for node in range(run.experiment.nodes)))
+    ends = run.last_entries().values()
     # When a run is stopped, some nodes have noted one step more than others.
     there = [entry for entry in ends if entry["step"] >= step - (0 if ending else 1)]
     there = there or analysis.latest(run)
@@ -188,16 +187,16 @@ def _of_a_script(run: RunFolder, step: int, ending: Ending | None) -> dict[str, 
     }
 
 
-def _last_noted(run: RunFolder) -> tuple[int, float | None]:
-    """Return the newest step and its certificate in the histories of a run that may be going."""
-    ends = [end for node in range(run.experiment.nodes) if (end := last_entry(run.node(node)))]
-    ends += analysis.latest(run)
+def _newest_step_and_certificate(run: RunFolder) -> tuple[int, float | None]:
+    """Return the newest step and its certificate in the histories of an unfinished run."""
+    ends = [*run.last_entries().values(), *analysis.latest(run)]
     step = analysis.newest_step(run, ends)
     certificates = [entry["certificate"] for entry in ends if entry["step"] == step]
     return step, max((it for it in certificates if it is not None), default=None)
 
 
 def mean_of(parameters: Vector) -> Vector:
+    """Return the mean of the nodes' rows, summed in float64 and then given their own type."""
     mean: Vector = parameters.mean(axis=0, dtype=float).astype(parameters.dtype)
     return mean
 

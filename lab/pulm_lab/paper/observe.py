@@ -21,6 +21,7 @@ from pulm.network import channels
 from pulm.replay import Replay
 from pulm.rules.guard import NotFinite
 from pulm.runs.folder import RunFolder
+from pulm.runs.summary import mean_of
 from pulm.simulator import make_agents, simulated_steps
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
@@ -93,7 +94,7 @@ class Observer:
         }
 
     def _training(self, parameters: np.ndarray, step: int) -> dict[str, float | None]:
-        mean = parameters.mean(axis=0, dtype=float).astype(parameters.dtype)
+        mean = mean_of(parameters)
         measures: dict[str, float | None] = {}
         if isinstance(batch := self.task.experiment.task.batch_size, int):
             # The node with the largest shard completes the fewest epochs.
