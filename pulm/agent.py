@@ -1,4 +1,4 @@
-"""One node's way through steps and rounds. The simulator, the real node and replay all drive it.
+"""Takes one node's rule through a task's steps. The simulator, real nodes and replay drive it.
 
 A *period* is `local_steps` gradient steps and the rounds that average them. By default that is
 one step, and a period of `local_seconds` counts as one too. Periods and rounds are labels, which a
@@ -39,7 +39,7 @@ class Snapshot(NamedTuple):
 
 
 Mark = tuple[int, int, int, State, State, int, int, Vector | None]
-"""References to all that a snapshot is made of, which cost next to nothing to keep."""
+"""References to the arrays of a snapshot. A mark is cheap, so a node takes one in every period."""
 
 
 def _named_under(prefix: str, state: State) -> State:
@@ -83,45 +83,48 @@ class Agent:
         self.sparse = self.rule if isinstance(self.rule, SparseUpdates) else None
         self.trains, self.last_step = not experiment.averages, experiment.last_step
         self.period_steps = self.algorithm.local_steps
-        self.local = LocalSteps(task, node, self._show)
+        self.local = LocalSteps(task, node, self._note_local_step)
         self.plateau = Plateau(task, node) if self.algorithm.patience else None
         self.loss: float | None = None
         self.gradient_norm: float | None = None
         self.logged: dict[str, float] = {}
         self.round = self.recovery_rounds = self.bytes_sent = self._moved_to = 0
-        self.skipped = self._told = 0
+        self.skipped = 0
         """Periods that this node, or one whose parameters went into its own, jumped over."""
+        self._skipped_heard = 0
+        """The largest `skipped` in the messages of this period."""
         self.relays_skipped = True
         """False only in the replay of a record before version 3."""
         self.recovering = False
-        self._m: Vector | None = None
-        self._stride = self.rule.message_size // 32 + 1
+        self._momentum: Vector | None = None
+        self._check_stride = self.rule.message_size // 32 + 1
         self.use(self.rule)
         self._periods = Periods(self.algorithm)
         self._period_rounds = self.algorithm.rounds_in(0) if self._periods.are_equal else None
-        self._open(0, 0)
+        self._enter_period(0, 0)
 
     def use(self, rule: Rule) -> None:
-        """Go on with this rule. Replay changes it where a released run was resumed."""
+        """Set the rule. Replay changes it where an earlier release's run was resumed."""
         numbers, itemsize, _, most = self.shape = rule.shape
         usual, largest = self.sparse.sizes if self.sparse else [(numbers or most) * itemsize] * 2
         self.rule = rule
         self.frame_bytes, self.largest_frame = HEADER_BYTES + usual, HEADER_BYTES + largest
 
-    def _open(self, period: int, first_round: int) -> None:
+    def _enter_period(self, period: int, first_round: int) -> None:
         self.period, self.begun = period, False
         self.next_period_round = first_round + (
             self._period_rounds or self.algorithm.rounds_in(period)
         )
-        self._count(self.skipped)
+        self._count_steps(self.skipped)
 
-    def _count(self, skipped: int) -> None:
+    def _count_steps(self, skipped: int) -> None:
+        """Set `step` and `finished` from the period, less the periods that were `skipped`."""
         self.skipped = skipped and min(skipped, self.period)
         steps = (self.period - self.skipped) * self.period_steps
         self.finished = steps >= self.last_step
         self.step = self.newest_step = self.last_step if self.finished else steps
 
-    def _show(self, step: int, loss: float, gradient_norm: float) -> None:
+    def _note_local_step(self, step: int, loss: float, gradient_norm: float) -> None:
         """Note a local step, so that observers see a long period move."""
         self.newest_step, self.loss, self.gradient_norm = step, loss, gradient_norm
 
@@ -169,13 +172,16 @@ class Agent:
     def send(self) -> Vector | None:
         """Return this round's message, or None if the agent has none."""
         if self.recovering or self.finished:
-            return self.sparse.speak() if self.sparse and self._asks else None
+            return self.sparse.speak() if self.sparse and self._reports_holdings else None
         if not self.begun:
-            self._before, self._g = self.x if self.algorithm.momentum else NO_GRADIENT, NO_GRADIENT
+            self._x_before, self._g = (
+                self.x if self.algorithm.momentum else NO_GRADIENT,
+                NO_GRADIENT,
+            )
             if self.trains:
                 start = self.sparse.start() if self.sparse else self.x
                 update = self.local.take(start, self.step, self.round)
-                self._g, self._figures = update.g, (update.loss, update.gradient_norm)
+                self._g, self._loss_and_norm = update.g, (update.loss, update.gradient_norm)
             self.rule.begin(self.period, self._g)
             self.begun = True
         if self._faulty_value is None:
@@ -183,22 +189,32 @@ class Agent:
         return faulty_message(self.rule, self.rule.speak(), self._faulty_value)
 
     @property
-    def _asks(self) -> bool:
-        """Whether a recovering agent has a message. It has none in the round that it has moved to,
-        since its former process may have sent there, and a record cannot tell the two apart."""
+    def _reports_holdings(self) -> bool:
+        """Whether a recovering agent with sparse updates sends a message in this round.
+
+        It sends none in the round that it has moved to, since its former process may have sent one
+        there, and a record cannot tell the two apart.
+        """
         return self.recovering and self.round > self._moved_to
 
     @property
     def skipped_in_message(self) -> int:
-        """`skipped` for this round's message, which already holds what the period has brought."""
+        """The `skipped` to send in this round. It covers what the period has mixed in so far."""
         if self.recovery_rounds:
             return 0
-        return self._told if self._told > self.skipped and self.relays_skipped else self.skipped
+        return (
+            self._skipped_heard
+            if self._skipped_heard > self.skipped and self.relays_skipped
+            else self.skipped
+        )
 
     def hear(self, inbox: Sequence[Vector], skipped: int = 0) -> bool:
-        """End the round. True if that also ended a period. `skipped` is the most of any sender."""
+        """End the round, and return whether that ended a period too.
+
+        `skipped` is the largest count of skipped periods in the inbox's messages.
+        """
         takes_part = not (self.recovering or self.finished)
-        if takes_part or (self.sparse and self._asks):
+        if takes_part or (self.sparse and self._reports_holdings):
             varies = self.shape.numbers is None
             self.bytes_sent += HEADER_BYTES + len(self.rule.speak()) if varies else self.frame_bytes
         if self.ranks:
@@ -208,26 +224,27 @@ class Agent:
         elif self.recovering and self.sparse:
             self.sparse.adopt(inbox)
             if self.recovery_rounds and not self.sparse.relay.recovering:
-                self._count(skipped)
+                self._count_steps(skipped)
                 self.recovery_rounds = 0
         elif self.recovering and inbox:
             self.rule.adopt(inbox)
-            self._count(skipped)
+            self._count_steps(skipped)
             self.recovery_rounds = 0
         else:
             self.recovery_rounds = max(0, self.recovery_rounds - 1)
-        self._newest = self.rule.message if takes_part else self.rule.x
-        if skipped > self._told:
-            self._told = skipped
+        self._last_computed = self.rule.message if takes_part else self.rule.x
+        if skipped > self._skipped_heard:
+            self._skipped_heard = skipped
         self.round += 1
         if self.round < self.next_period_round:
             return False
         if takes_part:
             self._end_period()
         self.recovering = self.recovery_rounds > 0
-        if self._told:  # When two sides merge, the result has the steps of the one that took fewer.
-            self.skipped, self._told = max(self.skipped, self._told), 0
-        self._open(self.period + 1, self.round)
+        # When two partitions merge, the result has the steps of the one that took fewer.
+        if self._skipped_heard:
+            self.skipped, self._skipped_heard = max(self.skipped, self._skipped_heard), 0
+        self._enter_period(self.period + 1, self.round)
         return True
 
     def _end_period(self) -> None:
@@ -235,11 +252,13 @@ class Agent:
         self._g = NO_GRADIENT  # It is as large as the model.
         if self.trains:
             self.local.commit()
-            self.loss, self.gradient_norm = self._figures
+            self.loss, self.gradient_norm = self._loss_and_norm
         # Sparse updates have had their momentum before they were sent.
         if (momentum := self.algorithm.momentum) and not self.sparse:
             trainable = len(self.x) - self.task.statistics
-            x, self._m = with_momentum(self._before, self.x, self._m, momentum, trainable)
+            x, self._momentum = with_momentum(
+                self._x_before, self.x, self._momentum, momentum, trainable
+            )
             self.rule.restore(self.rule.state() | {"x": x})
         if self.plateau and self.rule.w is not None:
             self.plateau.note(self.period, self.x, self.rule.w)
@@ -254,53 +273,54 @@ class Agent:
 
     def check(self) -> int:
         """Return sixteen bits of what the last round computed, for replay to compare."""
-        return zlib.crc32(self._newest[:: self._stride].tobytes()) & 0xFFFF
+        return zlib.crc32(self._last_computed[:: self._check_stride].tobytes()) & 0xFFFF
 
     def skip_to(self, round: int, recovery_rounds: int = FOREVER) -> None:
-        """Go to the others' round, to recover there. Only old records limit `recovery_rounds`."""
+        """Move to a later round and recover there. Only old records limit `recovery_rounds`."""
         if round <= self.round:
             return
         self.local.abandon()
         self.local.state = {k: array for k, array in self.local.state.items() if k != "start"}
         self.recovering, self.recovery_rounds, self._moved_to = True, recovery_rounds, round
-        self.loss = self.gradient_norm = self._m = None
+        self.loss = self.gradient_norm = self._momentum = None
         if self.sparse:
             self.sparse.fall_behind()
         self._move_to(round)
 
     def jump_to(self, round: int) -> None:
-        """Go on in this round, with our own parameters and our own count of steps."""
+        """Move to a later round, keeping this node's parameters and its count of steps."""
         if self.recovering or round <= self.round:
             self.skip_to(round)
             return
         sent, period, skipped = self.send() is not None, self.period, self.skipped
-        told = self._told
+        skipped_heard = self._skipped_heard
         self._move_to(round)
-        if self.period == period and self.relays_skipped:  # The message keeps what went into it.
-            self._told = told
-        self._count(skipped + self.period - period)
+        # Within one period, the message still holds the parameters that were mixed into it.
+        if self.period == period and self.relays_skipped:
+            self._skipped_heard = skipped_heard
+        self._count_steps(skipped + self.period - period)
         if sent and self.period != period:
             self.rule.begin(self.period, self._g)
         self.begun = sent
 
     def _move_to(self, round: int) -> None:
-        self.round, self._told = round, 0
+        self.round, self._skipped_heard = round, 0
         period = self._periods.period_of(round)
-        self._open(period, self._periods.first_round(period))
+        self._enter_period(period, self._periods.first_round(period))
 
     def _period_of(self, step: int) -> int:
         return -(-step // self.period_steps)
 
     def mark(self) -> Mark:
-        """Hold on to the present state, in case a snapshot is asked for. Only between periods."""
-        own = self.local.state, self.bytes_sent, self.skipped, self._m
+        """Return a `Mark` from which `snapshot` can build this state. Call it between periods."""
+        own = self.local.state, self.bytes_sent, self.skipped, self._momentum
         state = self.rule.state()
         if self.plateau:
             state = state | {PLATEAU + name: it for name, it in self.plateau.state().items()}
         return self.step, self.round, self.recovery_rounds, state, *own
 
     def snapshot(self, mark: Mark | None = None) -> Snapshot:
-        """Return the state at an earlier mark, or the present one. Only between periods."""
+        """Return the state at an earlier mark or, between two periods, the present state."""
         step, round, recovery_rounds, rule, local, bytes_sent, skipped, m = mark or self.mark()
         own = {LOCAL + name: array for name, array in local.items()}
         own[OWN + "bytes"] = np.array([bytes_sent])
@@ -318,10 +338,10 @@ class Agent:
         if self.plateau:
             self.plateau.restore(_named_under(PLATEAU, state))
         self.bytes_sent = int(state.get(OWN + "bytes", [snapshot.round * self.frame_bytes])[0])
-        self._m = state.get(OWN + "m")
+        self._momentum = state.get(OWN + "m")
         self.round, self.recovery_rounds = snapshot.round, snapshot.recovery_rounds
         self.recovering = self.recovery_rounds > 0
-        self.skipped, self._told = int(state.get(OWN + "skipped", [0])[0]), 0
-        self._open(self._period_of(snapshot.step) + self.skipped, snapshot.round)
+        self.skipped, self._skipped_heard = int(state.get(OWN + "skipped", [0])[0]), 0
+        self._enter_period(self._period_of(snapshot.step) + self.skipped, snapshot.round)
         self.step = self.newest_step = snapshot.step
         self.finished = self.step >= self.last_step

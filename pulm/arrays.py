@@ -1,4 +1,4 @@
-"""The array type that parameters and messages have."""
+"""The array type of parameters and messages, and fast norms and checks of such arrays."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +12,7 @@ SERIAL_DOT = 10_000  # Up to this length, OpenBLAS takes a dot product on one th
 
 
 class Shape(NamedTuple):
-    """What every message of an exchange must have."""
+    """The length, item size and content that every message of an exchange must have."""
 
     numbers: int | None  # None for any
     itemsize: int

@@ -43,10 +43,10 @@ def write_text(path: Path, text: str) -> None:
 
 
 @contextmanager
-def locked(folder: Path, complaint: str | None) -> Iterator[int]:
+def locked(folder: Path, if_busy: str | None) -> Iterator[int]:
     """Lock a folder for this process, and for the children that inherit the yielded descriptor.
 
-    If another process holds the lock, raise `complaint` as an `InputError`, or wait if it is None.
+    If another process holds the lock, raise `if_busy` as an `InputError`, or wait if it is None.
     """
     import fcntl
 
@@ -54,10 +54,10 @@ def locked(folder: Path, complaint: str | None) -> Iterator[int]:
     try:
         for tries_left in reversed(range(LOCK_TRIES)):  # `is_locked` holds it for an instant.
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if complaint is None else fcntl.LOCK_NB))
+                fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if if_busy is None else fcntl.LOCK_NB))
             except BlockingIOError:
                 if not tries_left:
-                    raise InputError(complaint) from None
+                    raise InputError(if_busy) from None
                 time.sleep(0.05)
                 continue
             except OSError:

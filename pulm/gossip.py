@@ -1,4 +1,4 @@
-"""The state of a gossip table: one versioned entry for each node, until that is too old.
+"""The state of a gossip table: one versioned entry for each node, kept until it expires.
 
 `pulm_node/gossip.py` sends such tables on timers. Sparse updates send theirs in the rounds'
 messages (`sparse/relay.py`), so that the channel model, the record and replay apply to them.
@@ -21,10 +21,10 @@ class Entry(NamedTuple):
 
 @dataclass(slots=True)
 class Record(Generic[V]):
-    """What is known of an entry that is held."""
+    """An entry's decoded value and age, shared by all the nodes whose entries are equal."""
 
     nodes: int  # a bit for each node that has this entry
-    born: float  # on this node's clock
+    born: float  # when the entry was made, on this node's clock
     decoded: V
 
 

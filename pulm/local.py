@@ -25,7 +25,7 @@ from pulm.rules.base import State
 from pulm.tasks.base import Task
 from pulm.timed import EffortsInMemory, Timer
 
-LAST_SHARE = 0.01  # of the step size, where its decay ends
+LAST_SHARE = 0.01  # The decay ends at this share of the step size.
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 
 

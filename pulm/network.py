@@ -53,7 +53,7 @@ class DrawnChannel(Channel):
 
     def __init__(self, seed: int, node: int, senders: list[int], up: float, loss: float) -> None:
         self.seed, self.node, self.senders, self.up, self.loss = seed, node, senders, up, loss
-        self.length = _rounds_a_draw(len(senders))
+        self.length = _rounds_per_block(len(senders))
         self.block = -1
 
     def expected(self, round: int) -> list[int]:
@@ -126,7 +126,7 @@ class Paths:
         return np.asarray(1 - np.abs(unfolded % 2 - 1))
 
 
-def _rounds_a_draw(senders: int) -> int:
+def _rounds_per_block(senders: int) -> int:
     """Return how many rounds to draw at once. Starting a random stream costs more than a round."""
     return min(256, max(1, 8192 // max(1, senders)))
 
@@ -181,7 +181,7 @@ def link_bytes(experiment: Experiment, recorded: bool = False) -> tuple[int, flo
         "trace": (0, 0.0),
     }[network.kind]
     senders = links // n
-    each = LISTED_BYTES * (1 + _rounds_a_draw(senders) * up * (1 - network.loss))
+    each = LISTED_BYTES * (1 + _rounds_per_block(senders) * up * (1 - network.loss))
     # A record keeps a mask for each link, with up to a bit for each of the receiver's senders.
     return links, links * (each + recorded * (75 + senders / 15))
 
@@ -198,6 +198,7 @@ def check_links_fit(experiment: Experiment, recorded: bool = False) -> None:
 
 
 def channels(experiment: Experiment, receivers: Sequence[int]) -> list[Channel]:
+    """Return the channel of each of these receivers."""
     if len(receivers) == experiment.nodes:
         check_links_fit(experiment)
     ignored = map(experiment.network.ignored_by, receivers)

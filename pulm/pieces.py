@@ -36,7 +36,7 @@ class Writable(Readable, Protocol):
 
 
 def count_pieces(size: int, nodes: int) -> int:
-    """Return into how many pieces to cut so many bytes.
+    """Return the number of pieces for a vector of `size` bytes.
 
     Each piece costs a round trip, and a node holds a few pieces for each of its senders at once.
     """
@@ -51,7 +51,7 @@ def piece_bytes(size: int, nodes: int) -> int:
 
 
 def cut(length: int, pieces: int) -> list[slice]:
-    """Return so many slices of nearly equal length."""
+    """Cut `length` numbers into `pieces` slices of nearly equal length."""
     return [slice(*ends) for ends in pairwise(length * k // pieces for k in range(pieces + 1))]
 
 
@@ -68,7 +68,7 @@ def overlaps(ends: Sequence[int], part: slice) -> Iterator[tuple[int, slice, sli
 
 
 def slices_of(length: int) -> Iterator[slice]:
-    """Yield the slices in which to pass over so many numbers, without a large temporary."""
+    """Yield the slices in which to pass over `length` numbers, without a large temporary."""
     return (slice(at, min(at + READ_AT_ONCE, length)) for at in range(0, length, READ_AT_ONCE))
 
 
@@ -81,7 +81,7 @@ def has_only_finite(vector: Readable) -> bool:
 
 
 class Joined:
-    """Vectors one after the other, as one."""
+    """A view of several vectors as their concatenation, without a copy."""
 
     def __init__(self, vectors: Sequence[Writable]) -> None:
         self._vectors, self._ends = vectors, [*accumulate(map(len, vectors))]

@@ -47,8 +47,9 @@ class OtherBits(Mismatch):
         super().__init__(
             node,
             step,
-            f"{what} other bits. Unless its files have changed, this machine rounds otherwise "
-            "than the one that ran it. Replay it there, or in its container.",
+            f"{what} other bits. Unless the run's files have changed, this machine's "
+            "floating-point arithmetic differs from that of the machine that ran it. "
+            "Replay it there, or in its container.",
         )
 
 
@@ -105,7 +106,7 @@ class _Track:
         self._compute_as(segment)
 
     def _compute_as(self, segment: Segment) -> None:
-        """Follow the release that wrote this segment. That changes only between periods."""
+        """Compute as the release that wrote this segment did. It changes only between periods."""
         self.agent.relays_skipped = segment.relays_skipped
         self.agent.local.weighs_adam = segment.weighs_adam
         now, rule = self.agent.rule, self._rule
@@ -132,8 +133,8 @@ class _Track:
         if agent.check() != self.checks[round - self.segment.first]:
             raise OtherBits(agent.node, step, f"round {round} gives")
         # After partitions merge, a step may be repeated, which replaces its checkpoint.
-        anew = not (agent.recovering or agent.finished) or agent.step not in self.snapshots
-        if ended_step and agent.step in self.restored and anew:
+        is_new = not (agent.recovering or agent.finished) or agent.step not in self.snapshots
+        if ended_step and agent.step in self.restored and is_new:
             self.snapshots[agent.step] = agent.snapshot()
         stored = self.digests.get((agent.step, agent.round)) if ended_step else None
         if stored is not None and stored != digest(agent.rule.x):
@@ -242,8 +243,8 @@ class Replay:
         with using_threads(self.segments[0].threads), np.errstate(all="ignore"):
             for round in rounds:
                 self._round(round)
-                sure = (it.agent.step for it in self.tracks if not it.agent.recovering)
-                if (newest := max(sure, default=0)) > step:
+                up_to_date = (it.agent.step for it in self.tracks if not it.agent.recovering)
+                if (newest := max(up_to_date, default=0)) > step:
                     yield (step := newest)
 
     def _compare_final_parameters(self) -> None:
@@ -282,11 +283,11 @@ class Replay:
 
 def check(run: RunFolder, task: Task | None = None) -> Checked:
     """Replay all steps that the record allows. Raise `Mismatch` if any differs."""
-    again = Replay(run, task)
-    first = 0, max(again.steps(), default=0)
-    if not again.folded:
+    replayed = Replay(run, task)
+    first = 0, max(replayed.steps(), default=0)
+    if not replayed.folded:
         return Checked([first], whole=True, to_the_end=True)
-    last = again.last_steps()
+    last = replayed.last_steps()
     if not (spans := [span for span in (first, last) if span and span[0] < span[1]]):
         raise InputError(
             f"{run.path} no longer records any whole step, so there is nothing to replay. "

@@ -6,7 +6,7 @@ towards the fast nodes' data. So each node scales its update before it is averag
 
     Δ_i · τ / τ_i,   where τ = Σ p_j τ_j / Σ p_j
 
-Ours is a limit on τ. If the steps end at each node's own optimum, the scaled updates overshoot by
+We add a limit on τ. If the steps end at each node's own optimum, the scaled updates overshoot by
 the mean of τ / τ_j, and that must stay below 2. τ is the same for all nodes and only sets the
 length of the step, so it is enough that each knows roughly how many steps the others take.
 """
@@ -19,8 +19,8 @@ from typing import NamedTuple, Protocol
 from pulm.experiment.settings import MOST_LOCAL_STEPS, AlgorithmSettings
 
 SAFETY = 0.65  # the share of the largest stable overshoot with which LeNet learned best
-NEWS = 0.05  # A node tells the others anew if its expected count has changed by this share.
-MOST_NEWS = 8  # in one period
+PUBLISH_CHANGE = 0.05  # A node publishes its expected steps again after this relative change.
+MOST_PUBLICATIONS = 8  # in one period
 
 
 class Effort(NamedTuple):
@@ -70,7 +70,7 @@ def update_scale(own: Effort, others: Sequence[Effort], momentum: float) -> floa
 
 
 class Timer:
-    """Counts one node's steps in a period, and says when no other fits."""
+    """Counts one node's steps in a period, and says when another step would not fit."""
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Timer:
 
     def restart(self) -> None:
         self._began = self._stepped_at = self.clock()
-        self._steps, self._told, self._told_at = 0, 0, -math.inf
+        self._steps, self._published, self._published_at = 0, 0, -math.inf
 
     def is_up_after_step(self) -> bool:
         """Count a step, and return True if the next would end after the period."""
@@ -96,10 +96,10 @@ class Timer:
         self._stepped_at, left = now, self._began + self._seconds - now
         if left <= next_takes or self._steps >= MOST_LOCAL_STEPS or self.efforts.have_begun():
             return True
-        if now >= self._told_at + self._seconds / MOST_NEWS:
+        if now >= self._published_at + self._seconds / MOST_PUBLICATIONS:
             expected = min(MOST_LOCAL_STEPS, self._steps + int(left / max(next_takes, 1e-9)))
-            if abs(expected - self._told) > NEWS * expected:
-                self._told, self._told_at = expected, now
+            if abs(expected - self._published) > PUBLISH_CHANGE * expected:
+                self._published, self._published_at = expected, now
                 self.efforts.publish(Effort(expected, self._weight))
         return False
 

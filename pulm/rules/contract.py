@@ -101,7 +101,7 @@ class Bench:
         return np.array([node.x for node in nodes])
 
 
-def _keeps_its_type_and_what_it_showed(bench: Bench) -> str | None:
+def _keeps_types_and_changes_nothing_in_place(bench: Bench) -> str | None:
     for dtype in (np.float32, np.float64):
         guards = bench.guards(np.arange(12, dtype=dtype).reshape(4, 3))
         nodes, inner, shown = bench.rounded(guards), guards[1].inner, []
@@ -118,7 +118,7 @@ def _keeps_its_type_and_what_it_showed(bench: Bench) -> str | None:
     return None
 
 
-def _goes_on_with_the_same_bits(bench: Bench) -> str | None:
+def _repeats_and_resumes_bit_for_bit(bench: Bench) -> str | None:
     inputs = np.random.default_rng(0).normal(size=(5, 3))
     unbroken = bench.advance(bench.nodes(inputs), range(50))
     if not np.array_equal(unbroken, bench.advance(bench.nodes(inputs), range(50))):
@@ -129,7 +129,7 @@ def _goes_on_with_the_same_bits(bench: Bench) -> str | None:
         for node, other in zip(nodes, restored, strict=True):
             other.restore(node.state())
         if not np.array_equal(unbroken, bench.advance(restored, range(stop, 50))):
-            return f"Restored at step {stop}, it goes on otherwise. Name all state in `remembers`."
+            return f"Restored at step {stop}, it gives other bits. Name all state in `remembers`."
     return None
 
 
@@ -158,13 +158,13 @@ def _adopts_the_others_parameters(bench: Bench) -> str | None:
     bench.begin(nodes, 200)
     stale.adopt(Heard([nodes[2].speak(), nodes[3].speak()], (2, 3)))
     if abs(stale.x - others.mean()).max() > 0.5:
-        return "Back from an absence, it does not take the others' x. Define adopt(inbox)."
+        return "After missing rounds, it does not take the others' x. Define adopt(inbox)."
     return None
 
 
 CHECKS: list[Callable[[Bench], str | None]] = [
-    _keeps_its_type_and_what_it_showed,
-    _goes_on_with_the_same_bits,
+    _keeps_types_and_changes_nothing_in_place,
+    _repeats_and_resumes_bit_for_bit,
     _works_alone,
     _comes_near_the_mean,
     _adopts_the_others_parameters,

@@ -45,7 +45,7 @@ class Guard(Rule):
     ) -> None:
         """`seed` seeds the random rounding of a message of `Part`s."""
         super().__init__(node, nodes, x, algorithm)
-        self._seed, self._place, self._is_encoded = seed, [0, 0], False
+        self._seed, self._step_and_round, self._is_encoded = seed, [0, 0], False
         vars(self).update({trait: getattr(rule, trait) for trait in TRAITS})
         self._name, self._when, self._dtype = rule.__name__, "at the start", x.dtype
         with self._running():
@@ -90,7 +90,7 @@ class Guard(Rule):
         return self.layout.shape if self.layout else super().shape
 
     def begin(self, step: int, g: Vector) -> None:
-        self._when, self._place = f"in step {step}", [step, 0]
+        self._when, self._step_and_round = f"in step {step}", [step, 0]
         with self._running():
             self.inner.begin(step, g.copy())
             self._take_message()
@@ -110,25 +110,27 @@ class Guard(Rule):
 
     def encode(self, parts: Parts) -> Vector:
         assert self.layout
-        return self.layout.encode(parts, partial(stream, self._seed, "parts", self.i, *self._place))
+        return self.layout.encode(
+            parts, partial(stream, self._seed, "parts", self.i, *self._step_and_round)
+        )
 
     def hear(self, inbox: Sequence[Vector]) -> None:
         if self.layout:  # The rule goes on from its message as the others have it.
             self.inner.message = self.layout.decode(self.speak())  # type: ignore[assignment]
-        self._place[1] += 1
+        self._step_and_round[1] += 1
         with self._running():
-            self.inner.hear(self._shown(inbox))
+            self.inner.hear(self._read_only_inbox(inbox))
             self.coefficients = self.inner.coefficients
             self._take_message()
 
-    def _shown(self, inbox: Sequence[Vector]) -> Heard:
+    def _read_only_inbox(self, inbox: Sequence[Vector]) -> Heard:
         show = self.layout.decode if self.layout else _read_only
         return Heard(map(show, inbox), tuple(who_sent(inbox)))
 
     def _take_message(self) -> None:
         self._is_encoded = False
         if not self.layout:
-            self.message = self._taken("message", self.message_size)
+            self.message = self._checked_copy("message", self.message_size)
 
     def hold(self, message: Vector) -> None:
         with self._running():
@@ -145,10 +147,10 @@ class Guard(Rule):
         return not self.layout or type(self.inner).adopt is not Rule.adopt
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
-        self._when = "when back from an absence"
+        self._when = "in adopt(), after missing rounds"
         with self._running():
             if self.adopts:
-                self.inner.adopt(self._shown(inbox))
+                self.inner.adopt(self._read_only_inbox(inbox))
             self._take_result()
 
     def state(self) -> State:
@@ -170,11 +172,11 @@ class Guard(Rule):
 
     def certificate(self) -> float | None:
         with self._running():
-            return self._figure("certificate", self.inner.certificate())
+            return self._checked_number("certificate", self.inner.certificate())
 
     def w_error(self) -> float | None:
         with self._running():
-            return self._figure("w_error", self.inner.w_error())
+            return self._checked_number("w_error", self.inner.w_error())
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -190,10 +192,10 @@ class Guard(Rule):
         return kind(f"{self._failed}: {how}.")
 
     def _take_result(self) -> None:
-        self.x = self._taken("x", self.d)
-        self.w = None if self.inner.w is None else self._taken("w", self.n, any_type=True)
+        self.x = self._checked_copy("x", self.d)
+        self.w = None if self.inner.w is None else self._checked_copy("w", self.n, any_type=True)
 
-    def _taken(self, name: str, size: int, any_type: bool = False) -> Vector:
+    def _checked_copy(self, name: str, size: int, any_type: bool = False) -> Vector:
         array = getattr(self.inner, name, None)
         if not (
             isinstance(array, np.ndarray)
@@ -213,7 +215,7 @@ class Guard(Rule):
         how = f"self.{name} is not finite. Lower algorithm.step_size, or check the rule"
         return self._broken(how, NotFinite)
 
-    def _figure(self, name: str, value: float | None) -> float | None:
+    def _checked_number(self, name: str, value: float | None) -> float | None:
         if value is not None and not math.isfinite(value):
             raise self._broken(f"{name}() is not finite. Return a number, or None", NotFinite)
         return None if value is None else float(value)

@@ -29,7 +29,7 @@ class Rounded(Rule):
         self.codes = Codes(self.algorithm.bits, self.d, whole, inner.x.dtype)
         self.bound, self.largest = 0.0, norm(inner.x) if inner.averages else 0.0
         self.kept_bounds = np.empty(0)  # of the messages that least squares keeps
-        self._spoken: Vector | None = None
+        self._encoded: Vector | None = None
         self._allowance = 0.0
 
     @property
@@ -58,32 +58,32 @@ class Rounded(Rule):
 
     def begin(self, step: int, g: Vector) -> None:
         self.inner.begin(step, g)
-        self._place, self._spoken = [step, 0], None
+        self._step_and_round, self._encoded = [step, 0], None
         if not self.inner.averages:
             self.bound, self.kept_bounds = 0.0, np.empty(0)
             self.largest = self._input_norm(g)
 
     def _input_norm(self, g: Vector) -> float:
-        """The input to the exact average is x − γ g for least squares, and γ g otherwise."""
+        """Return the norm of what is averaged: x − γ g for least squares, and γ g otherwise."""
         if self.algorithm.mixing == "least-squares":
             return norm(self.message[: self.d])
         return self.algorithm.step_size * norm(g)
 
     def speak(self) -> Vector:
-        if self._spoken is None:
-            self._spoken = self._encode()
-        return self._spoken
+        if self._encoded is None:
+            self._encoded = self._encode()
+        return self._encoded
 
     def _encode(self) -> Vector:
         z = self.message[: self.d]
-        encoded = self.codes.encode(z, stream(self.seed, "rounding", self.i, *self._place))
+        encoded = self.codes.encode(z, stream(self.seed, "rounding", self.i, *self._step_and_round))
         error = norm(self.codes.decode(encoded, np.empty_like(z)) - z)
-        figures = np.minimum(self._figures(error), _most(z))
+        figures = np.minimum(self._bound_and_largest(error), _most(z))
         self.codes.views(encoded)[0][:] = np.append(self.message[self.d :], figures)
         return encoded
 
-    def _figures(self, error: float) -> list[float]:
-        """The bound is nudged up, so that its own rounding cannot make it false."""
+    def _bound_and_largest(self, error: float) -> list[float]:
+        """Return a message's last two numbers. The bound is raised to cover its own rounding."""
         return [(self.bound + error) * (1 + 1e-6), self.largest]
 
     def _own_bound(self) -> float:
@@ -102,8 +102,8 @@ class Rounded(Rule):
             candidates = np.append(bounds, self.kept_bounds)[: len(a)]
             self.bound = float(abs(1 - a.sum()) * own_bound + np.abs(a) @ candidates)
             self.kept_bounds = candidates[: self.algorithm.memory]
-        self._place[1] += 1
-        self._spoken = None
+        self._step_and_round[1] += 1
+        self._encoded = None
 
     def _decode(self, inbox: Sequence[Vector]) -> tuple[Heard, Vector]:
         messages, bounds = Heard(senders=who_sent(inbox)), []

@@ -6,10 +6,10 @@ for bit. Running statistics travel at full precision.
 
 Windows. A node keeps, for each tensor, how far `apart` the nodes were in its last exchange. Its
 window is a multiple of that and of its own update. A receiver that is further away than the window
-treats the message as lost, and widens its own figure. Messages carry the figures, and each node
+treats the message as lost, and raises its own `apart`. Messages carry `apart`, and each node
 takes the largest that it hears, halved. So the windows widen until all can read each other again,
-and then narrow. A node that has lost its x can read no window, so they are used only where such a
-node has another way to fetch x.
+and then narrow. A node that has lost its x can read no window, so windows are used only where such
+a node has another way to fetch x.
 """
 
 from collections.abc import Sequence
@@ -70,7 +70,7 @@ class RoundedUpdates(Rounded):
             self.inner.x = np.broadcast_to(self._origin.dtype.type(0), self.d)
 
     def _share(self, w: Vector) -> float:
-        """Return how often z holds the origin. Least squares carries x only by its weights."""
+        """Return the factor of the origin in z: Σw for least squares, and otherwise 1."""
         divided = self._by_offsets and self.algorithm.mixing == "least-squares"
         return float(w.sum(dtype=float)) if divided else 1.0
 
@@ -80,12 +80,12 @@ class RoundedUpdates(Rounded):
         if self.apart is not None:
             own, apart = self.codes.largest(message), self.apart
             self._seen, windows = np.maximum(self._seen, own), self.margin * (own + apart)
-        seed = int(stream(self.seed, "rounding", self.i, *self._place).integers(2**32))
+        seed = int(stream(self.seed, "rounding", self.i, *self._step_and_round).integers(2**32))
         encoded = self.codes.encode(message, self._origin, share, windows, seed)
         exact = self.codes.views(encoded).exact
         exact[: self._rest] = message[learned:]
         exact[: self.d - learned] += share * self._origin[learned:]
-        figures = [*apart, *self._figures(self.codes.error_bound(encoded))]
+        figures = [*apart, *self._bound_and_largest(self.codes.error_bound(encoded))]
         exact[self._rest :] = np.minimum(figures, np.finfo(exact.dtype).max)
         return encoded
 

@@ -1,4 +1,4 @@
-"""Sparse updates as the rule of a built-in task. `pulm/sparse` has the equations and the credit."""
+"""Sparse updates as the rule of a built-in task. `pulm/sparse` has the equations."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -17,7 +17,7 @@ UNSENT = "unsent."
 
 
 class SparseUpdates(Rule):
-    """A period makes one update, its rounds relay all, and its end applies those that have come."""
+    """A rule that makes one update in a period, relays all nodes' updates, and applies them."""
 
     def __init__(
         self, experiment: Experiment, node: int, x: Vector, tensors: Sequence[int] | None
@@ -32,12 +32,12 @@ class SparseUpdates(Rule):
         self.sizes = usual, usual + self._whole.piece_bytes
         """The bytes of a message that is full of updates, and of one with whole weights too."""
         self._unsent = Unsent(self.algorithm)
-        self._spoken: Vector | None = None
+        self._encoded: Vector | None = None
         self._has_begun = False
 
     @property
     def message(self) -> Vector:  # type: ignore[override]
-        """Replay checks each round by this."""
+        """The weights, which stand for the message in the checksum that replay compares."""
         return self.x
 
     @property
@@ -46,7 +46,7 @@ class SparseUpdates(Rule):
 
     def incarnate(self, incarnation: int) -> None:
         self.relay.incarnate(incarnation)
-        self._spoken = None
+        self._encoded = None
 
     def start(self) -> Vector:
         """Return the weights from which the node's next local steps begin."""
@@ -66,18 +66,18 @@ class SparseUpdates(Rule):
             unsent.add(tensor, len(moved), slice(None), moved.astype(self.x.dtype))
         statistics = {len(progress): self.x[self._ends[-1] :] - measured} if measured.any() else {}
         self.relay.publish(unsent.take(statistics, 1 / self.relay.divisor()))
-        self._has_begun, self._spoken = True, None
+        self._has_begun, self._encoded = True, None
 
     def speak(self) -> Vector:
-        if self._spoken is None:
-            self._spoken = self.relay.speak(self._whole.want(), self._whole.piece())
-        return self._spoken
+        if self._encoded is None:
+            self._encoded = self.relay.speak(self._whole.want(), self._whole.piece())
+        return self._encoded
 
     def hear(self, inbox: Sequence[Vector]) -> None:
-        self.x, self._spoken = self._whole.hear(self.relay.hear(inbox), self.x), None
+        self.x, self._encoded = self._whole.hear(self.relay.hear(inbox), self.x), None
 
     def end(self) -> None:
-        self._has_begun, self._spoken = False, None
+        self._has_begun, self._encoded = False, None
         if arrived := self.relay.take_arrived():
             tensors = np.split(x := self.x.copy(), self._ends)
             subtract_updates([read_content(it.content, self._layout) for it in arrived], tensors)
@@ -86,9 +86,9 @@ class SparseUpdates(Rule):
             self.x = x
 
     def fall_behind(self) -> None:
-        """Drop what this node has not sent, since it is of weights that the others have left."""
+        """Drop what this node has not sent, since it was computed from outdated weights."""
         self.relay.fall_behind()
-        self._unsent.tensors, self._has_begun, self._spoken = {}, False, None
+        self._unsent.tensors, self._has_begun, self._encoded = {}, False, None
 
     def adopt(self, inbox: Sequence[Vector]) -> None:
         self.hear(inbox)
@@ -108,4 +108,4 @@ class SparseUpdates(Rule):
         self._unsent.tensors = {int(name.removeprefix(UNSENT)): state[name] for name in names}
         self.relay.restore(state["relay"].tobytes())
         self._whole.restore(state["whole"].tobytes())
-        self._has_begun, self._spoken = False, None
+        self._has_begun, self._encoded = False, None

@@ -23,10 +23,10 @@ log = logging.getLogger("pulm")
 
 def conclude_gathered(run: RunFolder, task: Task | None) -> Result:
     """Conclude a run from the nodes' folders that are there. A script's run has no `task`."""
-    going = f"the run in {run.path} is still going. Stop it first."
-    with locked(run.path, going):
-        if _is_going(run):
-            raise InputError(going)
+    busy = f"the run in {run.path} is still going. Stop it first."
+    with locked(run.path, busy):
+        if _is_running(run):
+            raise InputError(busy)
         if not analysis.has_begun(run):
             raise InputError(f"{run.path} records no round. Copy each machine's node-I into it.")
         if task:
@@ -65,7 +65,9 @@ def last_node_concludes(run: RunFolder, experiment: Experiment) -> Iterator[None
         _conclude_if_last(run, experiment, began)
         raise
     except RunError:
-        if _finished(run, experiment):  # This node's failure must not cost the others' result.
+        if _count_finished(
+            run, experiment
+        ):  # This node's failure must not cost the others' result.
             _conclude_if_last(run, experiment, began)
         raise
     _conclude_if_last(run, experiment, began)
@@ -77,10 +79,10 @@ def most_have_finished(run: RunFolder, experiment: Experiment) -> bool:
     One node alone may have been cut off, and have finished long before the others.
     """
     here = sum(run.node(node).is_dir() for node in range(experiment.nodes))
-    return 2 * _finished(run, experiment) >= here
+    return 2 * _count_finished(run, experiment) >= here
 
 
-def _finished(run: RunFolder, experiment: Experiment) -> int:
+def _count_finished(run: RunFolder, experiment: Experiment) -> int:
     """Count the nodes whose results are in the folder, and need no more steps."""
     folders = (run.node(node) for node in range(experiment.nodes))
     ends = filter(None, (last_entry(it) for it in folders if (it / PARAMETERS).exists()))
@@ -102,30 +104,30 @@ def _conclude_if_last(run: RunFolder, experiment: Experiment, began: float) -> N
     if here < min(experiment.nodes, max(2, experiment.runtime.min_nodes or experiment.nodes)):
         log.info(by_hand)
         return
-    before = _written(run)
+    before = _summary_time(run)
     try:
         # Several nodes may find themselves last. They wait in turn, and the first does the work.
         with locked(run.path, None):
-            if _written(run) == before and not _is_going(run):
+            if _summary_time(run) == before and not _is_running(run):
                 task = None if experiment.task.script else build_task(experiment)
                 conclude(run, task, time.monotonic() - began)
                 log.info(
                     "the summary %s in %s", "and the mean model are" if task else "is", run.path
                 )
     except PulmError as error:  # The node's own work is done and saved.
-        if _written(run) == before:
+        if _summary_time(run) == before:
             log.warning("no summary was written: %s %s", error, by_hand)
         else:
             log.warning("%s", error)
 
 
-def _written(run: RunFolder) -> int | None:
+def _summary_time(run: RunFolder) -> int | None:
     with suppress(FileNotFoundError):
         return (run.path / SUMMARY).stat().st_mtime_ns
     return None
 
 
-def _is_going(run: RunFolder) -> bool:
+def _is_running(run: RunFolder) -> bool:
     """Whether any node is still running, which shows in the lock on its folder."""
     try:
         for node in range(run.experiment.nodes):

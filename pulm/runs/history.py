@@ -1,6 +1,6 @@
 """A node's `history.jsonl`: a line with the version, then a line for each of some steps.
 
-Those steps grow rare in a long run, so `latest.jsonl` has the same of the last few seconds.
+Those steps grow rare in a long run, so `latest.jsonl` has entries of the last few seconds.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ from pulm.sparse.holdings import UpdateCounts
 VERSION = 1
 NAME = "history.jsonl"
 LATEST = "latest.jsonl"
-# Of how many nodes the latest entries are read.
+# The number of nodes whose latest entries are read.
 WATCHED_NODES = 32
 HEADER = json.dumps({"version": VERSION}) + "\n"
 # Accuracy is measured as often as this share of the node's time allows.
@@ -94,9 +94,9 @@ class Learner(Protocol):
 
 
 def is_due(step: int, every: int | None, period_steps: int = 1) -> bool:
-    """Whether to note the period that ends at this step.
+    """Return whether the history gets an entry for the period that ends at this step.
 
-    By default that is so 16 times for each doubling of the steps, so a long run stays small.
+    By default it gets 16 for each doubling of the steps, so that a long run stays small.
     """
     if every:
         return step % every < period_steps
@@ -105,7 +105,7 @@ def is_due(step: int, every: int | None, period_steps: int = 1) -> bool:
 
 
 def next_due(step: int, every: int | None, period_steps: int) -> int:
-    """Return a later step, before which `is_due` holds for none that ends a whole period."""
+    """Return the next step at which `is_due` can hold at the end of a whole period."""
     steps = every or period_steps << max(0, (step // period_steps).bit_length() - 5)
     return (step // steps + 1) * steps
 
@@ -123,7 +123,7 @@ def digest(x: Readable) -> int:
 
 
 class Sketch(NamedTuple):
-    """What an entry holds of the parameters."""
+    """The checksum and the random projections by which an entry stands for the parameters."""
 
     digest: int
     projections: list[float]
@@ -162,12 +162,12 @@ class HistoryWriter:
         append(self.path, self._line(self.measure_accuracy(last), sketch, last, coverage))
 
     def note_latest(self, sketch: Sketch | None = None) -> None:
-        """Add this step to the last four in `latest.jsonl`, of which all nodes share one."""
+        """Add this step to the last four in `latest.jsonl`, so that nodes have one in common."""
         path, partial = self.path.with_name(LATEST), self.path.with_name(f".{LATEST}")
         if not path.exists():  # The history was cut.
             self._latest.clear()
         self._latest.append(self._line(None, sketch))
-        try:  # It is not worth a wait for the disk.
+        try:  # This file is not worth an fsync.
             partial.write_bytes(HEADER.encode() + b"".join(self._latest))
             with contextlib.suppress(PermissionError):  # Windows, while someone reads it.
                 partial.replace(path)

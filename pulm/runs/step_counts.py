@@ -55,7 +55,7 @@ class StepCounts:
     """Notes and finds a node's count of steps, and their factor, by period."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._path, self._is_whole = folder, folder / NAME, False
+        self._folder, self._path, self._has_written = folder, folder / NAME, False
         self._newest = int(read_step_counts(folder)["round"].max(initial=0))
 
     def find(self, round: int, step: int) -> tuple[int, float] | None:
@@ -66,13 +66,13 @@ class StepCounts:
         return (int(found["count"][-1]), float(found["scale"][-1])) if len(found) else None
 
     def add(self, round: int, step: int, count: int, scale: float) -> None:
-        if not self._is_whole:
+        if not self._has_written:  # Add the header, and drop an entry that a crash cut short.
             _write(self._folder, read_step_counts(self._folder))
         append(self._path, np.array([(round, step, count, scale)], ENTRY).tobytes())
-        self._is_whole, self._newest = True, max(self._newest, round)
+        self._has_written, self._newest = True, max(self._newest, round)
 
     def flush(self) -> None:
-        if self._is_whole:
+        if self._has_written:
             try:
                 with self._path.open("ab") as file:
                     os.fsync(file.fileno())
@@ -88,7 +88,10 @@ class ReplayedCounts:
         self._counts = {(round, step): (count, scale) for round, step, count, scale in entries}
 
     def find(self, round: int, step: int) -> tuple[int, float]:
-        """Replay may begin a period that the node did not. Nobody has mixed that message."""
+        """Return a period's count and factor, or a stand-in if the node never began the period.
+
+        Replay may begin such a period, but no node has mixed its message.
+        """
         return self._counts.get((round, step), (1, 1.0))
 
     def add(self, round: int, step: int, count: int, scale: float) -> None:

@@ -29,8 +29,8 @@ from pulm.pieces import Writable, cut
 from pulm.varints import Reader, sized, varint
 
 BLOCK = 2**16
-FEWEST = 8  # entries of a block, so that a bias is not left with one
-DECAY = 0.95  # of the residual in each period, since old progress is of bygone weights
+FEWEST = 8  # the entries that each block sends at least, so that a short bias sends more than one
+DECAY = 0.95  # of the residual in each period, since old progress is of outdated weights
 FLOAT, HEAD = np.dtype("<f4"), struct.Struct("<ffB")
 LARGEST = float(np.finfo(FLOAT).max)
 

@@ -8,7 +8,7 @@ entry:    the node, its age in ticks, and its status with its size
 status:   the set of known updates that the node lacks, whether it is recovering, and perhaps
           its want: the source, the checksum of the weights, and a bit for each piece it has
 offer:    the set of known updates that are *not* settled at the sender
-    piece:    the checksum of all pieces, the number of this one, how many there are, and its bytes
+piece:    the checksum of all pieces, the number of this one, how many there are, and its bytes
 """
 
 from collections.abc import Mapping
@@ -68,7 +68,7 @@ class Piece(NamedTuple):
 
 
 class Status(NamedTuple):
-    """A node's entry in the table."""
+    """A node's entry in the gossip table: the updates that it holds, and what it asks for."""
 
     held: Holdings
     recovering: bool = False
@@ -76,7 +76,7 @@ class Status(NamedTuple):
 
 
 class Message(NamedTuple):
-    """A message, as it has come."""
+    """A message that was received and parsed."""
 
     sender: int
     tick: int
@@ -105,7 +105,7 @@ def write_message(
 
 
 def read_message(data: bytes, nodes: int) -> Message:
-    """Raises Rejected unless all is well-formed, apart from the updates' contents."""
+    """Parse a message, or raise Rejected. The updates' contents are not checked here."""
     reader = Reader(data)
     sender, tick = reader.number(nodes - 1), reader.number(MOST_NUMBERS)
     updates = [Update.read(reader, nodes) for _ in range(reader.number())]

@@ -54,9 +54,9 @@ from pulm.varints import Reader, sized, varint, varints
 
 MORE_IN_A_TRANSFER = 8  # times as many updates are kept while a node takes whole weights
 UPDATES_BYTES, TABLE_BYTES_A_NODE = 2**26, 16
-TABLE_ROUNDS = 2  # A table that has nothing to ask goes out so often after each change.
-ENTRY_ROUNDS = 2  # An entry that asks for something is passed on so often.
-IN_FLIGHT = 2  # So many updates of each node may be lacking just because they are new.
+TABLE_ROUNDS = 2  # A table that asks for nothing is sent in this many rounds after each change.
+ENTRY_ROUNDS = 2  # An entry that asks for something is passed on in this many rounds.
+IN_FLIGHT = 2  # This many updates of each node may be lacking just because they are new.
 
 
 def message_bytes(experiment: Experiment, layout: Layout) -> int:
@@ -81,7 +81,7 @@ class Relay:
         self.node, self.nodes, self.layout = node, experiment.nodes, layout
         self._experiment, self._algorithm = experiment, experiment.algorithm
         self.transfer_rounds = MORE_IN_A_TRANSFER * self._algorithm.memory * self._algorithm.rounds
-        """For so long, the updates that whole weights lack are kept."""
+        """The rounds that a transfer may take. The updates that it lacks are kept that long."""
         self.incarnation = 0
         self._start_over()
 
@@ -103,9 +103,9 @@ class Relay:
         self.store = Store(self._experiment, self.node)
         max_age = RECENT_PERIODS * self._algorithm.rounds + self.nodes
         self._table = Entries(partial(read_status, nodes=self.nodes), max_age)
-        self._came_at: dict[int, int] = {}
+        self._received_at: dict[int, int] = {}
         """By node, the tick at which its entry came."""
-        self._unkept, self._taken_at = Holdings(), 0
+        self._only_in_weights, self._taken_at = Holdings(), 0
         """Recent updates that came only inside whole weights, and the tick at which they did.
 
         For a while, this node passes them on if it hears them, and does not offer its weights for
@@ -140,7 +140,7 @@ class Relay:
         self._fresh, self._choice, self.recovering = None, None, True
 
     def statuses(self) -> dict[int, Status]:
-        """Return what the other nodes have said lately."""
+        """Return the other nodes' entries in the gossip table, until they expire."""
         return self._table.decoded
 
     def speak(self, want: Want | None = None, piece: bytes = b"") -> Vector:
@@ -177,7 +177,7 @@ class Relay:
         """
         anywhere, entries = self._held_anywhere(), {}
         for node, status in sorted(self.statuses().items()):
-            if self.tick <= self._came_at[node] + ENTRY_ROUNDS:
+            if self.tick <= self._received_at[node] + ENTRY_ROUNDS:
                 version = self._table.by_node[node].version
                 if lacking := anywhere - status.held:
                     lacking -= self.store.names(made_from=version)
@@ -217,7 +217,7 @@ class Relay:
             for node, entry in message.entries.items():
                 if node != self.node and entry > self._table.by_node.get(node, Entry(-1, b"")):
                     self._table.store(node, entry, born=entry.version)
-                    self._came_at[node] = self.tick
+                    self._received_at[node] = self.tick
         self.tick += 1
         for node in self._table.too_old(self.tick):
             self._table.drop(node)
@@ -238,7 +238,7 @@ class Relay:
     def _keep(self, update: Update, tick: int) -> None:
         if kept := self.store.kept.get(update.name):
             kept.sent_at = max(kept.sent_at, tick)
-        elif update.name not in self.held or update.name in self._unkept:
+        elif update.name not in self.held or update.name in self._only_in_weights:
             self.store.add(update)
             one = Holdings.of([update.name])
             self.held, self.known = self.held | one, self.known | one
@@ -252,11 +252,12 @@ class Relay:
         return not status.recovering and max(lacking.by_node().values(), default=0) <= IN_FLIGHT
 
     def settled(self) -> Holdings:
+        """Return the updates that are in the weights, and can no longer be sent."""
         return self.applied - self.store.names()
 
     def offered(self) -> Holdings:
         """Return the settled updates, without those that other nodes should still keep."""
-        return self.settled() - self._unkept
+        return self.settled() - self._only_in_weights
 
     def should_take(self, held: Holdings, settled: Holdings) -> bool:
         """Return whether to give up this node's weights for ones with these updates."""
@@ -279,7 +280,7 @@ class Relay:
 
     def take_weights(self, applied: Holdings, settled: Holdings) -> None:
         """Note that the weights are now another node's, which hold these updates."""
-        self._unkept, self._taken_at = applied - settled - self.held, self.tick
+        self._only_in_weights, self._taken_at = applied - settled - self.held, self.tick
         self.lost += 0 if self.is_unnamed else (self.settled() - applied).count()
         self.known = applied if self.is_unnamed else self.known | applied
         self.applied, self.held = applied, applied | self.store.names()
@@ -289,7 +290,12 @@ class Relay:
     def forget_updates(self) -> None:
         """Note that no updates describe the weights: they are new, or the mean of several."""
         self.applied = self.held = self.known
-        self.store.kept, self._unkept, self._choice, self.is_unnamed = {}, Holdings(), None, True
+        self.store.kept, self._only_in_weights, self._choice, self.is_unnamed = (
+            {},
+            Holdings(),
+            None,
+            True,
+        )
 
     def name_weights(self) -> None:
         """After `forget_updates`, count the weights as a settled update that others can lack."""
@@ -305,7 +311,7 @@ class Relay:
         arrived = [it for it in self.store.updates() if it.name not in self.applied]
         self.applied, self._is_in_period = self.held, False
         if self.tick > self._taken_at + self._algorithm.memory * self._algorithm.rounds:
-            self._unkept = Holdings()
+            self._only_in_weights = Holdings()
         is_wanted = any(it.want for it in self.statuses().values())
         factor = MORE_IN_A_TRANSFER if self.keeps_more or self.offer or is_wanted else 1
         self.store.trim(factor * self._algorithm.memory)
@@ -317,7 +323,7 @@ class Relay:
         return self._lacking() / max(1, self.known.count())
 
     def _lacking(self) -> int:
-        """In the middle of a period, an update that has come is as good as applied."""
+        """Count the known updates that the weights lack. Mid-period, held ones count as applied."""
         return (self.known - (self.held if self._is_in_period else self.applied)).count()
 
     def counts(self) -> UpdateCounts:
@@ -331,28 +337,30 @@ class Relay:
         offer, table = self.offer, self._table.by_node
         numbers = self.incarnation, self._number, self.tick, self._changed_at, self._heard
         fields = [varints(*numbers, self.lost, self._taken_at)]
-        fields += [it.encode() for it in (self.applied, self.known, self._unkept)]
+        fields += [it.encode() for it in (self.applied, self.known, self._only_in_weights)]
         fields += [
             varints(1, offer.source, offer.heard_at) + offer.settled.encode() if offer else b"\0"
         ]
         fields += [varints(1, self._fresh[0]) + sized(self._fresh[1]) if self._fresh else b"\0"]
         fields.append(varint(len(table)))
         for node, (version, value) in table.items():
-            fields += [varints(node, version, self._came_at[node]), sized(value)]
+            fields += [varints(node, version, self._received_at[node]), sized(value)]
         return b"".join([*fields, self.store.state()])
 
     def restore(self, state: bytes) -> None:
-        """Undo `state`. Raises Rejected if these bytes are something else."""
+        """Continue from what `state` returned. Raises Rejected if these bytes are malformed."""
         self._start_over()
         reader, nodes = Reader(state), self.nodes
         number = reader.number
         self.incarnation, self._number, self.tick = number(), number(), number()
         self._changed_at, self._heard, self.lost, self._taken_at = (number() for _ in range(4))
-        self.applied, self.known, self._unkept = (Holdings.read(reader, nodes) for _ in range(3))
+        self.applied, self.known, self._only_in_weights = (
+            Holdings.read(reader, nodes) for _ in range(3)
+        )
         self.offer = Offer(number(), number(), Holdings.read(reader, nodes)) if number() else None
         self._fresh = (number(), reader.sized()) if number() else None
         for _ in range(number()):
-            node, version, self._came_at[node] = number(nodes - 1), number(), number()
+            node, version, self._received_at[node] = number(nodes - 1), number(), number()
             self._table.store(node, Entry(version, reader.sized()), born=version)
         self.store.restore(reader, nodes)
         self.held = self.applied | self.store.names()

@@ -15,8 +15,8 @@ from pulm.sparse.holdings import Holdings, UpdateId
 from pulm.sparse.message import Update
 from pulm.varints import Reader, varints
 
-RECENT_PERIODS = 4  # For so long, a node's entry, statistics and presence count without news.
-REPAIRS_A_PAUSE = 3  # After so many repairs of an update, the pause before the next doubles.
+RECENT_PERIODS = 4  # A node's entry, statistics and presence expire after this many periods.
+REPAIRS_PER_DOUBLING = 3  # After this many repairs of an update, its pause doubles.
 
 
 @dataclass(slots=True)
@@ -24,13 +24,13 @@ class Kept:
     """An update that this node can still send."""
 
     update: Update
-    blind: int  # how many blind sends are left
+    blind: int  # how many of the unconditional sends of `algorithm.repeats` are left
     sent_at: int  # the tick at which this node last sent it, or heard it repeated
     repairs: int = 0  # by this node
-    draws: int = 0  # of lots for a repair
+    draws: int = 0  # how often this node has drawn lots for a repair of it
 
-    def is_rested(self, tick: int) -> bool:
-        return tick >= self.sent_at + (1 << self.repairs // REPAIRS_A_PAUSE)
+    def is_pause_over(self, tick: int) -> bool:
+        return tick >= self.sent_at + (1 << self.repairs // REPAIRS_PER_DOUBLING)
 
 
 class Choice(NamedTuple):
@@ -73,7 +73,7 @@ class Store:
         due = [
             it
             for name, it in self.kept.items()
-            if it.blind or (it.sent_at < lacked_at.get(name, 0) and it.is_rested(tick))
+            if it.blind or (it.sent_at < lacked_at.get(name, 0) and it.is_pause_over(tick))
         ]
         due.sort(key=lambda it: (not it.blind, it.repairs, _order(it.update)))
         lots = stream(self._seed, "repairs", self._node, tick).random(len(due)) if due else ()

@@ -32,24 +32,24 @@ def draw(results: Results) -> Figure:
     """
     panels, lines, asked = results.panels, results.lines, results.plan.figure
     figure, cells = _grid(results)
-    exact, clock = all(line.trials[0].exact for line in lines), _clock(results)
+    exact, x_column = all(line.trials[0].exact for line in lines), _x_column(results)
     shown: dict[str, str] = {it: it if exact else ESTIMATES.get(it, it) for it in asked.measures}
     for ax, measure, title in cells:
         for index, line in enumerate(panels[title]):
             # In a sweep over models, only some lines may have estimates in place of the measure.
-            _plot(ax, line, index, clock, measure if line.trials[0].exact else shown[measure])
+            _plot(ax, line, index, x_column, measure if line.trials[0].exact else shown[measure])
         place = ax.get_subplotspec()
         assert place
         if measure == asked.measures[0] or len(panels) == 1:
             text = title + _divergence(panels[title])
-            ax.set_title(textwrap.fill(text, _letters(ax, 13)), fontweight="normal")
+            ax.set_title(textwrap.fill(text, _letters_across(ax, 13)), fontweight="normal")
         if place.is_last_row():
-            ax.set_xlabel(asked.labels.get(asked.x, AXIS_NAMES[asked.x]) if asked.x else clock)
+            ax.set_xlabel(asked.labels.get(asked.x, AXIS_NAMES[asked.x]) if asked.x else x_column)
         if place.is_first_col() or len(panels) == 1:
             ax.set_ylabel(asked.labels.get(measure, MEASURES[shown[measure]]))
     for ax, measure, _ in cells:
-        _scale_x(ax, clock, asked.log_x)
-        _scale(ax, shown[measure], lines)
+        _scale_x(ax, x_column, asked.log_x)
+        _scale_y(ax, shown[measure], lines)
         if measure in asked.limits:
             ax.set_ylim(asked.limits[measure])
     _add_legends(figure, results, {title: ax for ax, _, title in reversed(cells)})
@@ -77,7 +77,7 @@ def _grid(results: Results) -> tuple[Figure, list[tuple[Axes, str, str]]]:
     return figure, cells
 
 
-def _letters(ax: Axes, per_inch: float) -> int:
+def _letters_across(ax: Axes, per_inch: float) -> int:
     """Return about how many letters fit across a panel."""
     grid = ax.get_gridspec()
     assert grid
@@ -100,7 +100,7 @@ def _add_legends(figure: Figure, results: Results, tops: dict[str, Axes]) -> Non
         for title, lines in results.panels.items()
     }
     first, *others = names
-    room = _letters(ax := tops[first], 9)
+    room = _letters_across(ax := tops[first], 9)
     if all(names[it] == names[first] for it in others):
         labels = names[first]
     elif len(names[first]) <= MOST_IN_A_PANEL and max(map(len, chain(*names.values()))) <= room:
@@ -123,20 +123,20 @@ def _add_legends(figure: Figure, results: Results, tops: dict[str, Axes]) -> Non
     figure.legend(ax.lines, labels, loc="outside lower center", ncols=columns, handlelength=3)
 
 
-def _scale_x(ax: Axes, clock: str, is_log: bool) -> None:
+def _scale_x(ax: Axes, x_column: str, is_log: bool) -> None:
     if is_log:
         ax.set_xscale("log", nonpositive="mask")
     else:
         ax.update_datalim([(0, 0)], updatey=False)
-    if clock == "bytes":
+    if x_column == "bytes":
         ax.xaxis.set_major_formatter(EngFormatter("B"))
         ax.xaxis.set_minor_formatter(NullFormatter())
         if not is_log:
-            ax.locator_params("x", nbins=min(8, _letters(ax, 1.3)))
+            ax.locator_params("x", nbins=min(8, _letters_across(ax, 1.3)))
     ax.margins(x=0.02)
 
 
-def _clock(results: Results) -> str:
+def _x_column(results: Results) -> str:
     """Return the column of the curves that the figure is drawn against."""
     if x := results.plan.figure.x:
         return AXES[x]
@@ -148,8 +148,8 @@ def _clock(results: Results) -> str:
     return "epoch" if epochs else "step"
 
 
-def _plot(ax: Axes, line: Line, index: int, clock: str, measure: str) -> None:
-    (x, values), style = line.against(clock, measure), line_style(index)
+def _plot(ax: Axes, line: Line, index: int, x_column: str, measure: str) -> None:
+    (x, values), style = line.against(x_column, measure), line_style(index)
     if measure == "consensus_error" and not line.experiment.averages:
         values[:, 0] = np.nan  # All nodes start equal, and a log axis has no zero.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # All-NaN columns warn.
@@ -158,7 +158,7 @@ def _plot(ax: Axes, line: Line, index: int, clock: str, measure: str) -> None:
     ax.plot(x, middle, linewidth=1.4, **style)
 
 
-def _scale(ax: Axes, measure: str, lines: list[Line]) -> None:
+def _scale_y(ax: Axes, measure: str, lines: list[Line]) -> None:
     values = np.concatenate([line.columns(measure).ravel() for line in lines])
     values = values[values > 0]
     if measure.endswith("accuracy"):

@@ -61,11 +61,11 @@ def write_study(plan: Plan, folder: Path, store: Path) -> list[Part]:
         except OSError as error:
             raise cannot_write(folder, error) from None
         part.svg = inline_svg(figure, part.plan.figure.title)
-        part.findings = list(map(_unbroken, judge(results, list(found.values()))))
+        part.findings = list(map(_with_minus_signs, judge(results, list(found.values()))))
         part.notes = results.lines[0].curves[0].notes if results.shows_data else []
         part.table, part.caption = cells_of(results), caption_of(results)
         part.drawn = Drawn(rows_of(results, results.lines), files)
-        part.sockets = _sockets(results, store)
+        part.sockets = _socket_comparison(results, store)
         part.estimated = not all(line.trials[0].exact for line in results.lines)
     write_page(folder / PAGE, "paper.html", plan.study.title, study=plan.study, parts=parts)
     return parts
@@ -75,12 +75,12 @@ def write_overview(out: Path, studies: list[tuple[Plan, list[Part]]]) -> None:
     write_page(out / PAGE, "paper-overview.html", "The paper's experiments", studies=studies)
 
 
-def _unbroken(finding: Finding) -> Finding:
+def _with_minus_signs(finding: Finding) -> Finding:
     """Put a real minus into numbers such as 1e-13, so that a browser breaks no line there."""
     return finding._replace(ours=re.sub(r"(?<=\de)-", "−", finding.ours))
 
 
-def _sockets(results: Results, store: Path) -> str:
+def _socket_comparison(results: Results, store: Path) -> str:
     trials = [trial for line in results.lines for trial in line.trials]
     real = [trial for trial in trials if trial.sockets]
     if not real:

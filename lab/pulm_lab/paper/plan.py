@@ -181,8 +181,8 @@ def _plan_figure(
     trials, data, skipped = {}, {}, None
     for values, settings in points.items():
         # A rule's own setting goes only to the rules that declare it.
-        rivals = declared - {*own_keys(rule)} if (rule := rules[values]) else declared
-        settings = {key: it for key, it in (settings | given).items() if key not in rivals}
+        of_other_rules = declared - {*own_keys(rule)} if (rule := rules[values]) else declared
+        settings = {key: it for key, it in (settings | given).items() if key not in of_other_rules}
         experiment = _experiment(settings, folder, given, source)
         _check(figure, experiment, options, source)
         if (name := experiment.task.data) in PUBLISHED:

@@ -60,16 +60,16 @@ class Line:
             row[: len(curve.rows)] = curve.column(name)
         return table
 
-    def against(self, clock: str, measure: str) -> tuple[Vector, Vector]:
+    def against(self, x_column: str, measure: str) -> tuple[Vector, Vector]:
         """Return x values, and the measure interpolated at them with one row a seed.
 
         Seeds send different bytes if messages vary, so x is that of the curve that goes furthest.
         """
-        x = max((curve.column(clock) for curve in self.curves), key=lambda column: column[-1])
+        x = max((curve.column(x_column) for curve in self.curves), key=lambda column: column[-1])
         rows = []
         for curve in self.curves:
             beyond = np.nan if curve.diverged else None
-            rows.append(np.interp(x, curve.column(clock), curve.column(measure), right=beyond))
+            rows.append(np.interp(x, curve.column(x_column), curve.column(measure), right=beyond))
         return x, np.array(rows)
 
 
@@ -144,12 +144,12 @@ class Results:
 def stored_curve(trial: Trial, store: Path) -> Curve:
     path = curve_path(store, trial.key)
     if not (curve := read_curve(path)):
-        raise RunError(f"{path} has gone. Give the same command again.")
+        raise RunError(f"{path} is missing or damaged. Run the same command again.")
     return curve
 
 
 def load_results(plan: FigurePlan, store: Path) -> Results:
-    figure, rivals = plan.figure, dict[tuple[Value, ...], list[Line]]()
+    figure, candidates = plan.figure, dict[tuple[Value, ...], list[Line]]()
     varied = figure.sweep | figure.tune
     named = frozenset(key for key, cases in varied.items() if are_named(key, cases))
     for values, trials in plan.trials.items():
@@ -161,12 +161,12 @@ def load_results(plan: FigurePlan, store: Path) -> Results:
         used = {*named, "topology", *flatten(trials[0].experiment)}
         chosen = {key: it for key, it in zip(figure.tune, tuned, strict=True) if key in used}
         line = Line(swept, trials, curves, data, chosen, named, figure.labels)
-        rivals.setdefault(at, []).append(line)
-    best = [min(lines, key=partial(_badness, figure.measures[0])) for lines in rivals.values()]
-    return Results(plan, best, [line for lines in rivals.values() for line in lines])
+        candidates.setdefault(at, []).append(line)
+    best = [min(lines, key=partial(_rank, figure.measures[0])) for lines in candidates.values()]
+    return Results(plan, best, [line for lines in candidates.values() for line in lines])
 
 
-def _badness(measure: str, line: Line) -> tuple[int, float]:
+def _rank(measure: str, line: Line) -> tuple[int, float]:
     """Rank a line by how many of its runs blew up, and then by its median at the end."""
     median = float(np.median(line.last(measure)))
     return sum(it.blew_up for it in line.curves), -median if measure == "accuracy" else median

@@ -73,7 +73,7 @@ def panel_of(key: str) -> Panel:
 def shown_panels(runs: Sequence[Run]) -> list[str]:
     """List the panels with something to show. A flat line at 100% delivered is left out."""
 
-    def tells(key: str, values: Vector) -> bool:
+    def has_something_to_show(key: str, values: Vector) -> bool:
         if key == "delivered":
             return bool((values < 1).any())
         return bool(np.isfinite(_drawable(values, panel_of(key).scale == "log")).any())
@@ -82,7 +82,9 @@ def shown_panels(runs: Sequence[Run]) -> list[str]:
     return [
         key
         for key in (*logged, *PANELS)
-        if any(key in run.curves and tells(key, run.curves[key].values) for run in runs)
+        if any(
+            key in run.curves and has_something_to_show(key, run.curves[key].values) for run in runs
+        )
     ]
 
 

@@ -1,4 +1,4 @@
-"""How well a run's model does: where it errs on held-out samples, and its largest weights."""
+"""How well a run's model does: where it has_errors on held-out samples, and its largest weights."""
 
 from pathlib import Path
 
@@ -20,18 +20,18 @@ def fit(folder: Path) -> Figure | None:
     if not (folder / CARD).exists():
         return None
     model, scores = SavedModel.load(folder, {}), Scores.load(folder)
-    errs = scores and (scores.total.confusion or scores.points)
-    weighs = model.card.model in WITHOUT_TORCH and model.card.features
-    if not (panels := bool(errs) + bool(weighs)):
+    has_errors = scores and (scores.total.confusion or scores.points)
+    has_weights = model.card.model in WITHOUT_TORCH and model.card.features
+    if not (panels := bool(has_errors) + bool(has_weights)):
         return None
     figure, axes = new_figure(1, panels, size=(WIDTH * panels / 2, 4.2))
-    if scores and errs:
+    if scores and has_errors:
         which = "held-out" if scores.held_out else "training"
         if scores.points:
             _residuals(axes[0], scores, which)
         else:
             _confusion(axes[0], scores, model, which)
-    if weighs:
+    if has_weights:
         _weights(axes[-1], model)
     return figure
 

@@ -80,13 +80,13 @@ def _read_run(path: Path) -> Run:
     folder = RunFolder(path)
     experiment, rounds = folder.experiment, analysis.rounds_done(folder)
     marks = np.linspace(0, rounds, min(rounds, MOST_MARKS) + 1).round().astype(int)
-    times, steps = _clock(folder, marks), _steps(folder)
+    times, steps = _times_at(folder, marks), _steps(folder)
     seconds, points = times - times[0], [analysis.point(entries) for entries in steps]
     summary = folder.summary()
     if summary is None or summary.get("rounds") != analysis.rounds_with_averages(folder):
         summary = summarize(folder, None)  # The run was resumed.
     absences, away = [], analysis.absences(folder)
-    warnings = _warnings(folder, points, bool(summary.get("stopped"))) + _folded(folder)
+    warnings = _warnings(folder, points, bool(summary.get("stopped"))) + _tally_notes(folder)
     if len(away) > MOST_ABSENCES:
         warnings.append(f"Of {len(away):,} absences, only the last {MOST_ABSENCES} are shown.")
         away = sorted(away, key=lambda it: rounds if it.back is None else it.back)[-MOST_ABSENCES:]
@@ -111,7 +111,7 @@ def _read_run(path: Path) -> Run:
     )
 
 
-def _clock(folder: RunFolder, marks: Vector) -> Vector:
+def _times_at(folder: RunFolder, marks: Vector) -> Vector:
     """Return the time at each mark. The times never decrease, whatever the hosts' clocks do."""
     starts = (
         interval.began for record in analysis.records(folder) for interval in record.intervals
@@ -132,7 +132,7 @@ def _steps(folder: RunFolder) -> list[list[Entry]]:
     return steps
 
 
-def _folded(folder: RunFolder) -> list[str]:
+def _tally_notes(folder: RunFolder) -> list[str]:
     tallies = (record.tally for record in analysis.records(folder))
     spans = [
         (
