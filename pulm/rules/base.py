@@ -136,6 +136,7 @@ class Rule(RuleTraits):
         `step` counts the rule's steps from 0, and skips those that the node has missed. `g` is the
         gradient of this node's loss at `x`, and is empty in a rule that `averages`. With
         `algorithm.local_steps`, `g` stands for all those steps: they lead to `x - step_size * g`.
+        A rule that declares `takes_loss` or `second_order` gets more numbers after the gradient.
         """
 
     @abstractmethod
