@@ -101,7 +101,7 @@ class Agent:
         self.use(self.rule)
         self._periods = Periods(self.algorithm)
         self._period_rounds = self.algorithm.rounds_in(0) if self._periods.are_equal else None
-        self._enter_period(0, 0)
+        self._open(0, 0)
 
     def use(self, rule: Rule) -> None:
         """Set the rule. Replay changes it where an earlier release's run was resumed."""
@@ -110,7 +110,8 @@ class Agent:
         self.rule = rule
         self.frame_bytes, self.largest_frame = HEADER_BYTES + usual, HEADER_BYTES + largest
 
-    def _enter_period(self, period: int, first_round: int) -> None:
+    def _open(self, period: int, first_round: int) -> None:
+        """Enter a period. The rule gets its gradient only with the next `send`."""
         self.period, self.begun = period, False
         self.next_period_round = first_round + (
             self._period_rounds or self.algorithm.rounds_in(period)
@@ -244,7 +245,7 @@ class Agent:
         # When two partitions merge, the result has the steps of the one that took fewer.
         if self._skipped_heard:
             self.skipped, self._skipped_heard = max(self.skipped, self._skipped_heard), 0
-        self._enter_period(self.period + 1, self.round)
+        self._open(self.period + 1, self.round)
         return True
 
     def _end_period(self) -> None:
@@ -306,7 +307,7 @@ class Agent:
     def _move_to(self, round: int) -> None:
         self.round, self._skipped_heard = round, 0
         period = self._periods.period_of(round)
-        self._enter_period(period, self._periods.first_round(period))
+        self._open(period, self._periods.first_round(period))
 
     def _period_of(self, step: int) -> int:
         return -(-step // self.period_steps)
@@ -342,6 +343,6 @@ class Agent:
         self.round, self.recovery_rounds = snapshot.round, snapshot.recovery_rounds
         self.recovering = self.recovery_rounds > 0
         self.skipped, self._skipped_heard = int(state.get(OWN + "skipped", [0])[0]), 0
-        self._enter_period(self._period_of(snapshot.step) + self.skipped, snapshot.round)
+        self._open(self._period_of(snapshot.step) + self.skipped, snapshot.round)
         self.step = self.newest_step = snapshot.step
         self.finished = self.step >= self.last_step

@@ -44,7 +44,8 @@ def simulate(
 
     Raises `InputError` if the settings, the data, the model or `out` cannot be used. Raises
     `RunError` if the run fails, as when it diverges. A run that only misses `algorithm.tolerance`
-    raises nothing, so check `Result.ok`.
+    raises nothing, so check `Result.ok`. A network that is not strongly connected only adds a line
+    to `Result.summary["warnings"]`.
 
     Ctrl-C ends the run after the current step. The summary and the model are written, and then
     `KeyboardInterrupt` is raised.
