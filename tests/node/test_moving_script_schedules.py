@@ -91,3 +91,13 @@ def test_a_deaf_node_takes_its_share_of_a_step_while_it_is_mixed_and_then_whole_
 
     assert length_of_a_step(6.5, 7.5) == pytest.approx(1 / 4)
     assert length_of_a_step(8.5, 9.5) == pytest.approx(1)
+
+
+def test_a_script_that_names_pulm_keeps_the_timetable_of_its_steps(tmp_path):
+    """Its steps go by PULM-DGD, with several rounds each, although a step of PULM has one."""
+    weights = []
+    for name in ("pulm-dgd", "pulm"):
+        world = short_script(tmp_path / name, 0, {"algorithm.name": name}, lines=())
+        weights.append(final_weights(world))
+        assert not any(it.program.script.board.node.inbox.rejected.total() for it in world.nodes)
+    assert weights[0] == weights[1]

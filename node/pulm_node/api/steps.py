@@ -35,6 +35,7 @@ from pulm_node.api.sparse_step import SparseMixing
 from pulm_node.api.step import Mixing, Rank, Step, StepCall, Windows
 from pulm_node.sync.clock import ClockPacer
 from pulm_node.sync.states import Event
+from pulm_node.sync.timetable import algorithm_of_steps
 from pulm_node.sync.timing import QUICK_HEARTBEAT
 from pulm_node.update_notices import UpdateNotices
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Source, Wait, Waiting
@@ -52,8 +53,7 @@ class Steps:
         self._board, self._engine, self._on_missed = board, board.node.engine, on_missed
         self.pacer, self.period = board.node.pacer, experiment.algorithm.local_steps
         self.by_clock = self.pacer if isinstance(self.pacer, ClockPacer) else None
-        name = experiment.algorithm.name if experiment.algorithm.replaces_pulm else "pulm-dgd"
-        self._algorithm = experiment.algorithm.model_copy(update={"name": name, "step_size": 1.0})
+        self._algorithm = algorithm_of_steps(experiment).model_copy(update={"step_size": 1.0})
         self._seed, self._last = experiment.seed, StepCall()
         self._notices = UpdateNotices(board.index, self.pacer.parts.warn)
         self.slots: list[Slot] = []

@@ -10,7 +10,7 @@ A script's large model goes in pieces, and an exchange then has its rounds once 
 import math
 
 from pulm.experiment import Experiment
-from pulm.experiment.settings import FOREVER
+from pulm.experiment.settings import FOREVER, AlgorithmSettings
 from pulm.periods import Periods
 from pulm_net.datagrams.writer import bytes_on_network
 from pulm_net.wire import TRAILER_TYPE
@@ -26,12 +26,20 @@ def rounded_up(seconds: float) -> float:
     return float(f"{math.ceil(round(seconds / unit, 6)) * unit:.2g}")
 
 
+def algorithm_of_steps(experiment: Experiment) -> AlgorithmSettings:
+    """Return the settings of the rule that takes the steps. For a script, `pulm` means PULM-DGD."""
+    algorithm = experiment.algorithm
+    if experiment.task.script and not algorithm.replaces_pulm:
+        return algorithm.model_copy(update={"name": "pulm-dgd"})
+    return algorithm
+
+
 class Timetable:
     """The lengths of rounds and exchanges, and the clock's limits that follow from them."""
 
     def __init__(self, experiment: Experiment, frame_bytes: int) -> None:
         self._runtime = experiment.runtime
-        self._algorithm, self._nodes = experiment.algorithm, experiment.nodes
+        self._algorithm, self._nodes = algorithm_of_steps(experiment), experiment.nodes
         self._periods = Periods(self._algorithm)
         self.steps_are_timed = self._algorithm.local_seconds is not None
         steps = FOREVER if experiment.task.script else experiment.last_step
