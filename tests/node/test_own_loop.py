@@ -151,6 +151,21 @@ def test_started_alone_a_script_is_a_cluster_of_one():
             cluster.average([np.nan])
 
 
+def test_alone_too_a_mean_with_no_weight_is_not_ok():
+    with join() as cluster:
+        assert cluster.average(5.0, weight=3).ok
+        assert not cluster.average(np.nan, weight=0).ok
+
+
+def test_masked_entries_are_not_averaged_as_numbers():
+    gap = np.ma.masked_equal([21.0, -999.0], -999.0)
+    with join() as cluster:
+        for given in (gap, {"heat": gap}, [gap, gap], [[gap], [gap]]):
+            with pytest.raises(InputError, match="masked entries"):
+                cluster.average(given)
+        assert cluster.average(gap[:1]).value.tolist() == [21]
+
+
 @pytest.mark.parametrize("loss", [0, also(0.3)])
 def test_a_large_average_is_sent_once_where_nothing_is_lost_and_is_right_anyway(tmp_path, loss):
     program = """

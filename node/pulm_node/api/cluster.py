@@ -152,14 +152,18 @@ class Cluster:
         if weight == 0:  # The mean of no samples is often NaN.
             values.vector = np.nan_to_num(values.vector, posinf=0, neginf=0)
         if not is_finite(values.vector):
-            raise InputError(f"node {self.index} cannot average numbers that are not finite.")
+            raise InputError(
+                f"node {self.index} cannot average numbers that are not finite, or masked "
+                "entries. Fill them in, or give weight=0 if this node has no value."
+            )
         if rounds < 1 or not tolerance >= 0:
             raise InputError("average needs rounds of at least 1, and a tolerance of at least 0.")
         if timeout is not None and not timeout > 0:
             raise InputError("average needs a timeout above 0 seconds, or none.")
         if not (session := self._session):
             alone = 2 - 2 / self.nodes  # A loader's worker has a node's index, but not its links.
-            return Average(values.like(values.vector), alone, 0, 1, (self.index,), not alone)
+            ok = not alone and weight != 0
+            return Average(values.like(values.vector), alone, 0, 1, (self.index,), ok)
         call = Call("average", str(name)[:200], values.layout, _line())
         limits = float(tolerance), int(rounds), float(timeout or math.inf), weight
         mean = session.drive(session.script.means.average(values.vector, call, *limits))

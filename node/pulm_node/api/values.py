@@ -51,6 +51,7 @@ def _arrays(given: Any) -> Any:
         given = given.detach().cpu().to_dense()
         given = (given.cdouble() if given.is_complex() else given.double()).numpy(force=True)
     with suppress(ValueError, TypeError, RuntimeError):
+        given = _masked_as_nan(given)
         return np.asarray(given, complex if np.iscomplexobj(given) else float, order="C")
     if not isinstance(given, list | tuple):
         raise InputError(
@@ -60,6 +61,14 @@ def _arrays(given: Any) -> Any:
     parts = [_arrays(part) for part in given]
     alike = all(isinstance(it, np.ndarray) and it.shape == parts[0].shape for it in parts)
     return np.array(parts) if alike else parts
+
+
+def _masked_as_nan(given: Any) -> Any:
+    """Put NaN in place of masked entries, since `np.asarray` would uncover what lies under them."""
+    if isinstance(given, list | tuple) and given and not isinstance(given[0], int | float):
+        return [*map(_masked_as_nan, given)]
+    is_masked = isinstance(given, np.ndarray) and hasattr(given, "mask")
+    return np.where(given.mask, np.nan, given) if is_masked else given
 
 
 def _leaves(tree: Any) -> Iterator[Vector]:
