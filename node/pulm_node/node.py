@@ -8,6 +8,7 @@ and clock in the tests. They feed it frames and answers, and call `tick` about t
 
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from pulm.errors import InputError, name_nodes
@@ -187,7 +188,7 @@ class Node(GossipNode):
                 links.incarnation,
                 links.open_barrier(self._timing),
                 self.clock,
-                SettingChecksums.for_barrier(given).explain,
+                partial(_explain_refusal, given),
             )
             kind = AutoPacer if sync == "auto" else BarrierPacer
             self.pacer = kind(parts, self._timing, self.barrier)
@@ -229,3 +230,17 @@ class Node(GossipNode):
         if self.outbox.state == State.RECOVERING and not round_is_stuck:
             return "the parameters of a node that is up to date"
         return self.pacer.waiting_for()
+
+
+def _explain_refusal(experiment: Experiment, checksums: bytes) -> str | None:
+    """Say how the coordinator's settings differ. It never sees what a script gives to `join`."""
+    why = SettingChecksums.for_barrier(experiment).explain(checksums)
+    if not (why and experiment.task.script):
+        return why
+    if (rule := experiment.algorithm.given_class) and "algorithm.name" in why:
+        return (
+            f"does not know the rule {rule.__name__}, which the script gave as a class. Put the "
+            "class in a file of its own, call join() with no experiment, and start `pulm launch` "
+            f"or the coordinator with --set algorithm.name=FILE.py:{rule.__name__}"
+        )
+    return f"{why}. If the script gives join() an experiment, `pulm launch` needs it too"

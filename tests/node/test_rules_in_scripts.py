@@ -1,4 +1,4 @@
-"""A user's rule in an own loop."""
+"""A user's rule in a script."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from pulm.rules import make_rule
 from pulm.runs.summary import summarize
 from pulm_node.api.kept_rules import KeptRules
 from tests.node.copies import FULL, figures
-from tests.support import ROOT, also
+from tests.support import ROOT, also, pulm
 
 MOMENTUM = f"{ROOT}/examples/own-rule/rule.py:Momentum"
 SIGNED = f"{ROOT}/tests/library/signed_rule.py:Signed"
@@ -51,3 +51,18 @@ def test_a_rule_that_would_not_take_the_models_x_is_refused():
     algorithm = load_experiment(None, {"algorithm.name": Forgetful}).algorithm
     with pytest.raises(RunError, match="Add it to `remembers`"):
         KeptRules().resume("", 0, np.ones(1), lambda: make_rule(algorithm, 0, 1, np.zeros(1)))
+
+
+@pytest.mark.thorough
+def test_a_class_that_the_launcher_lacks_is_named_with_the_remedy(tmp_path):
+    (tmp_path / "train.py").write_text("""
+import pulm.rules.gossip
+from pulm_node import join
+class Mine(pulm.rules.gossip.Dgd):
+    pass
+join(pulm.load_experiment(None, {"nodes": 2, "algorithm.name": Mine}))
+""")
+    done = pulm("launch", "-n", 2, "train.py", cwd=tmp_path)
+    assert done.returncode == 1
+    assert "does not know the rule Mine, which the script gave as a class" in done.stderr
+    assert "--set algorithm.name=FILE.py:Mine" in done.stderr
