@@ -1,4 +1,8 @@
-"""One node. The public names are for your own loop: `join`, `Readings`, and what they return."""
+"""A node of a cluster, and the API that makes your own script one.
+
+Call `join` to train a model or to average arrays with other nodes. Open `Readings` to share a few
+live numbers without waiting. The other public names are what those two return or take.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

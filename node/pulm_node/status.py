@@ -29,32 +29,54 @@ MOST_ROWS, MOST_WARNINGS, MOST_RANGES = 12, 5, 4
 
 @dataclass
 class NodeStatus:
-    """One node. A figure is None where it does not apply or is not known."""
+    """One node in `ClusterStatus.nodes`. A figure is None if it does not apply or is unknown."""
 
     node: int
+    """The node's index."""
     state: State
+    """What the node is doing.
+
+    A running node is `"starting"`, `"catching up"` or `"taking part"`, and at its end `"finished"`.
+    A script sees a silent sender as `"not heard"`. `pulm status` can also see that a node is
+    `"frozen"`, `"down"`, or `"stopped"` with its run. Any other node is `"unknown"`.
+    """
     step: int | None = None
+    """How many steps it has done."""
     round: int | None = None
+    """How many rounds of messages it has done."""
     rounds_per_second: float | None = None
+    """Its rounds in a second, over the last few seconds."""
     loss: float | None = None
+    """Its loss on its last batch, or the last that its script gave to `Cluster.log`."""
     accuracy: float | None = None
-    sent_per_second: float | None = None  # in bytes
+    """Its latest accuracy, from 0 to 1."""
+    sent_per_second: float | None = None
+    """The bytes that it broadcasts in a second."""
     received_per_second: float | None = None
+    """The bytes that it receives in a second, from all senders."""
     hears: dict[int, float | None] | None = None
-    """By sender, the share of due messages that came. None if it is heard, but none was due."""
-    hears_others: bool = False  # beyond the senders that its metrics name
+    """For each sender's index, the share of its expected messages that came lately.
+
+    The share is None if the sender is heard, but no message was expected of it.
+    """
+    hears_others: bool = False
+    """Whether it hears further senders. In a large cluster, `hears` names only some."""
     waits_for: str | None = None
-    waited: float | None = None  # in seconds
-    position: tuple[float, float] | None = None  # in a simulated mobile network
+    """What it is waiting for, in words, if that wait has lasted over a second."""
+    waited: float | None = None
+    """How many seconds that wait has lasted."""
+    position: tuple[float, float] | None = None
+    """Its x and y in a simulated mobile network, each from 0 to 1."""
 
     @property
     def cut_from(self) -> list[int]:
-        """The senders whose links deliver next to nothing."""
+        """The indexes of the senders from which at most a tenth of the messages come."""
         shares = (self.hears or {}).items()
         return [j for j, share in shares if share is not None and share <= WORKING_SHARE]
 
     @property
     def heard(self) -> list[int]:
+        """The indexes of the senders in `hears` whose links work."""
         return sorted(set(self.hears or ()) - set(self.cut_from))
 
 
@@ -63,7 +85,9 @@ class Notice:
     """A warning in plain words. A serious one means that the cluster is not healthy."""
 
     text: str
+    """What is wrong and, where that is known, what to do about it."""
     serious: bool = False
+    """Whether it makes `ClusterStatus.ok` false."""
 
     @classmethod
     def of_line(cls, line: str, serious: bool = False) -> "Notice":
@@ -73,27 +97,51 @@ class Notice:
 
 @dataclass
 class ClusterStatus:
-    """A cluster at one moment. `str` gives one screen of text, and `as_dict` all of it for JSON."""
+    """A cluster at one moment, as `Cluster.status` returns it and `pulm status` shows it.
+
+    Print it for one screen of text. A figure is None if it does not apply or is unknown.
+    `pulm status` reads all nodes' metrics. `Cluster.status` has only one node's view: its figures
+    are that node's own, and it leaves the fields after `accuracy` empty, except `logged`.
+    """
 
     phase: Phase
+    """`"starting"`, `"running"` or `"ended"`, or `"unreachable"` if no node answers."""
     nodes: list[NodeStatus]
+    """The state and the figures of each node, in the order of their indexes."""
     warnings: list[Notice] = field(default_factory=list)
+    """What needs attention. Each warning has a `text`, and may be `serious`."""
     step: int | None = None
+    """The highest step of any node."""
     rounds_per_second: float | None = None
+    """The median of the nodes' rounds in a second."""
     loss: float | None = None
+    """The mean of the nodes' latest losses."""
     accuracy: float | None = None
+    """The mean of the nodes' latest accuracies, from 0 to 1."""
     consensus_error: float | None = None
-    delivered: float | None = None  # the share of all due messages
+    """An estimate of how far apart the nodes' parameters are, as a mean squared distance."""
+    delivered: float | None = None
+    """The share of all expected messages that came in the last few seconds."""
     logged: dict[str, float] = field(default_factory=dict)
+    """By name, the other numbers that scripts gave to `Cluster.log`, as means over the nodes."""
     readings: dict[str, dict[str, float]] = field(default_factory=dict)
-    """By name: their `mean`, the fewest `nodes` whose values any node holds, and the `oldest`."""
+    """For each name of a live reading, a dict of figures.
+
+    `"nodes"` is the fewest values that any node holds, `"oldest"` is the age in seconds of the
+    oldest one, and `"mean"` is their mean if they are single numbers.
+    """
     faults: list[str] = field(default_factory=list)
-    result: list[tuple[str, str]] = field(default_factory=list)  # the summary's rows, at the end
-    stopped: bool = False  # before its end, as by Ctrl-C
-    updates_lacking: float | None = None  # the largest share of sparse updates that a node lacks
+    """The injected faults that are in force, in words."""
+    result: list[tuple[str, str]] = field(default_factory=list)
+    """Once the run has ended, the rows of its summary, each as a label and a text."""
+    stopped: bool = False
+    """Whether the run was stopped before its end, as by Ctrl-C."""
+    updates_lacking: float | None = None
+    """With `algorithm.top_k`, the largest share of the updates that any node lacks."""
 
     @property
     def has_problem(self) -> bool:
+        """Whether any warning is serious."""
         return any(it.serious for it in self.warnings)
 
     @property
@@ -102,12 +150,15 @@ class ClusterStatus:
         return self.phase in ("running", "ended") and not (self.has_problem or self.stopped)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return all fields, `ok` and a `version` as plain data, with None for NaN or infinity."""
         return {"version": VERSION, "ok": self.ok, **_finite(asdict(self))}
 
     def to_json(self) -> str:
+        """Return `as_dict` as JSON, which is what `pulm status --json` prints."""
         return json.dumps(self.as_dict(), indent=2)
 
     def headline(self) -> str:
+        """Return a summary in one line, such as `Running, and healthy: 3 taking part.`"""
         counts = Counter(node.state for node in self.nodes)
         states = ", ".join(f"{count} {state}" for state, count in counts.most_common())
         verdict = "healthy" if self.ok else "not healthy"
@@ -294,4 +345,5 @@ def long_waits(nodes: Iterable[NodeStatus]) -> list[Notice]:
 
 
 def subject(nodes: list[int]) -> str:
+    """Return the start of a sentence about these nodes, as in "Nodes 1, 2 are"."""
     return f"{name_nodes(nodes).capitalize()} {'are' if nodes[1:] else 'is'}"

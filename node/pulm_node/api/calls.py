@@ -123,27 +123,47 @@ _STATUS = TypeAdapter(Status)
 
 @dataclass(frozen=True)
 class Average:
-    """The result of `Cluster.average`. Nodes can differ in `ok` and in `members`."""
+    """The result of `Cluster.average`. Check `ok` before you use `value`.
+
+    No node knows who has heard it, so two nodes can differ in `ok` and in `members`.
+    """
 
     value: Any
-    """The mean over `members`: numpy arrays of float64, in the shapes and dicts that were given."""
+    """The mean over `members`, in the dicts, lists and shapes that were given.
+
+    Each number, array or tensor comes back as a numpy array of float64, or of complex128 if it was
+    complex. A list of arrays of one shape comes back as one array. A node that has missed the call
+    gets its own value.
+    """
     certificate: float
-    """The error is at most this times the largest norm of any node's values, plus rounding."""
+    """A bound on the error of `value`, relative to the largest norm of any node's value.
+
+    It leaves out floating-point rounding, and assumes that all senders are honest. It is 0 for an
+    exact mean. Without a quorum, it also allows for the nodes that are missing.
+    """
     rounds: int
-    """The rounds of PULM that it took, or 0 if the values travelled by gossip."""
+    """The rounds of messages that the averaging took.
+
+    It is 0 if none were needed. That is so for up to 32 numbers on a full network with no simulated
+    loss, which the nodes pass on as they are.
+    """
     nodes: int = 1
     """How many `members` there are."""
     members: tuple[int, ...] = (0,)
-    """The indexes of the nodes that took part."""
+    """The indexes of the nodes whose values are in the mean."""
     ok: bool = True
-    """Whether the certificate met the tolerance, and `members` are a quorum."""
+    """Whether the mean can be relied on.
+
+    It is true if `certificate` met the tolerance, `members` are a quorum, and not all of their
+    weights are 0. A quorum is `runtime.min_nodes` nodes, or by default a majority.
+    """
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """The result of `Cluster.agree`."""
+    """The result of `Cluster.agree`, which says whose weights went into the common ones."""
 
     members: tuple[int, ...]
-    """The nodes whose weights the mean is of. There are none if this node missed the call."""
+    """The indexes of the nodes that took part. It is empty if this node has missed the call."""
     ok: bool = True
-    """False if this node missed the call, and has only fetched the cluster's weights."""
+    """Whether this node took part. If not, it has fetched the cluster's current weights instead."""

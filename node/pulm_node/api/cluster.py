@@ -34,26 +34,38 @@ STATE_VERSION = 1
 
 
 class Cluster:
-    """A script's handle on the cluster, which `join` returns.
+    """A script's handle on its cluster. Get one from `join`.
 
-    All nodes must call `wrap`, `average`, `agree` and `spread` in the same order. They may take
-    different numbers of steps in between.
+    `wrap`, `average`, `agree` and `spread` are *collectives*: every node must call them in the same
+    order, and each waits for the other live nodes. Between two collectives, nodes may take
+    different numbers of optimizer steps. A node that waits takes part in the others' steps with a
+    gradient of zero. A collective needs a *quorum*, which is `runtime.min_nodes` nodes, or by
+    default a majority. A node that was dead, frozen or cut off catches up by itself.
+
+    Make all calls except `status` from one thread. A collective raises `pulm.InputError` if the
+    nodes make different calls. It raises `pulm.RunError` if this node has left the cluster, if
+    another node has stopped all with an error, or if this node cannot catch up.
+
+    When a script runs to its end, or a `with` block on the cluster ends without an error, training
+    stops on all nodes. After an exception or `close`, the other nodes go on.
     """
 
     def __init__(self, index: int, nodes: int, session: Session | None) -> None:
         self.index = index
         """This node's index, from 0."""
         self.nodes = nodes
-        """How many nodes there are."""
+        """How many nodes the experiment has, whether or not all are running."""
         self._session, self._view = session, OwnView(session) if session else None
         self._slots: list[tuple[Slot, TorchAdapter]] = []
         self._loaded: dict[str, Any] = {"optimizers": []}
 
     @property
     def step(self) -> int:
-        """How many steps the cluster has taken. A restarted script learns it in `wrap`.
+        """How many optimizer steps the cluster has taken. It is 0 before `wrap`.
 
-        With `algorithm.local_seconds`, a whole period counts as one step.
+        Count your loop and your scheduler by it, so that a node that was restarted or away jumps to
+        the present. With several optimizers, it is the highest of their counts. With
+        `algorithm.local_seconds`, all the steps between two averagings count as one.
         """
         if self._session:
             return self._session.script.recovery.tell_step()
@@ -68,13 +80,29 @@ class Cluster:
         max_grad_norm: float | None = None,
         weight: float | None = None,
     ) -> Optimizer:
-        """Make the optimizer's steps those of the whole cluster, and return the optimizer.
+        """Make each `optimizer.step()` a step of the whole cluster, and return the same optimizer.
 
-        Give the `model` too where it has buffers or weights that the optimizer does not hold. A
-        script that has loaded a checkpoint gives its `step`, or calls `load_state_dict` first.
-        All nodes take the weights of the node with the highest step, which at a fresh start is
-        node 0. A restarted node takes the cluster's weights. `max_grad_norm` clips the averaged
-        gradient. `weight` says how much this node's data counts, as in `weight=len(dataset)`.
+        This is a collective. All nodes start from the weights of the node with the highest step,
+        which at a fresh start is node 0. A restarted node takes the cluster's current weights,
+        optimizer state and step. Wrapping the same optimizer again changes nothing.
+
+        Arguments:
+
+        - `optimizer`: a torch optimizer, or a wrapper of one such as Lightning's or Opacus's.
+        - `model`: the module that it trains. Give it so that buffers, and weights that the
+          optimizer does not hold, are shared too.
+        - `step`: how many steps the weights have had, if the script has loaded a checkpoint. It is
+          not needed after `load_state_dict`.
+        - `max_grad_norm`: the norm to which the averaged gradient is clipped. It is refused where
+          nodes average their updates and not their gradients: with L-BFGS, with another rule than
+          PULM-DGD, and with `local_steps`, `local_seconds`, `momentum`, `bits`, `top_k` or
+          `overlap` in `[algorithm]`.
+        - `weight`: how much this node's data counts, as in `weight=len(dataset)`. By default all
+          nodes count equally.
+
+        Raises `pulm.InputError` if an argument is wrong, if the nodes' models differ, or if the
+        model needs more memory than is free. Raises `pulm.RunError` without a quorum. Later,
+        `optimizer.step()` raises `pulm.RunError` if this node's gradient is not finite.
         """
         import torch
 
@@ -141,12 +169,27 @@ class Cluster:
         timeout: float | None = None,
         weight: float | None = None,
     ) -> Average:
-        """Return the mean of numbers, arrays or tensors, or of dicts and lists of them.
+        """Return the mean of the nodes' values, as an `Average`.
 
-        The mean is of the nodes that take part. Look at the result's `ok`: it is False without a
-        quorum, if the certificate is above `tolerance` after `rounds` or `timeout` seconds, and if
-        this node has missed the call. Averages with different names are never mixed. With a
-        `weight` on every node, such as its number of samples, the mean is the weighted one.
+        This is a collective, and the mean is over the nodes that take part. Check the result's
+        `ok`, since no error is raised if there is no quorum, if the tolerance is not met, or if
+        the other nodes have made the call without this one.
+
+        Arguments:
+
+        - `array`: this node's value. It is a number, a numpy array or a torch tensor, or dicts and
+          lists of them, with the same keys and shapes on every node.
+        - `tolerance`: averaging stops once the result's `certificate` is at most this.
+        - `rounds`: the most rounds of messages to spend on reaching the tolerance.
+        - `name`: tells this average from others. Averages with different names are never mixed, so
+          in a loop give each pass its own, as in `name=f"loss {epoch}"`.
+        - `timeout`: the most seconds to spend, waiting for other nodes included. By default, the
+          call waits for every live node.
+        - `weight`: how much this node's value counts, such as its number of samples. Give it on
+          every node or on none. With a weight of 0, the value may be NaN.
+
+        Raises `pulm.InputError` if an argument is wrong, or if the value is not finite or has
+        masked entries. Raises `pulm.RunError` if the mean is too large for float64.
         """
         values, weight = Values(array), _checked_weight(weight, "average")
         if weight == 0:  # The mean of no samples is often NaN.
@@ -170,22 +213,29 @@ class Cluster:
         return replace(mean, value=values.like(mean.value))
 
     def agree(self) -> Agreement:
-        """Give the nodes that are there the same weights, bit for bit: their mean.
+        """Give all nodes that take part the same weights, bit for bit, and return an `Agreement`.
 
-        Call it before saving. It raises RunError without a quorum. A node with fewer batches waits
-        here, and meanwhile takes the others' steps with them. With `algorithm.top_k`, the last
-        steps go out as one more update, and all take the weights that hold the most updates.
+        This is a collective. During training the nodes' weights are only close, so call it on every
+        node after the last step and before saving. The new weights are the nodes' mean, weighted
+        as in `wrap`. With `algorithm.top_k`, the last steps go out as one more update, and all
+        take the weights of the node that holds the most updates. A node that has missed the call
+        fetches the cluster's weights instead, and its result is not `ok`.
+
+        Raises `pulm.RunError` before `wrap`, without a quorum, or if no mean was found.
         """
         if session := self._training("agree"):
             return session.drive(session.script.agree(Call("agree", line=_line())))
         return Agreement((self.index,))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return what pulm adds to a checkpoint. Take it before the model's and the optimizer's.
+        """Return pulm's part of a checkpoint, as a dict for `torch.save`.
 
-        That is the step, pulm's momentum, the local steps that are not averaged yet, what a rule
-        of your own remembers, and with `algorithm.top_k` what has not been sent and which updates
-        the weights hold.
+        Call it before the `state_dict` of the model and of the optimizer, since it first finishes
+        any averaging that runs in the background. Each node saves its own.
+
+        The dict holds the step, pulm's momentum, the local steps that are not averaged yet, and
+        what a rule of your own remembers. With `algorithm.top_k`, it also holds what has not been
+        sent, and which updates the weights contain.
         """
         if session := self._session:
             session.settle()
@@ -194,7 +244,12 @@ class Cluster:
         return {"version": STATE_VERSION, "channel_round": channel_round, "optimizers": optimizers}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume from what `state_dict` returned. Call it before `wrap`."""
+        """Resume from `state`, a dict that `state_dict` returned on this node.
+
+        Load it, the model's state and the optimizer's state, and then call `wrap`.
+
+        Raises `pulm.RunError` after `wrap`, and `pulm.InputError` if `state` is no such dict.
+        """
         if self._slots:
             raise RunError("load_state_dict must come before wrap, as must the model's.")
         if not isinstance(state, Mapping) or state.get("version") != STATE_VERSION:
@@ -204,8 +259,11 @@ class Cluster:
     def spread(self) -> float:
         """Return how far apart the nodes' weights are.
 
-        The result is a weight's root mean square distance from its mean over the nodes. Beyond 32
-        weights it is an estimate, good to about an eighth.
+        This is a collective. The result is a weight's root mean square distance from its mean over
+        the nodes. Beyond 32 weights it is an estimate, good to about an eighth. It is NaN without
+        a quorum, or if the other nodes have made the call without this one.
+
+        Raises `pulm.RunError` before `wrap`.
         """
         if session := self._training("spread"):
             call = Call("spread", line=_line())
@@ -215,8 +273,14 @@ class Cluster:
     def log(
         self, numbers: Mapping[str, SupportsFloat] | None = None, /, **named: SupportsFloat
     ) -> None:
-        """Note numbers for the dashboard and the report, as in `log(loss=loss)`. It costs no
-        rounds, and other nodes need not call it. `accuracy` is a share, from 0 to 1."""
+        """Record numbers for the live page, the dashboard and the report, as in `log(loss=loss)`.
+
+        It sends nothing, and other nodes need not call it. Give each number as a keyword, or in the
+        dict `numbers`. A tensor with one element counts as a number. `loss` and `accuracy`, which
+        is a share from 0 to 1, have their own plots. Up to 32 other names are kept.
+
+        Raises `pulm.InputError` if a value is not one number, or if there are too many names.
+        """
         for name, given in {**(numbers or {}), **named}.items():
             try:
                 number = float(given.detach() if hasattr(given, "detach") else given)
@@ -235,10 +299,11 @@ class Cluster:
                 raise InputError(f"log keeps at most {MOST_LOGGED} names. Use fewer.")
 
     def status(self) -> ClusterStatus:
-        """Return what this node knows of the cluster now. Print it, or look at `ok` and `nodes`.
+        """Return what this node knows of the cluster now, as a `ClusterStatus`.
 
-        That is its own state, whom it hears and what it waits for, and the states of the nodes
-        that it hears. It sends nothing and never waits, and any thread may call it.
+        It has this node's own figures, whom it hears and what it waits for. Of each node that it
+        hears it has only the state, and other nodes are `"unknown"`. Print it, or look at `ok` and
+        `nodes`. The call sends nothing and never waits, and any thread may make it.
         """
         if self._view:
             return self._view.status()
@@ -246,7 +311,11 @@ class Cluster:
         return ClusterStatus("running", [own], step=self.step)
 
     def close(self) -> None:
-        """Leave the cluster, and let the others go on training. All hooks are removed."""
+        """Leave the cluster, and let the other nodes go on training.
+
+        It removes pulm's hooks, so the optimizer then steps on this node alone. It may wait a few
+        seconds for nodes that still need this one. Closing twice does nothing.
+        """
         self._leave(is_last=False)
 
     def __enter__(self) -> Self:

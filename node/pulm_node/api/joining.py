@@ -37,11 +37,39 @@ def join(
     metrics: str | None = None,
     max_megabytes: float = 512,
 ) -> Cluster:
-    """Join the cluster, and return once its other nodes are there.
+    """Make this process a node of a cluster, and return its `Cluster`.
 
-    Arguments mean what they do for `pulm node`, and default to the same PULM_ variables, which
-    `pulm launch` sets. If none of them implies other nodes, the cluster is this one node.
-    A process is in one cluster at a time, so a second `join` closes the first.
+    The call waits for the other nodes to start, for up to `runtime.start_timeout` seconds. Every
+    argument but `max_megabytes` defaults to an environment variable. `pulm launch` sets those, so
+    a launched script needs no arguments. With no peers and no multicast, the cluster is this one
+    node: the experiment is not used, and the script trains as plain torch does. A process is in
+    one cluster at a time, so a second `join` closes the first.
+
+    Arguments:
+
+    - `experiment`: the settings, which all nodes must share, as the path of a TOML file or as the
+      result of `pulm.load_experiment`. Default: `PULM_EXPERIMENT`, or else the default settings,
+      which simulate a lossy network. Under `pulm launch`, give it to the launcher instead.
+    - `index`: this node's index, from 0. Default: `PULM_INDEX`, or else the position of the peer
+      whose address is this machine's.
+    - `peers`: the addresses of all nodes in the order of their indexes, this node's included.
+      Write `"host-a,host-b:5600"`, a pattern such as `"node-{node}"`, or `"@FILE"` for a file that
+      lists them. Multicast needs none. Default: `PULM_PEERS`.
+    - `coordinator`: the address of `pulm coordinator`, as `"HOST[:PORT]"`. With none, the nodes
+      keep their rounds in step among themselves. Default: `PULM_COORDINATOR`.
+    - `keys`: the path of this node's key file from `pulm keys`, or of the folder that holds it.
+      With none, anyone on the network can read and forge messages. Default: `PULM_KEYS`.
+    - `run`: a name that all nodes of this run share. Messages under another name are ignored.
+      Default: `PULM_RUN`.
+    - `out`: the run folder, in which the node keeps its record and history. Default: `PULM_OUT`,
+      or else a folder under `runs/` that is named after the settings.
+    - `metrics`: the address at which to serve Prometheus metrics, as `"HOST[:PORT]"`. Default:
+      `PULM_METRICS`, or else none are served.
+    - `max_megabytes`: the size of the largest message that this node sends or accepts.
+
+    Raises `pulm.InputError` if an argument or a setting is wrong, or if the coordinator has other
+    settings. Raises `pulm.RunError` if the coordinator does not answer in time or, where there is
+    none, if no other node is heard.
     """
     environment = os.environ
     if worker := variables.worker_of():

@@ -38,9 +38,30 @@ clock: Callable[[], float] = (
 
 
 class Readings:
-    """Share numbers with the other nodes, and look up everyone's latest. No call waits for them.
+    """Share live numbers with other nodes, and look up every node's latest ones.
 
-    `publish` and `latest` may be called from any thread, and from asyncio.
+    Each node holds a table of all nodes' values, which two background threads keep up to date by
+    gossip. Opening, `publish` and `latest` never wait for another node, and there is no
+    coordinator. Any thread may call them, and so may asyncio code. Use a `with` block, or call
+    `close`. With no peers, no multicast and no `transport`, the node is alone, and sees only its
+    own values.
+
+    Arguments:
+
+    - `experiment`: the settings, which all nodes must share, as the path of a TOML file or as the
+      result of `pulm.load_experiment`. `runtime.megabits` limits what this node sends, and a value
+      drops out after `runtime.max_age` seconds. Default: `PULM_EXPERIMENT`.
+    - `transport`: a link of your own, such as a modem, in place of `runtime.transport`. It is any
+      object with the methods of `PacketTransport`, and needs an `index`. You open and close it.
+    - `index`, `peers`, `keys`, `run` and `metrics`: as for `join`, with the same defaults from the
+      `PULM_` variables.
+    - `coordinator` and `out`: accepted as by `join`, but no coordinator is asked, and nothing is
+      stored.
+    - `max_megabytes`: the memory for the values of all nodes together. Each node may fill an equal
+      share of it, and at most a sixteenth.
+
+    Raises `pulm.InputError` if an argument or a setting is wrong. `publish`, `latest` and `names`
+    raise `pulm.RunError` after `close`, or once the transport has failed for good.
     """
 
     def __init__(
@@ -57,12 +78,6 @@ class Readings:
         metrics: str | None = None,
         max_megabytes: float = 2,
     ) -> None:
-        """Arguments and variables are those of `join`. No coordinator is asked, and nothing is
-        stored in `out`. `max_megabytes` is for the values of all nodes together.
-
-        `transport` takes the place of the experiment's: any object with `send(packet)` and
-        `receive(timeout)`.
-        """
         self._process, self._lock, self._wake = os.getpid(), threading.Lock(), threading.Event()
         self._closed, self._failure = False, ""
         self._threads: list[threading.Thread] = []
@@ -79,7 +94,7 @@ class Readings:
             self.index = place.node
             """This node's index, from 0."""
             self.nodes = place.experiment.nodes
-            """How many nodes there may be."""
+            """How many nodes the experiment has. Any number of them may be away."""
             self._link, run = place.link, run or os.environ.get("PULM_RUN", "")
             self._node = ReadingsNode(
                 *(place.experiment, place.node, run, place.link, clock, os.urandom(START_BYTES)),
@@ -100,9 +115,18 @@ class Readings:
         atexit.register(self.close)
 
     def publish(self, name: str, value: Any, *, step: int | None = None) -> None:
-        """Set this node's value under a name: a number, or an array that fits in one packet.
+        """Set this node's value under a name. It is sent in the background.
 
-        With a `step`, it is this node's value for that step, and those of earlier steps stay.
+        Arguments:
+
+        - `name`: a text of 1 to 255 bytes.
+        - `value`: a finite number, or an array of them with up to four dimensions. It must fit in
+          one packet of `runtime.mtu` bytes. Give one name the same shape on all nodes.
+        - `step`: a whole number from 0, such as the pass of a control loop. The values of other
+          steps then stay, so that `latest(name, step=step)` can compare the nodes at one step.
+
+        Raises `pulm.InputError` if an argument is wrong, or if the value does not fit in a packet
+        or in this node's share of `max_megabytes`.
         """
         slot = format.Slot(format.name_bytes(name), format.checked_step(step), self.index)
         encoded = format.encode_value(array := format.as_array(name, value))
@@ -110,10 +134,18 @@ class Readings:
         self._update(self._node.publish, slot, array, encoded)
 
     def latest(self, name: str, *, step: int | None = None, max_age: float | None = None) -> Latest:
-        """Return each node's latest value under a name, or its value for one `step`.
+        """Return the values under a name that this node holds now, its own included, as a `Latest`.
 
-        `max_age` leaves out values that are older than so many seconds. All drop out after the
-        experiment's `runtime.max_age`.
+        If it holds none, the result is empty, and its `ok` is false.
+
+        Arguments:
+
+        - `name`: the name that was given to `publish`.
+        - `step`: return each node's value for this step, and not its most recent one.
+        - `max_age`: leave out values that are older than so many seconds. Every value drops out
+          after `runtime.max_age` seconds, whatever is given here.
+
+        Raises `pulm.InputError` if an argument is wrong.
         """
         wanted = format.name_bytes(name), format.checked_step(step)
         if not (max_age is None or (isinstance(max_age, Number) and max_age >= 0)):
@@ -123,18 +155,25 @@ class Readings:
             return self._node.latest(*wanted, max_age)
 
     def names(self) -> list[str]:
-        """Return the names under which this node holds any value."""
+        """Return the names under which this node holds a value of any node, in sorted order."""
         self._check_open()
         with self._lock:
             return sorted(name.decode() for name in self._node.topic.tables.names())
 
     @property
     def backlog(self) -> float:
-        """The seconds that values wait for the budget. Near zero, the table fits."""
+        """How many seconds values wait to be sent, because of the limit `runtime.megabits`.
+
+        It is near 0 while all values fit. If it grows, publish less, or raise that limit.
+        """
         return self._node.topic.backlog
 
     def close(self) -> None:
-        """Send this node's last values, and stop. They drop out elsewhere as they grow old."""
+        """Send this node's unsent values, for up to two seconds, and stop sharing.
+
+        Other nodes keep its values until those are `runtime.max_age` old. Closing twice does
+        nothing, and a program's exit closes too.
+        """
         if self._closed or os.getpid() != self._process:
             return
         atexit.unregister(self.close)

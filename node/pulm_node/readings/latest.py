@@ -11,27 +11,33 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Latest:
-    """The nodes' values under one name, and their statistics, which are of `values` and no others.
+    """The result of `Readings.latest`: the nodes' values under one name, and their statistics.
 
-    For arrays a statistic is taken entry by entry. With no values, `ok` is false, the sum is 0,
-    and the other statistics are NaN.
+    It is a snapshot, which later readings do not change. Each statistic is over `values`: a float
+    for numbers, and for arrays an array that is computed entry by entry. With no values, `ok` and
+    the result itself are false, `sum` is 0, and `mean`, `min`, `max` and `median` are NaN.
     """
 
     values: dict[int, Any]
-    """Each node's value: a float, or an array of float64 that cannot be written to."""
+    """Each node's value by its index: a float, or a read-only numpy array of float64."""
     ages: dict[int, float]
-    """The seconds since each node published its value."""
+    """The seconds since each node in `values` published its value, by its index."""
     steps: dict[int, int]
-    """The step of each value that has one."""
+    """The step of each value that was published with one, by its node's index."""
     left_out: dict[int, tuple[int, ...]]
-    """The nodes whose values have another shape, each with that shape."""
+    """The shape of each value that is not in `values` because of that shape, by its node's index.
+
+    The shape that counts is that of this node's own value or, if it has none, the most common one.
+    """
 
     @property
     def count(self) -> int:
+        """How many nodes have a value in `values`."""
         return len(self.values)
 
     @property
     def ok(self) -> bool:
+        """Whether there is at least one value."""
         return bool(self.values)
 
     def __bool__(self) -> bool:
@@ -39,23 +45,27 @@ class Latest:
 
     @cached_property
     def sum(self) -> Any:
-        """The exact sum, rounded once, so that all nodes with these values get the same bits."""
+        """The sum of the values. It is rounded once, so equal values give all nodes equal bits."""
         return self._each(_sum) if self.values else 0.0
 
     @cached_property
     def mean(self) -> Any:
+        """The mean of the values."""
         return self._each(_mean)
 
     @cached_property
     def min(self) -> Any:
+        """The smallest of the values."""
         return self._each(min)
 
     @cached_property
     def max(self) -> Any:
+        """The largest of the values."""
         return self._each(max)
 
     @cached_property
     def median(self) -> Any:
+        """The middle value or, for an even count, the mean of the middle two."""
         return self._each(_median)
 
     def _each(self, statistic: Callable[[Sequence[float]], float]) -> Any:
