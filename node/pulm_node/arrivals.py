@@ -32,7 +32,7 @@ class Arrivals:
 
     def note(self, counts: Mapping[int, int], now: float) -> None:
         """Take the bytes received so far, by sender. Whole frames must be in the inbox already."""
-        inbox, foreign = self._inbox, {node for _, node in self._inbox.mistakes}
+        inbox, foreign = self._inbox, {node for _, node in self._inbox.setup_errors}
         whole, self._whole_bytes = inbox.bytes - self._whole_bytes, inbox.bytes
         for sender, count in counts.items():
             peer, last = inbox.peers[sender], self._last.get(sender)

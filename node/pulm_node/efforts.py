@@ -24,7 +24,7 @@ def _decode(value: bytes) -> Effort:
 
 
 class GossipedEfforts:
-    """The `Efforts` of a real node, for one optimizer."""
+    """The `Efforts` of a real node: each node's steps in a period and weight, for one optimizer."""
 
     def __init__(self, node: Node, algorithm: AlgorithmSettings, optimizer: int = 0) -> None:
         seconds, index = algorithm.local_seconds or 0.0, node.outbox.node

@@ -1,4 +1,4 @@
-"""The one way through a node: exchange after exchange, on a transport and a pacer. No sockets.
+"""The engine runs one exchange after another, on a transport and a pacer. It has no sockets.
 
 An *exchange* is the rounds that one rule needs for one purpose, such as a step or an average.
 Every message says which exchange it is for, so two different ones never mix.

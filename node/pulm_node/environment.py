@@ -42,7 +42,7 @@ def _settings_variable() -> dict[str, Any]:
 
 
 def keeping_step(experiment: Experiment, coordinator: str | None) -> tuple[Experiment, str | None]:
-    """Return the experiment and coordinator to use. With none, a node goes by its neighbours."""
+    """Return the experiment and coordinator to use. With no coordinator, sync is `neighbours`."""
     if not experiment.runtime.has_coordinator:
         return experiment, None
     if coordinator:

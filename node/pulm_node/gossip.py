@@ -57,8 +57,8 @@ class Topic(Protocol):
     def sent(self, now: float, link_seconds: float) -> None: ...
 
 
-def never(heard: Entry, held: Entry) -> bool:
-    """Merge a table whose values may not change: the first entry of a node stays."""
+def keep_first(heard: Entry, held: Entry) -> bool:
+    """Replace no entry. This is `supersedes` for a table whose values may not change."""
     return False
 
 

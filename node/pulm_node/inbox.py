@@ -17,7 +17,7 @@ from pulm_node.gossip import Gossip
 from pulm_node.waits import QUIET_SECONDS
 
 log = logging.getLogger("pulm")
-MISTAKES = {
+SETUP_ERRORS = {
     "other_version": "speaks another wire version. Install the same pulm everywhere",
     "other_experiment": "runs another experiment, or its data has other columns or classes",
     "other_run": "belongs to another run. Check --peers and --run",
@@ -87,11 +87,11 @@ class Inbox:
         """
         self.identity, self.clock, self.window, self._explain = identity, clock, window, explain
         self.peers = {sender: Peer(sender) for sender in senders}
-        self.rejected = Counter(dict.fromkeys([*REASONS, *MISTAKES], 0))
+        self.rejected = Counter(dict.fromkeys([*REASONS, *SETUP_ERRORS], 0))
         self.bytes = 0
         self.link_rate = math.inf
         """The bytes a second at which frames come, once one was slow enough to measure."""
-        self.mistakes: dict[tuple[str, int | None], str] = {}
+        self.setup_errors: dict[tuple[str, int | None], str] = {}
         """What the log has said of nodes that do not belong here, by reason and node."""
         self.silence_counts_as_heard = False
         """For scripts, which often have no message. Replay would look for one."""
@@ -219,17 +219,20 @@ class Inbox:
         if reason == "other_experiment" and self.identity.experiment == UNSETTLED:
             return  # That site has agreed on the data before this one.
         self.rejected[reason] += 1
-        if reason not in MISTAKES or len(self.mistakes) + len(self._foreign_since) > MOST_NAMED:
+        if (
+            reason not in SETUP_ERRORS
+            or len(self.setup_errors) + len(self._foreign_since) > MOST_NAMED
+        ):
             return
-        what = MISTAKES[reason]
+        what = SETUP_ERRORS[reason]
         if reason == "other_experiment":
             since = self._foreign_since.setdefault(node, self.clock())
             settings = wire.settings_in(rejection.frame)
             if not settings and self.clock() < since + HEARTBEAT_WAIT:
                 return
             what = (settings and self._explain(settings)) or what
-        if (reason, node) not in self.mistakes:
-            self.mistakes[reason, node] = f"node {node} {what}"
+        if (reason, node) not in self.setup_errors:
+            self.setup_errors[reason, node] = f"node {node} {what}"
             log.error("node %s %s. Its messages count as lost.", node, what)
 
     def set_aside(self, isolated: Collection[int], expected: Sequence[int]) -> list[int]:

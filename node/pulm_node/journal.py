@@ -223,14 +223,14 @@ class AgentJournal(FolderJournal):
         if agent.recovering:
             return
         if agent.step <= self._step:
-            self._count_back()
+            self._forget_later_steps()
         self._step = agent.step
         self._recent.append(agent.mark())
         if agent.step % self._checkpoint_every < agent.period_steps:
             self._save(self._recent[-1])
         super().note_step()
 
-    def _count_back(self) -> None:
+    def _forget_later_steps(self) -> None:
         """Forget later steps: the node has merged with others that took fewer."""
         now = self.agent.step
         self._rounds = {step: round for step, round in self._rounds.items() if step < now}

@@ -28,9 +28,9 @@ from pulm_net.metrics import (
     warning_lines,
 )
 from pulm_net.wire import GATED
+from pulm_node.common_metrics import mobile_position, with_node_label
 from pulm_node.engine import Histogram
 from pulm_node.node import Node
-from pulm_node.position import position
 
 SETTLE_SECONDS, STUCK_SECONDS = 5, 60
 CERTIFICATE = (
@@ -48,24 +48,17 @@ class NodeCollector(TextCollector):
     """Makes a node's metrics, and answers the probes for readiness and liveness."""
 
     def __init__(self, node: Node) -> None:
-        self.node, self.journal, self.learner = (
-            node,
-            node.engine.journal,
-            node.engine.journal.learner,
-        )
+        self.node, self.journal = node, node.engine.journal
+        self.learner = self.journal.learner
         self.nodes, self._began = node.pacer.parts.nodes, node.clock()
         self._named = named_senders(node.inbox.peers, self.learner.node, self.nodes)
 
     def collect(self) -> Iterator[Metric]:
-        node = str(self.learner.node)
-        parts = self._gauges, self._troubles, self._traffic, self._datagrams, self._times
-        for family in (family for part in parts for family in part()):
-            for sample in family.samples:
-                sample.labels["node"] = node
-            yield family
+        parts = self._gauges, self._problems, self._traffic, self._datagrams, self._times
+        return with_node_label((it for part in parts for it in part()), self.learner.node)
 
     def text(self) -> str:
-        """Write the snapshots, which are most of the series, in a sixth of the library's time."""
+        """Format the snapshots, which are most series, six times as fast as prometheus_client."""
         steps, w_errors, projections = (
             [f"# HELP pulm_{name} {help}\n# TYPE pulm_{name} gauge\n"]
             for name, help in (
@@ -93,12 +86,12 @@ class NodeCollector(TextCollector):
         return RECOVERING if self.learner.recovering else RUNNING
 
     def is_ready(self) -> bool:
-        """Whether it takes part, or only waits for others that may wait for it to be ready."""
+        """Whether the node takes part, or only waits for nodes that may await its readiness."""
         waits = self._state() == STARTING and self.node.clock() - self._began > SETTLE_SECONDS
         return waits or self._state() >= RUNNING
 
     def is_alive(self) -> bool:
-        """Whether its sockets are seen to, as a thread does while it computes, however long."""
+        """Whether the node has served its sockets lately. While it computes, a thread does."""
         return self.node.clock() - self.node.ticked_at < STUCK_SECONDS
 
     def _min_nodes(self) -> int:
@@ -130,12 +123,12 @@ class NodeCollector(TextCollector):
         for name, value in list(learner.logged.items()):
             logged.add_metric([name], value)
         yield logged
-        yield position(self.node.channel, learner.node, self.node.engine.channel_round)
+        yield mobile_position(self.node.channel, learner.node, self.node.engine.channel_round)
         yield CounterMetricFamily(
             "pulm_restarts", "Earlier processes of this node in the run.", self.journal.restarts
         )
 
-    def _troubles(self) -> Iterator[Metric]:
+    def _problems(self) -> Iterator[Metric]:
         """Yield the metrics that have no sample while all is well."""
         waiting = GaugeMetricFamily(
             "pulm_waiting_seconds", "How long a wait of over a second has lasted.", labels=["for"]
@@ -192,11 +185,7 @@ class NodeCollector(TextCollector):
         for name, help, histogram in (
             ("compute", "Time spent computing in a round.", times.computing),
             ("barrier_wait", "Time spent on pace and barrier in a round.", times.at_barrier),
-            (
-                "message_wait",
-                "Time spent waiting for messages in a round.",
-                times.for_messages,
-            ),
+            ("message_wait", "Time spent waiting for messages in a round.", times.for_messages),
         ):
             buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
             yield HistogramMetricFamily(f"pulm_{name}_seconds", help, buckets, histogram.sum)

@@ -135,12 +135,12 @@ class GossipNode:
         since = self._waiting_since()
         waited = 0.0 if since is None else self.ticked_at - since
         self.long_wait = (self.waiting_for(), waited) if waited >= SHOWN_AFTER else None
-        self.waits.log_if_long(since, self.waiting_for, self._hearing)
+        self.waits.log_if_long(since, self.waiting_for, self._describe_senders)
 
     def _waiting_since(self) -> float | None:
         return self.waits.since
 
-    def _hearing(self, waited: float) -> str:
+    def _describe_senders(self, waited: float) -> str:
         """Say which senders this node hears, for the log."""
         silent = self.inbox.silent(self.clock() - self.timing.timeout)
         if heard := [sender for sender in self.inbox.peers if sender not in silent]:
@@ -206,7 +206,9 @@ class Node(GossipNode):
 
     def warnings(self) -> list[str]:
         """Return the node's advice on its settings, and on senders from other runs."""
-        strangers = [f"{it}. Its messages count as lost." for it in [*self.inbox.mistakes.values()]]
+        strangers = [
+            f"{it}. Its messages count as lost." for it in [*self.inbox.setup_errors.values()]
+        ]
         return [*self._warnings.recent(), *strangers]
 
     def silences(self) -> dict[int, float]:
@@ -218,7 +220,7 @@ class Node(GossipNode):
         return {sender: seconds for sender, seconds in quiet.items() if seconds > limit}
 
     def _waiting_since(self) -> float | None:
-        """Recovering is one wait, however many rounds it takes. A planned wait is none."""
+        """Return when the wait began. A recovery is one wait, and planned time does not count."""
         state, since = self.outbox.state, self.waits.since
         if since is None:
             return None

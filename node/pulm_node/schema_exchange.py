@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from pulm.errors import InputError, RunError, RunIsOver, name_nodes
 from pulm.gossip import Entry
 from pulm_net.frames import Rejected
-from pulm_node.gossip import Table, never
+from pulm_node.gossip import Table, keep_first
 from pulm_node.node import GossipNode
 from pulm_node.waits import Waiting
 
@@ -55,7 +55,7 @@ class SchemaExchange:
 
         topic = b"schema %d" % stage
         return Table(
-            topic, self.node, self.nodes, bytes, supersedes=never, slowest=0.2, wanted=wanted
+            topic, self.node, self.nodes, bytes, supersedes=keep_first, slowest=0.2, wanted=wanted
         )
 
     def gather(

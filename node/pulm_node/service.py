@@ -34,7 +34,7 @@ from pulm_node.training import join, train
 from pulm_node.waits import Waiting
 
 log = logging.getLogger("pulm")
-LOOK_FOR_THE_END = 1.0
+CHECK_END_EVERY = 1.0  # seconds between two looks at the run's folder
 
 
 class Finished(NamedTuple):
@@ -70,10 +70,10 @@ def run_node(
     except Unsettled:
         if experiment.elastic or not experiment.task.per_node:
             raise
-        from pulm_node.site import settled
+        from pulm_node.site import agreed_experiment
 
         exchange = SchemaExchange(index, experiment.nodes)
-        experiment = settled(exchange, experiment, endpoints, folder, run)
+        experiment = agreed_experiment(exchange, experiment, endpoints, folder, run)
         task = build_task(experiment, [index])
     agent, threads = Agent(task, index), node_threads(experiment)
     sizes = agent.frame_bytes, agent.largest_frame
@@ -123,10 +123,10 @@ def _unless_ended(
 
     They send nothing then, so on the network that looks like a cluster that has yet to start.
     """
-    due = time.monotonic() + LOOK_FOR_THE_END
+    due = time.monotonic() + CHECK_END_EVERY
     for wait in joining:
         if time.monotonic() >= due:
             if most_have_finished(run, experiment):
                 raise RunIsOver(index)
-            due = time.monotonic() + LOOK_FOR_THE_END
+            due = time.monotonic() + CHECK_END_EVERY
         yield wait

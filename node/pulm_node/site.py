@@ -1,4 +1,7 @@
-"""A node that has only its own file: it agrees with the others, and pools its scores with them."""
+"""A *site* is a node that has only its own data file.
+
+Before training, the sites agree on their data's schema. After it, they pool their scores.
+"""
 
 import json
 import logging
@@ -34,7 +37,7 @@ USUAL_BYTES = 2**12
 LARGEST_FRAME = 2**29  # A site that rejoins also gets the messages of those that train.
 
 
-Turn = dict[int, dict[str, Any]]
+Statements = dict[int, dict[str, Any]]
 """The statements of one stage, by node."""
 
 
@@ -42,11 +45,12 @@ class SchemaLog(BaseModel):
     """What sites.json holds: all that this site said and heard in the schema exchange."""
 
     version: Literal[1, 2] = 2
-    turns: list[Turn] = []
+    turns: list[Statements] = []
+    """The statements of each stage. The stored format calls a stage a turn."""
     agreed: bool = True
     """Whether the sites came to an agreement, which a site that is started again then recalls."""
-    abandoned: list[Turn] = []
-    """The turns of earlier attempts in this folder."""
+    abandoned: list[Statements] = []
+    """The statements of earlier attempts in this folder."""
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:
@@ -76,7 +80,7 @@ def released_experiment(folder: Path) -> Path | None:
 def agreeing(
     exchange: SchemaExchange, experiment: Experiment, endpoints: Endpoints, folder: Path, run: str
 ) -> Iterator[Agreement]:
-    """Give an agreement with the other sites, or the one that the node's `folder` remembers."""
+    """Yield an `Agreement` that asks the other sites, or that replays the log in `folder`."""
     node, stages = endpoints.node, count()
     earlier = SchemaLog.load(folder) or SchemaLog(agreed=False)
     sites, seconds = read_sites(experiment.task, [node]), experiment.runtime.start_timeout
@@ -121,7 +125,7 @@ def agreeing(
         log.info("%s", note)
 
 
-def settled(
+def agreed_experiment(
     exchange: SchemaExchange, experiment: Experiment, endpoints: Endpoints, folder: Path, run: str
 ) -> Experiment:
     """Return the experiment with all that it leaves to the data filled in, as the sites agree."""
@@ -147,15 +151,8 @@ def pooled(
     """Return this site's scores, with the counts of all sites that can still be heard."""
     with _connected(exchange, experiment, endpoints, run) as connection:
         counts = own.model_copy(update={"points": []})
-        said = _gather(
-            exchange,
-            connection,
-            SCORES,
-            counts,
-            SCORES_SECONDS,
-            SchemaLog.load(folder) or SchemaLog(),
-            folder,
-        )
+        schema_log = SchemaLog.load(folder) or SchemaLog()
+        said = _gather(exchange, connection, SCORES, counts, SCORES_SECONDS, schema_log, folder)
     held_out = any(it.held_out for it in said.values())
     sites = {
         node: it.total

@@ -72,8 +72,11 @@ class Step(Exchange):
         return self.agent.send()
 
     def vote(self) -> Vote:
-        """The agent is up to date from the round after it has adopted, though it sends nothing
-        until the next period. It is satisfied after its last step, or at its tolerance."""
+        """Return the agent's vote on this round.
+
+        The agent is up to date from the round after it has adopted, though it sends nothing until
+        the next period. It is satisfied after its last step, or at its tolerance.
+        """
         agent = self.agent
         if agent.recovery_rounds or self._over:
             return Vote(satisfied=True) if agent.finished and not self._over else NOT_UP_TO_DATE

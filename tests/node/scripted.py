@@ -36,10 +36,10 @@ class Counter:
         self.x, self.local_steps = np.zeros(size), local_steps
         self.x[1] = mark
 
-    def hand_in(self, *_):
+    def submit(self, *_):
         pass
 
-    take_back = settle = compare_settings = hand_in
+    discard_work = settle = compare_settings = submit
 
     def watched(self):
         return []
@@ -182,7 +182,7 @@ class Program:
         node.engine.leave()
 
     def cluster_step(self):
-        return self.script.recovery.tell_step()
+        return self.script.recovery.read_step()
 
     def _calls(self, script, plan):
         if plan.first_average:

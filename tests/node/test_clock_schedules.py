@@ -403,7 +403,7 @@ def test_a_node_with_another_timetable_is_refused_by_name(other, tmp_path, caplo
     world = world_of(task, tmp_path).run(until=8)
     (name,) = other
     for node, named in (0, 1), (1, 0):
-        said = world.nodes[node].inner.inbox.mistakes["other_experiment", named]
+        said = world.nodes[node].inner.inbox.setup_errors["other_experiment", named]
         assert f"runtime.{name} (here" in said
 
 

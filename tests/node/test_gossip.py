@@ -12,7 +12,7 @@ from pulm.gossip import Entry
 from pulm_coordinator.protocol import decode_vote
 from pulm_coordinator.rounds import Outcome
 from pulm_net.frames import Rejected
-from pulm_node.gossip import PACKET_BYTES, Gossip, Table, never
+from pulm_node.gossip import PACKET_BYTES, Gossip, Table, keep_first
 from pulm_node.sync.rendezvous import Presence
 from pulm_node.sync.vote import next_epoch
 
@@ -110,7 +110,7 @@ def test_a_restarted_node_that_remembers_nothing_is_believed_again():
 
 
 def test_in_a_table_that_may_not_change_the_first_value_stays_and_its_node_is_told():
-    network = Network(ring(3), 3, supersedes=never)
+    network = Network(ring(3), 3, supersedes=keep_first)
     network.publish(0, b"first")
     network.run(1)
     network.start(0)

@@ -38,7 +38,7 @@ class Marking(Counter):
     """Each step of node i adds `MARKS[i]` to every number, so a result shows who is in it."""
 
     def open_step(self, mask, own):
-        steps = self.slot.own_handed if self.slot.timer else own
+        steps = self.slot.own_submitted if self.slot.timer else own
         g = np.full(len(self.x), -float(MARKS[self.node] * steps))
         return StepVectors(self.x, lambda part, _: g[part], True, self.draft(), [len(g)])
 

@@ -28,7 +28,7 @@ class Factors(NamedTuple):
     """What multiplies a node's g before it is averaged."""
 
     weight: float = 1.0  # its weight over the nodes' mean weight
-    learned: float = 1.0  # and for all but running statistics, the factor for its number of steps
+    learned: float = 1.0  # for its number of steps; running statistics do not get this one
 
 
 class Pieces(Protocol):
@@ -61,10 +61,10 @@ class OptimizerAdapter(Protocol):
     def trained(self) -> int:
         """Return the mask of the tensors that this node would step now."""
 
-    def hand_in(self) -> None:
+    def submit(self) -> None:
         """Submit this node's work so far to the cluster's next step."""
 
-    def take_back(self) -> None:
+    def discard_work(self) -> None:
         """Discard work that the cluster will not average, leaving no trace in the weights."""
 
     def open_step(self, mask: int, own: bool) -> StepVectors: ...
@@ -118,7 +118,7 @@ class SparseModel(Protocol):
 
     relay: Relay
     is_finite: bool
-    """Whether all the work that was handed in is."""
+    """Whether all the submitted work is finite."""
 
     def message_bytes(self, mask: int) -> int: ...
 
@@ -158,15 +158,15 @@ class Slot:
     resumed_at: int | None = None
     """The channel model's round in the state that the script has loaded."""
     pending: int = 0
-    """How many steps this node has taken since the last `hand_in`. A timed period counts as one."""
-    handed: int = 0
-    """How many steps `hand_in` has submitted that are not averaged yet."""
+    """How many steps this node has taken since the last `submit`. A timed period counts as one."""
+    submitted: int = 0
+    """How many submitted steps are not averaged yet."""
     timer: Timer | None = None
     """What ends a period of `local_seconds`."""
     own_pending: int = 0
-    own_handed: int = 0
+    own_submitted: int = 0
     own_steps: int = 0
-    """The optimizer's gradient steps: pending, handed in, and averaged."""
+    """The optimizer's gradient steps: pending, submitted, and averaged."""
     apart: Vector | None = None
     """For rounding: how far apart the nodes were after the last step, in each tensor."""
     rules: KeptRules = field(default_factory=KeptRules)
@@ -178,13 +178,13 @@ class Slot:
 
     @property
     def newest_step(self) -> int:
-        return self.steps + self.handed + self.pending
+        return self.steps + self.submitted + self.pending
 
     def move_to(self, steps: int, returning: bool = True) -> None:
         """Take the count that goes with weights from other nodes."""
         self.missed += (steps - self.newest_step) * returning
-        self.steps, self.handed, self.pending, self.left_out = steps, 0, 0, 0
-        self.own_handed, self.own_pending, self.adopted = 0, 0, set()
+        self.steps, self.submitted, self.pending, self.left_out = steps, 0, 0, 0
+        self.own_submitted, self.own_pending, self.adopted = 0, 0, set()
         self.restart_timer()
 
     def restart_timer(self) -> None:
@@ -201,8 +201,8 @@ class Slot:
             finally:
                 self.drafting = False
 
-    def hand_in(self) -> None:
-        self.adapter.hand_in()
-        self.handed, self.pending = self.handed + self.pending, 0
-        self.own_handed, self.own_pending = self.own_handed + self.own_pending, 0
+    def submit(self) -> None:
+        self.adapter.submit()
+        self.submitted, self.pending = self.submitted + self.pending, 0
+        self.own_submitted, self.own_pending = self.own_submitted + self.own_pending, 0
         self.restart_timer()

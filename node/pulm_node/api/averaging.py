@@ -195,7 +195,7 @@ class Averaging:
         tag = hashlib.blake2b(repr((collective.number, whose)).encode(), digest_size=8).digest()
         self._forget(lambda _, it: it.attempt == left != tag)
         self._attempt_tag, collective.attempt = tag, tag.hex()
-        statuses = self._board.known() | {self._board.index: self._board.own}
+        statuses = self._board.known_and_own()
         operations = (statuses[j].operation(collective.number) for j, _ in whose)
         weights = [it.weight if it else None for it in operations]
         return Attempt(collective, tag, whose, weights, goal, rounds, set())

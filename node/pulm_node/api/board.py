@@ -7,7 +7,7 @@ in every call. A status says nothing of whom its node hears.
 
 Under the clock, links move, and a living node is often silent for a timeout. If the others go on
 training, it can catch up later. If they exit, it cannot. So in `wrap`, in `agree` and at its end, a
-node is *patient*: it allows each node that it has heard before several timeouts of silence.
+node allows each node that it has heard before several timeouts of silence.
 """
 
 import logging
@@ -25,7 +25,7 @@ log = logging.getLogger("pulm")
 TOPIC = b"statuses"
 AWAY = State.LEFT, State.FAILED
 FINAL = *AWAY, State.ENDED, State.STOPPED
-PATIENT_TIMEOUTS = 4
+EXTENDED_TIMEOUTS = 4
 
 
 class _Seen(NamedTuple):
@@ -79,9 +79,9 @@ class Board:
         return self._allowed_timeouts * self.timeout
 
     @contextmanager
-    def patient(self) -> Iterator[None]:
+    def extended_timeouts(self) -> Iterator[None]:
         """Allow longer silences for a while, if the links may move."""
-        self._allow(PATIENT_TIMEOUTS if self.links_move else 1)
+        self._allow(EXTENDED_TIMEOUTS if self.links_move else 1)
         try:
             yield
         finally:
@@ -117,9 +117,9 @@ class Board:
 
     def view(self) -> object:
         """Return an object that stays the same for as long as the other nodes' statuses do."""
-        return self._look()
+        return self._current()
 
-    def _look(self) -> _Seen:
+    def _current(self) -> _Seen:
         if self._seen.version != (self._table.changes, self._silence_changes):
             with self.lock:
                 statuses, allowed = self._table.values(self.clock()).items(), self.allowed_silence
@@ -138,13 +138,17 @@ class Board:
 
     def known(self) -> dict[int, Status]:
         """Return the other nodes' last statuses, except those that ended an earlier session."""
-        return self._look().known.copy()
+        return self._current().known.copy()
+
+    def known_and_own(self) -> dict[int, Status]:
+        return self._current().known | {self.index: self.own}
 
     def present(self, test: Callable[[Status], object] = bool) -> dict[int, Status]:
-        """Return the statuses that pass the test, of nodes that are neither gone nor cut off."""
-        return {j: it for j, it in self._look().present.items() if test(it)}
+        """Return the statuses that pass the test, of nodes that are neither gone nor isolated."""
+        return {j: it for j, it in self._current().present.items() if test(it)}
 
     def leaders(self) -> dict[int, Status]:
+        """Return the statuses of the other nodes that are present and up to date."""
         return self.present(lambda it: it.state is State.UP_TO_DATE)
 
     def unheard(self) -> list[int]:

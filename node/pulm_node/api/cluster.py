@@ -68,7 +68,7 @@ class Cluster:
         `algorithm.local_seconds`, all the steps between two averagings count as one.
         """
         if self._session:
-            return self._session.script.recovery.tell_step()
+            return self._session.script.recovery.read_step()
         return max((slot.newest_step for slot, _ in self._slots), default=0)
 
     def wrap(
@@ -138,7 +138,8 @@ class Cluster:
             else TorchAdapter(inner, model, max_grad_norm)
         )
         slot = Slot(adapter, int(step), adapter.trained(), weight, sparse)
-        for saved in self._loaded["optimizers"][len(self._slots) :][:1]:
+        if len(self._slots) < len(self._loaded["optimizers"]):
+            saved = self._loaded["optimizers"][len(self._slots)]
             slot.steps, slot.pending = saved["steps"], saved["pending"]
             slot.resumed_at = self._loaded["channel_round"]
             slot.own_pending = saved.get("local_steps", slot.pending)
@@ -288,13 +289,13 @@ class Cluster:
                 raise InputError(f"log needs one number for {name!r}. Take a mean first.") from None
             if not self._session:
                 continue
-            script = self._session.journal.learner
+            learner = self._session.journal.learner
             if name == "loss":
-                script.loss = number
+                learner.loss = number
             elif name == "accuracy":
-                script.logged_accuracy = number if math.isfinite(number) else None
-            elif name in script.logged or len(script.logged) < MOST_LOGGED:
-                script.logged[str(name)] = number
+                learner.logged_accuracy = number if math.isfinite(number) else None
+            elif name in learner.logged or len(learner.logged) < MOST_LOGGED:
+                learner.logged[str(name)] = number
             else:
                 raise InputError(f"log keeps at most {MOST_LOGGED} names. Use fewer.")
 
@@ -328,6 +329,7 @@ class Cluster:
             ShortErrors()
 
     def _leave(self, is_last: bool | None) -> None:
+        """Leave the cluster. `Session.end` explains `is_last`."""
         if self._session:
             self._session.end(is_last)
             ShortErrors.remove()
@@ -343,7 +345,7 @@ class Cluster:
 def _saved(slot: Slot) -> dict[str, Any]:
     saved: dict[str, Any] = {"steps": slot.steps, "pending": slot.newest_step - slot.steps}
     if slot.timer:
-        saved["local_steps"] = slot.own_handed + slot.own_pending
+        saved["local_steps"] = slot.own_submitted + slot.own_pending
     if slot.apart is not None and slot.apart.any():
         saved["apart"] = slot.apart.tolist()
     if remembered := slot.rules.state_dict():

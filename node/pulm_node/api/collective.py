@@ -55,7 +55,7 @@ class Collective:
         if self._is_unnamed():
             recovery.lines.add(call.line)
             # After an absence the counts may be off, so then two lines of a script are two calls.
-            if any(it.absences for it in (self.board.own, *self.board.known().values())):
+            if any(it.absences for it in self.board.known_and_own().values()):
                 others = sorted(recovery.lines - {call.line})[:MOST_LINES]
                 self.own = self.own._replace(other_lines=tuple(others))
         self.attempt, self.attempts = "", 1
@@ -120,11 +120,11 @@ class Collective:
 
     def members(self) -> dict[int, Status]:
         """Return the nodes that are in this call, or have finished its current attempt."""
-        present = self.board.known() | {self.board.index: self.board.own}
+        known = self.board.known_and_own()
         return {
-            j: present[j]
+            j: known[j]
             for j, operation in self.operations().items()
-            if (not operation.members and not self._is_stale(present[j]))
+            if (not operation.members and not self._is_stale(known[j]))
             or operation.attempt == self.attempt != ""
             or j == self.board.index
         }
@@ -135,7 +135,7 @@ class Collective:
 
     def counted_by(self) -> Operation | None:
         """Return the operation of a node that has finished with a quorum that holds this node."""
-        statuses = self.board.own, *self.board.known().values()
+        statuses = self.board.known_and_own().values()
         if not any(it.ok and it.number == self.number for own in statuses for it in own.operations):
             return None  # That is the usual case, and much quicker to see.
         return next(
@@ -147,7 +147,7 @@ class Collective:
         return self.board.index in members and operation.incarnations == self._incarnations(members)
 
     def _incarnations(self, members: tuple[int, ...]) -> int:
-        known = self.board.known() | {self.board.index: self.board.own}
+        known = self.board.known_and_own()
         return sum(known[j].incarnation for j in members if j in known) % 2**32
 
     def until(self, done: Callable[[], T], limit: float = math.inf) -> Waiting[T | None]:
@@ -155,10 +155,15 @@ class Collective:
         return self._recovery.until(done, min(limit, self.deadline), self.halts)
 
     def halts(self) -> Rank | None:
+        """Halt other nodes' steps, unless a member has finished this call with a quorum."""
         return None if self.counted_by() else Rank.HALT
 
     def _follows(self) -> Rank | None:
-        """A step that comes after this call on another node does so here too, unless it gave up."""
+        """Return how to meet a step that others begin while this node waits, or None to stay out.
+
+        A step that comes after this call on another node must do so here too, unless that node has
+        given the call up.
+        """
         board, steps, now = self.board, self._recovery.steps, self.board.clock()
         numbers, counted = steps.senders_calls(), self.counted_by()
         if numbers or not steps.others_have_begun():
@@ -171,7 +176,7 @@ class Collective:
             board.note(absences=board.own.absences or 1)  # Its loop may now leave a pass out.
         return Rank.FOLLOWING
 
-    def meet(
+    def wait_for_members(
         self, deadline: float = math.inf, is_settled: Callable[[], object] = bool
     ) -> Waiting[bool]:
         """Wait for the nodes that are due. Return False if this node has missed the call.
@@ -182,7 +187,7 @@ class Collective:
         board.node.waits.begin()
         yield DRAIN
         while (
-            verdict := (yield from recovery.until(self._look, deadline, self._follows))
+            verdict := (yield from recovery.until(self._judge_board, deadline, self._follows))
         ) is Verdict.RECOVER:
             yield from recovery.recover(self.deadline)
             if recovery.state is State.RECOVERING or is_settled():
@@ -242,10 +247,8 @@ class Collective:
         return self.call.kind == "average" and not self.call.name
 
     def _confirm_place(self) -> None:
-        known, operations = (
-            self.board.known() | {self.board.index: self.board.own},
-            self.operations(),
-        )
+        """Take this call as the script's place among the cluster's, and warn if that is unsure."""
+        known, operations = self.board.known_and_own(), self.operations()
         in_doubt = len({it.made_at for it in operations.values()}) > 1
         in_doubt &= any(known[j].absences for j in operations)
         in_doubt |= self.number != self._recovery.calls or self._recovery.has_lost_count
@@ -259,7 +262,8 @@ class Collective:
         self._recovery.calls = self.number
         self._recovery.on(Event.MET)
 
-    def _look(self) -> Verdict | None:
+    def _judge_board(self) -> Verdict | None:
+        """Keep this node's operation published, and return None while it must go on waiting."""
         recovery, board = self._recovery, self.board
         board.note(steps=(steps := recovery.steps.counts()))
         if self.measure and steps != self._measured_at:
@@ -267,7 +271,7 @@ class Collective:
         if not (counted := self.counted_by()):
             if self._is_passed():
                 recovery.on(Event.MISSED_CALL)
-            if recovery.notice():
+            if recovery.check_board():
                 return Verdict.RECOVER
             if recovery.state is State.STOPPED or (
                 recovery.state is State.BEHIND and self._is_missed()
@@ -296,10 +300,11 @@ class Collective:
         if self._awaited:
             return None
         quorum_timeout = board.timeout * QUORUM_TIMEOUTS.get(self.call.kind, 1)
-        hopes = len(arrived) + len(coming) >= board.quorum or (
+        quorum_may_come = len(arrived) + len(coming) >= board.quorum or (
             (board.gone() or board.isolated()) and board.clock() < self._began + quorum_timeout
         )
-        return Verdict.MET if counted or len(arrived) >= board.quorum or not hopes else None
+        has_quorum = counted or len(arrived) >= board.quorum
+        return Verdict.MET if has_quorum or not quorum_may_come else None
 
     def _may_come(self, status: Status) -> bool:
         elsewhere = (operation := status.operation(self.number)) and self._is_other(operation)

@@ -20,8 +20,8 @@ APART = 0.1  # Warn if the nodes' final weights differ by more than this fractio
 
 
 def end(recovery: Recovery, is_last: bool) -> Waiting[None]:
-    """Leave, once no node needs this one. If its step `is_last` of all, stop the others' too."""
-    with recovery.board.patient() if recovery.steps.slots else nullcontext():
+    """Leave, once no node needs this one. If `is_last`, also end the other nodes' training."""
+    with recovery.board.extended_timeouts() if recovery.steps.slots else nullcontext():
         yield from _stay_while_needed(recovery, is_last)
         _warn(recovery)
 
@@ -54,7 +54,7 @@ def _stay_while_needed(recovery: Recovery, is_last: bool) -> Waiting[None]:
 
 
 def _offer_weights(recovery: Recovery) -> Waiting[None]:
-    """Stay until all have ended. A patient node also waits a while for isolated nodes."""
+    """Stay until all have ended. Under extended timeouts, also wait a while for isolated nodes."""
     board = recovery.board
     deadline = board.clock() + board.allowed_silence - board.timeout
 
@@ -83,5 +83,5 @@ def _warn(recovery: Recovery) -> None:
         log.warning(said, board.index, size, distance, AGREE)
     gone = [j for j in board.gone() if j not in ends]
     if gone and slots and not board.experiment.elastic:
-        said = "node %d ends without word of %s, whose weights may be others."
+        said = "node %d ends without having heard from %s, whose weights may differ from its own."
         log.warning(said, board.index, name_nodes(gone))

@@ -72,12 +72,12 @@ def join(
     none, if no other node is heard.
     """
     environment = os.environ
-    if worker := variables.worker_of():
+    if worker := variables.worker_index_and_nodes():
         return Cluster(*worker, None)
     while _latest:
         _latest.pop().close()
     index, peers = variables.own_index(index), peers or environment.get("PULM_PEERS")
-    loaded = variables.loaded(experiment) if peers else _if_multicast(experiment, index)
+    loaded = variables.load(experiment) if peers else _if_multicast(experiment, index)
     if loaded is None:
         variables.check_alone("join", index, coordinator)
         return Cluster(0, 1, None)
@@ -111,7 +111,7 @@ def _if_multicast(given: Experiment | str | Path | None, index: int | None) -> E
     if not (given or os.environ.get("PULM_EXPERIMENT")):
         return None
     try:
-        experiment = variables.loaded(given)
+        experiment = variables.load(given)
     except InputError:
         if index is None:
             return None

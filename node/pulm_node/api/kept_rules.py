@@ -1,4 +1,4 @@
-"""A user's rule in an own loop: one for each piece of the model, kept from step to step.
+"""A user's rule in a script: one for each piece of the model, kept from step to step.
 
 A step may be void, and then leaves no trace. So every step begins from what the rule remembered at
 the end of the last step that counted, with the x that the model has now.
@@ -33,7 +33,7 @@ class KeptRules:
             self.commit({piece: rule.state()})
         rule.restore(self._states[piece] | {"x": x})
         if not np.array_equal(rule.x, x):
-            raise RunError('in an own loop, a rule must remember x as "x". Add it to `remembers`.')
+            raise RunError('in a script, a rule must remember x as "x". Add it to `remembers`.')
         return rule
 
     def commit(self, states: Mapping[int, State]) -> None:
@@ -42,7 +42,7 @@ class KeptRules:
             self._states[piece] = {name: array for name, array in state.items() if name != "x"}
 
     def state_dict(self) -> dict[str, Any]:
-        """Return that as tensors, which `torch.load` opens without running any code."""
+        """Return the states as tensors, which `torch.load` opens without running any code."""
         import torch
 
         pieces = {

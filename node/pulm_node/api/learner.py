@@ -9,6 +9,7 @@ from pulm.machine import node_threads
 from pulm.pieces import Readable
 from pulm.runs.history import Coverage, last_entry
 from pulm.sparse.holdings import UpdateCounts
+from pulm_node.api.adapter import Slot
 from pulm_node.api.calls import State
 from pulm_node.api.script import Script
 from pulm_node.journal import FolderJournal
@@ -41,17 +42,18 @@ class ScriptLearner:
         self.logged: dict[str, float] = {}
 
     @property
+    def _slots(self) -> list[Slot]:
+        return self.script.slots if self.script else []
+
+    @property
     def step(self) -> int:
         """The cluster's step count or, if no optimizer is wrapped, its count of collectives."""
-        script = self.script
-        return (
-            max((it.steps for it in script.slots), default=script.recovery.calls) if script else 0
-        )
+        collectives = self.script.recovery.calls if self.script else 0
+        return max((it.steps for it in self._slots), default=collectives)
 
     @property
     def newest_step(self) -> int:
-        slots = self.script.slots if self.script else []
-        return max((it.newest_step for it in slots), default=self.step)
+        return max((it.newest_step for it in self._slots), default=self.step)
 
     @property
     def period_steps(self) -> int:
@@ -59,8 +61,7 @@ class ScriptLearner:
 
     @property
     def local_steps(self) -> int | None:
-        slots = self.script.slots if self.script else []
-        return max((slot.own_steps for slot in slots if slot.timer), default=None)
+        return max((slot.own_steps for slot in self._slots if slot.timer), default=None)
 
     @property
     def bytes_sent(self) -> int:
@@ -83,8 +84,7 @@ class ScriptLearner:
         return self.script.weights() if self.script else np.empty(0)
 
     def certificate(self) -> float | None:
-        slots = self.script.slots if self.script else []
-        if lacking := [slot.sparse.relay.certificate() for slot in slots if slot.sparse]:
+        if lacking := [slot.sparse.relay.certificate() for slot in self._slots if slot.sparse]:
             return max(lacking)
         return self.script.steps.certificate if self.script else None
 

@@ -1,7 +1,7 @@
 """A torch optimizer that steps by itself, and has only its updates averaged.
 
 A message then has the size of one model. Let x be the weights after the last averaging, and y the
-weights that `hand_in` submitted:
+weights at the last `submit`:
 
     the rule's x:   x
     the rule's g:   x − y
@@ -85,15 +85,15 @@ class LocalStepsAdapter(TorchAdapter):
     def shared(self, tensor: Tensor) -> Tensor:
         return self._x.get(tensor, super().shared(tensor))
 
-    def hand_in(self) -> None:
+    def submit(self) -> None:
         if self._overlaps:
             self._y = {}  # So that its memory is free first.
             self._y = {tensor: tensor.detach().clone() for tensor in self._x}
 
-    def take_back(self) -> None:
+    def discard_work(self) -> None:
         for tensor, x in self._x.items():
             tensor.data.copy_(x)
-        self._begin_anew()
+        self._reset_local_state()
 
     def open_step(self, mask: int, own: bool) -> StepVectors:
         self._note_start(state := self._state_of(mask))
@@ -148,5 +148,5 @@ class LocalStepsAdapter(TorchAdapter):
         words, size = super().describe(mask)
         return words, size // 2
 
-    def _begin_anew(self) -> None:
+    def _reset_local_state(self) -> None:
         self._x, self._y = {}, {}

@@ -45,7 +45,9 @@ class Means:
         own = tuple(x.tolist()) if by_gossip else None
         collective = Collective(self._recovery, call, own, now + timeout, weight)
         limit = now + timeout / (1 if by_gossip else 2)
-        if self._kept(call) or not (yield from collective.meet(limit, lambda: self._kept(call))):
+        if self._kept(call) or not (
+            yield from collective.wait_for_members(limit, lambda: self._kept(call))
+        ):
             if kept := self._recall(collective):
                 return kept
             yield from collective.miss()

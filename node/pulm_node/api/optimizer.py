@@ -168,10 +168,10 @@ class TorchAdapter(SharedModel):
         words = f"{count(state):,} {self._type} in {len(state)} tensors ({shapes:08x})"
         return words, 2 * count(state) * self._type.itemsize
 
-    def hand_in(self) -> None:
+    def submit(self) -> None:
         """Do nothing, since the gradients stay in their tensors until the step is over."""
 
-    def take_back(self) -> None:
+    def discard_work(self) -> None:
         self._hide_gradients()
 
     def open_step(self, mask: int, own: bool) -> StepVectors:
@@ -264,7 +264,7 @@ class TorchAdapter(SharedModel):
 
     def take_draft(self) -> None:
         self._write(self._drafted, map(self._training.spare, self._drafted))
-        self._begin_anew()
+        self._reset_local_state()
 
     def _write(self, state: Sequence[Tensor], values: Iterable[Tensor]) -> None:
         """Copy the values into the tensors of `state`.

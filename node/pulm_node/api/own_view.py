@@ -28,13 +28,12 @@ STATES: dict[int, State] = {
 
 
 class OwnView:
+    """Builds the result of `Cluster.status`."""
+
     def __init__(self, session: Session) -> None:
         self._session, self._node = session, session.connection.node
-        self._learner, self._window, self._lock = (
-            session.journal.learner,
-            Window(),
-            threading.Lock(),
-        )
+        self._learner = session.journal.learner
+        self._window, self._lock = Window(), threading.Lock()
         self._window.add(self._counts())
 
     def _counts(self) -> Counts:
@@ -81,7 +80,7 @@ class OwnView:
         return own
 
     def _state_of(self, other: int) -> State:
-        """Return what a node's own frames say of it. Of a node that is no sender, nothing."""
+        """Return another node's state by its own frames. That of a non-sender is unknown."""
         peer, node = self._node.inbox.peers.get(other), self._node
         if not peer or (peer.heard_at == NEVER and self._session.script.experiment.elastic):
             return "unknown"
@@ -98,4 +97,4 @@ class OwnView:
             found.append(Notice(f"This node does not hear {name_nodes(unheard)}."))
         if self._session.script.board.own.isolated:
             found.append(Notice("This node has news of too few nodes for a quorum.", True))
-        return found + [Notice(line) for line in self._node.warnings()]
+        return found + [Notice.of_line(line) for line in self._node.warnings()]

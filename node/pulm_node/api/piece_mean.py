@@ -69,7 +69,7 @@ class PieceMean:
     ) -> None:
         self.x, self.members, self._node = x, members, board.index
         self._shares = shares
-        self._factors = self._shares * len(members) if np.ptp(self._shares) else None
+        self._factors = shares * len(members) if np.ptp(shares) else None
         self._headroom = HEADROOM if x.itemsize == 8 else 1.0
         own = board.experiment.algorithm
         changes = {"name": "pulm", "bits": None, "mixing": mixing or own.mixing}
@@ -110,9 +110,9 @@ class PieceMean:
         if self._exact is None and len(inputs) == len(self.members):
             self._exact = exact_mean([inputs[j] for j in self.members], self._shares)
         if self._exact is None:
-            self._rule.hear([self._as_pulms(it) for it in messages if is_finite(it.numbers)])
+            self._rule.hear([self._as_rule_message(it) for it in messages if is_finite(it.numbers)])
 
-    def _as_pulms(self, message: Message) -> Vector:
+    def _as_rule_message(self, message: Message) -> Vector:
         if not message.is_input:
             return message.numbers
         place = self.members.index(message.member)

@@ -85,7 +85,7 @@ class Readings:
         if not (isinstance(max_megabytes, Number) and 0 < max_megabytes < math.inf):
             raise InputError(f"max_megabytes must be a number above 0, not {max_megabytes!r:.40}.")
         with ExitStack() as stack:
-            if worker := variables.worker_of():
+            if worker := variables.worker_index_and_nodes():
                 place = Place(Experiment(nodes=worker[1]), worker[0], Link(2**16), None)
             else:
                 place = find_place(stack, experiment, transport, index, peers, coordinator, keys)
@@ -230,7 +230,9 @@ class Readings:
                     self._failure = f"the transport of node {self.index} has failed ({what})."
                     log.error("%s", self._failure, exc_info=not isinstance(error, OSError))
                 with self._lock:
-                    self._node.notices.say("transport", f"has trouble with its transport ({what}).")
+                    self._node.notices.warn(
+                        "transport", f"has trouble with its transport ({what})."
+                    )
                 time.sleep(RECEIVE_SECONDS)
 
     def _send_due(self) -> None:
@@ -255,7 +257,7 @@ class Readings:
             self._tend_at = clock() + TEND_EVERY
             if trouble := self._link.tend(self._node.silent()):
                 with self._lock:
-                    self._node.notices.say("link", f"has trouble with its link: {trouble}")
+                    self._node.notices.warn("link", f"has trouble with its link: {trouble}")
 
     def _log_notices(self) -> None:
         with self._lock:

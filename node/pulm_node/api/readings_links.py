@@ -29,6 +29,8 @@ LARGEST_FRAME = 2**16
 
 
 class Place(NamedTuple):
+    """A node's experiment, index and open link, and the key that seals its packets."""
+
     experiment: Experiment
     node: int
     link: Link
@@ -45,7 +47,7 @@ def find_place(
     keys: str | Path | None,
 ) -> Place:
     """Open the node's link, which closes with the stack."""
-    experiment, index = variables.loaded(given), variables.own_index(index)
+    experiment, index = variables.load(given), variables.own_index(index)
     runtime, keys = experiment.runtime, keys or os.environ.get("PULM_KEYS")
     if variables.launchers_socket() and index is not None and (out := os.environ.get("PULM_OUT")):
         make_folder(RunFolder(out).node(index))  # That tells the launcher that a node was here.

@@ -97,7 +97,7 @@ class Recovery:
         """The number of the last `agree` that it has missed."""
         self._fetches, self._deadline = 0, math.inf
         self._sparse = SparseRecovery(self.steps.slots)
-        self._missed_when_met, self._missed_when_told, self._left_out_when_told = 0, -1, sys.maxsize
+        self._missed_when_met, self._missed_when_read, self._left_out_when_read = 0, -1, sys.maxsize
 
     @property
     def state(self) -> State:
@@ -128,25 +128,26 @@ class Recovery:
         """Return by how many steps the script's loop is behind, if it has gone straight on."""
         return self.missed_steps() - self._missed_when_met
 
-    def tell_step(self) -> int:
+    def read_step(self) -> int:
         """Return `cluster.step`, and note that the script's loop may now jump ahead.
 
         A node that was away counts on through the steps that it leaves out, so that a loop on the
         step ends. After the cluster's end, it does so only from the script's first look.
         """
-        slots, self._missed_when_told = self.steps.slots, self.missed_steps()
+        slots, self._missed_when_read = self.steps.slots, self.missed_steps()
         left_out = max((it.left_out for it in slots), default=0) * bool(self.board.own.absences)
         if self.state is State.STOPPED:
-            self._left_out_when_told = min(self._left_out_when_told, left_out)
-            left_out -= self._left_out_when_told
+            self._left_out_when_read = min(self._left_out_when_read, left_out)
+            left_out -= self._left_out_when_read
         return max((it.newest_step for it in slots), default=0) + left_out
 
     def may_have_jumped(self) -> bool:
+        """Return whether the script's loop may have jumped to the present, and not gone on."""
         if (self.restarted_at is not None or self.has_lost_count) and self.lag() <= 0:
             return True
         if not self.steps.slots:  # A loop that has not caught up by now never will.
             return self.board.clock() > self.behind_since + self.board.timeout
-        return self.lag() > 0 and self._missed_when_told >= self.missed_steps()
+        return self.lag() > 0 and self._missed_when_read >= self.missed_steps()
 
     def projections(self) -> tuple[float, ...]:
         weights = [slot.adapter.weights() for slot in self.steps.slots if slot.shared]
@@ -160,7 +161,7 @@ class Recovery:
         began = board.clock()
         waits.begin()
         while not (result := done()) and (now := board.clock()) < deadline:
-            self.attend()
+            self.serve_others()
             if board.own.asks > MOST_ASKS and not steps.entered:
                 yield from steps.enter()  # The source may be in a step that waits for this node.
                 waits.begin()
@@ -180,7 +181,7 @@ class Recovery:
         waits.end()
         return result or None
 
-    def attend(self) -> None:
+    def serve_others(self) -> None:
         """Answer the wants of other nodes, and stop if one has found an error that stops all."""
         for status in self.board.present(lambda it: it.state is State.FAILED).values():
             if self.state not in (*FINAL, State.RECOVERING):
@@ -199,7 +200,7 @@ class Recovery:
     def all_have_ended(self) -> bool:
         return not self.board.present(lambda it: it.state not in FINAL)
 
-    def notice(self) -> bool:
+    def check_board(self) -> bool:
         """Look on the board for steps that this node lacks, and for the end of another script.
 
         Return True if the node must recover before it goes on.
@@ -225,7 +226,7 @@ class Recovery:
         board, steps = self.board, self.steps
         self._deadline = deadline
         limit = board.clock() + GIVE_UP_TIMEOUTS * board.timeout
-        while self.notice() and board.clock() < deadline:
+        while self.check_board() and board.clock() < deadline:
             board.update(waiting=True, operations=())
             self.has_fetched = False
             soon = board.clock() + board.node.timing.heartbeat
@@ -255,7 +256,6 @@ class Recovery:
     def _find_source(self) -> tuple[int, Status] | None:
         """Return the node to fetch from. That is this node, if no other has a better state."""
         board, wrapped, peers = self.board, len(self.steps.counts()), self.board.node.inbox.peers
-
         offering = self._sparse.sources()
 
         def merit(item: tuple[int, Status]) -> tuple[int, ...]:

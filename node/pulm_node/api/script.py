@@ -34,7 +34,7 @@ def check_suits_a_script(experiment: Experiment) -> None:
     check_no_faulty_or_ignored(experiment)
     if (algorithm.optimizer, algorithm.decay) != ("sgd", "none"):
         raise InputError(
-            "an own loop steps by its own optimizer and scheduler. "
+            "a script steps by its own optimizer and scheduler. "
             "Remove algorithm.optimizer and algorithm.decay."
         )
 
@@ -64,7 +64,7 @@ class Script:
         )
 
     def guarded(self, waiting: Waiting[T]) -> Waiting[T]:
-        """Run a call. An error in the set-up stops all nodes, and a broken-off call is passed."""
+        """Run a call. A set-up error stops all nodes, and an interrupted call counts as made."""
         try:
             return (yield from waiting)
         except InputError as error:
@@ -77,11 +77,11 @@ class Script:
                 self.board.update(operations=(), number=self.recovery.calls, waiting=False)
 
     def start(self) -> Waiting[None]:
-        """Wait for the other nodes. One that finds them under way holds nobody up until `wrap`."""
+        """Wait for the other nodes. If they are under way, this node joins no round yet."""
         board, runtime = self.board, self.experiment.runtime
         if self.steps.by_clock:  # It waits for nobody, so the nodes find each other on the board.
             yield from self.steps.enter()
-            yield from self._look_around(runtime.min_nodes or board.nodes, runtime.start_timeout)
+            yield from self._open_board(runtime.min_nodes or board.nodes, runtime.start_timeout)
             if (runtime.min_nodes or board.nodes) > 1 and not board.known():
                 raise RunError(
                     f"node {self.index} has heard no other for {runtime.start_timeout:g} s. "
@@ -90,11 +90,11 @@ class Script:
         elif not (yield from board.node.engine.warm_up()):
             yield from self.steps.enter()
             board.open()
-        elif not (yield from self._look_around(board.quorum, board.timeout)):
+        elif not (yield from self._open_board(board.quorum, board.timeout)):
             yield from self.steps.enter()  # All have been restarted, and the others wait for it.
             board.ask_again()
 
-    def _look_around(self, enough: int, seconds: float) -> Waiting[object]:
+    def _open_board(self, enough: int, seconds: float) -> Waiting[object]:
         """Open the board. Return whether it soon shows enough nodes, or one that is under way."""
         board = self.board
         board.note(waiting=True)
@@ -118,14 +118,14 @@ class Script:
         recovery, board = self.recovery, self.board
         in_background = self.experiment.algorithm.overlap
         board.node.waiting_for = self._pacer_waits_for
-        slot.hand_in()
+        slot.submit()
         if slot.sparse and slot.sparse.relay.offer:  # Only whole weights can help.
             recovery.on(Event.MISSED_STEPS)
         while True:
-            recovery.attend()
+            recovery.serve_others()
             yield from recovery.recover()
-            # If the cluster has stepped without this node, its gradient is of bygone weights.
-            if not slot.handed or recovery.state is State.STOPPED:
+            # If the cluster has stepped without this node, its gradient is of outdated weights.
+            if not slot.submitted or recovery.state is State.STOPPED:
                 break
             rank = Rank.LEADING
             if recovery.state is State.BEHIND:
@@ -133,20 +133,20 @@ class Script:
                 if board.own.waiting:
                     board.update(waiting=False)
             if rank is Rank.IDLE and recovery.state is State.BEHIND:
-                made_up = min(slot.handed, max(0, recovery.lag()))
+                made_up = min(slot.submitted, max(0, recovery.lag()))
                 slot.missed -= made_up
-                slot.left_out += slot.handed - made_up
+                slot.left_out += slot.submitted - made_up
                 break
             if rank is not Rank.IDLE:
                 slot.stale &= rank is not Rank.LEADING
                 if (yield from self.steps.run(slot, rank, in_background=in_background)):
-                    return self._name_those_that_left()
+                    return self._warn_of_nodes_that_left()
                 in_background = False
-        slot.left_out += (slot.handed + slot.pending) * (recovery.state is State.STOPPED)
-        slot.handed = slot.pending = slot.own_handed = slot.own_pending = 0
+        slot.left_out += (slot.submitted + slot.pending) * (recovery.state is State.STOPPED)
+        slot.submitted = slot.pending = slot.own_submitted = slot.own_pending = 0
         slot.restart_timer()
         with slot.adapter.training_weights():
-            slot.adapter.take_back()
+            slot.adapter.discard_work()
         # A script that skipped some steps ends a little early, and then the others end too.
         surplus = slot.left_out - max(0, slot.missed)  # The cluster has taken the others.
         if surplus > 10 + slot.steps // 4 and not board.own.absences:
@@ -166,15 +166,15 @@ class Script:
                 slot.pending = slot.pending or 1
                 yield from self.take_step(slot)
             with slot.adapter.training_weights():  # Any steps that are left wait in the residual.
-                slot.adapter.hand_in()
-                slot.adapter.take_back()
-        with self.board.patient():
+                slot.adapter.submit()
+                slot.adapter.discard_work()
+        with self.board.extended_timeouts():
             return (yield from weights.agree(self.recovery, self.averaging, call, counts))
 
     def _await_step(self) -> Rank | None:
         """Return how a node that is behind takes its step. IDLE means not at all."""
         recovery, leaders = self.recovery, self.board.leaders().values()
-        if recovery.notice() or recovery.state is State.STOPPED:
+        if recovery.check_board() or recovery.state is State.STOPPED:
             return Rank.IDLE
         if self.steps.others_have_begun() or not leaders:
             return Rank.FOLLOWING if leaders else Rank.LEADING
@@ -186,7 +186,7 @@ class Script:
             self.board.update(declined=max(self.board.own.declined, operation.number + 1))
         return None
 
-    def _name_those_that_left(self) -> None:
+    def _warn_of_nodes_that_left(self) -> None:
         for j, it in self.board.known().items():
             if it.state is State.LEFT and it.projections and it.step < self.board.own.step:
                 self.board.warn(

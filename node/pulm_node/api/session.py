@@ -58,7 +58,7 @@ class Session:
         self._failed, self._process, self._busy = False, os.getpid(), threading.Lock()
         self._background: BackgroundExchange | None = None
         self.connection.drive(self.script.start())
-        self._watch_the_end(stack)
+        self._leave_at_exit(stack)
         self._stack: ExitStack | None = stack.pop_all()
 
     @property
@@ -99,7 +99,7 @@ class Session:
             self._busy.release()
 
     def settle(self) -> None:
-        """Finish the exchange in the background, if there is one and the node is sound."""
+        """Finish the exchange in the background, if there is one and no call has failed."""
         if self._background and not self._failed:
             with self.call():
                 pass
@@ -111,14 +111,18 @@ class Session:
             self.journal.history.add()
 
     def end(self, is_last: bool | None) -> None:
-        """Leave the cluster. None means that the script has failed, which is as a crash."""
+        """Leave the cluster.
+
+        If `is_last` is True, the script has ended, which ends the training on all nodes. If it is
+        False, the others go on. None means that the script has failed, which counts as a crash.
+        """
         if not self._stack or os.getpid() != self._process or self._busy.locked():
             return
         learner, board = self.journal.learner, self.script.board
         try:
             if is_last is not None and not self._failed:
                 self.settle()
-                steps_left = (it.own_handed + it.own_pending for it in self.script.slots)
+                steps_left = (it.own_submitted + it.own_pending for it in self.script.slots)
                 if ahead := max(steps_left, default=0):
                     said = "node %d ends with %d steps that were not averaged. %s"
                     log.warning(said, board.index, ahead, ending.AGREE)
@@ -137,7 +141,7 @@ class Session:
                 for slot in self.script.slots:
                     slot.adapter.detach()
 
-    def _watch_the_end(self, stack: ExitStack) -> None:
+    def _leave_at_exit(self, stack: ExitStack) -> None:
         """Leave the cluster at exit, and until then note how the program ends.
 
         A script that fails must not be mistaken for one that has run out of batches. Python does
@@ -157,7 +161,9 @@ class Session:
             try:
                 self.end(None if hasattr(sys, "last_value") else is_last)
             except PulmError as error:
-                log.warning("node %d could not take its leave: %s", self.script.index, error)
+                log.warning(
+                    "node %d could not leave the cluster cleanly: %s", self.script.index, error
+                )
 
         def restore() -> None:
             atexit.unregister(at_exit)

@@ -176,11 +176,11 @@ class SharedModel:
                 own.data.copy_(tensors[name])
             if mask & STATE:
                 self._load_state(tensors, *notes)
-            self._begin_anew()
+            self._reset_local_state()
 
         return Unpacked(place, keep)
 
-    def _begin_anew(self) -> None:
+    def _reset_local_state(self) -> None:
         """Note that the model has been given the cluster's weights."""
 
     def _load_state(

@@ -1,6 +1,6 @@
 """A torch optimizer whose progress travels as sparse updates. `pulm/sparse` has the rule.
 
-x is the weights with all updates that have been applied. `hand_in` moves the steps taken since
+x is the weights with all updates that have been applied. `submit` moves the steps taken since
 into the residual, so they are counted once however often an exchange has to begin again. A tensor
 of x is never changed in place. So a transfer reads the weights of one moment, which hold the
 updates that its label names, while this node trains on.
@@ -74,7 +74,7 @@ class SparseAdapter(LocalStepsAdapter):
         self._hooks.enter_context(self.optimizer.register_step_pre_hook(self._warn_of_an_edit))
 
     def _warn_of_an_edit(self, *_: object) -> None:
-        """Look before the first step from x, when any difference is the script's own doing."""
+        """Warn if the weights differ from x before a period's first step, as after an edit."""
         has_moved, self._has_stepped = self._has_stepped or self._is_ahead, True
         if not (has_moved or self._has_warned) and any(it.requires_grad for it in self._edited()):
             self._has_warned = True
@@ -91,7 +91,7 @@ class SparseAdapter(LocalStepsAdapter):
         self._training.release(only_restored=True)
         return bool(self._edited())
 
-    def hand_in(self) -> None:
+    def submit(self) -> None:
         with self.training_weights():
             layout, buffers = self._layout_for(self.trained()), set(self.saved_buffers().values())
             if self.relay.store.kept and not self.relay.layout.is_start_of(layout):
@@ -112,7 +112,7 @@ class SparseAdapter(LocalStepsAdapter):
                 if self._overlaps:
                     self._y[tensor] = tensor.detach().clone()
             if not self._overlaps:
-                self.take_back()
+                self.discard_work()
 
     def _add_progress(self, index: int, since: Tensor, now: Tensor) -> None:
         x, y = Flat([since], self._type), Flat([now], self._type)
@@ -162,9 +162,9 @@ class SparseAdapter(LocalStepsAdapter):
     def fall_behind(self) -> None:
         self.relay.fall_behind()
         self._unsent.tensors, self._measured, self._has_published = {}, {}, False
-        self.take_back()
+        self.discard_work()
 
-    def take_back(self) -> None:
+    def discard_work(self) -> None:
         for tensor, x in self._x.items():
             if tensor.shape == x.shape:
                 tensor.data.copy_(x)
@@ -177,14 +177,14 @@ class SparseAdapter(LocalStepsAdapter):
     def _held_for_transfer(self, tensor: Tensor) -> Tensor:
         return self._x[tensor] if tensor in self._x else super()._held_for_transfer(tensor)
 
-    def _begin_anew(self) -> None:
-        super()._begin_anew()
+    def _reset_local_state(self) -> None:
+        super()._reset_local_state()
         self._has_stepped = self._is_ahead = False
         with torch.inference_mode(False):
             self._note_start(self._state_of(self.trained()))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return also the residual, and which updates the weights hold."""
+        """Return the local steps' state, the residual, and which updates the weights hold."""
         sparse = {
             "relay": torch.frombuffer(bytearray(self.relay.state()), dtype=torch.uint8),
             "unsent": {index: torch.tensor(it) for index, it in self._unsent.tensors.items()},

@@ -14,7 +14,7 @@ class SparseMixing:
     def __init__(self, model: SparseModel, factors: Factors, listens: bool) -> None:
         self._model, self._relay, self.factors, self.listens = model, model.relay, factors, listens
         self.heard: set[int] = set()
-        """Has the one piece once another node is heard, or once a listener has caught up."""
+        """Holds piece 0, the only one, once a node is heard while this one is not recovering."""
         if listens:
             model.fall_behind()
         else:
@@ -24,7 +24,7 @@ class SparseMixing:
     def shape(self, piece: int) -> Shape:
         return Shape(None, 1, self._relay.fault)
 
-    def speak(self, piece: int) -> Vector:
+    def message(self, piece: int) -> Vector:
         return self._relay.speak()
 
     def hear(self, piece: int, inbox: Sequence[Vector]) -> int:

@@ -99,7 +99,7 @@ class Mixing:
         self.apart = np.zeros(len(vectors.tensors))
         self.certificate: float | None = None
         self.w_error: float | None = None
-        """Those of the worst piece, if the rule has them."""
+        """The certificate and the W error of the worst piece, if the rule has them."""
 
     def rule(self, piece: int) -> Rule:
         if piece not in self._open:
@@ -120,7 +120,7 @@ class Mixing:
     def shape(self, piece: int) -> Shape:
         return self.rule(piece).shape
 
-    def speak(self, piece: int) -> Vector | None:
+    def message(self, piece: int) -> Vector | None:
         return None if self.listens else self.rule(piece).speak()
 
     def hear(self, piece: int, inbox: Sequence[Vector]) -> int:
@@ -190,7 +190,7 @@ class Step(Exchange):
         if not self.mixing:
             return None
         self.shape = self.mixing.shape(piece := self._done // self.call.rounds)
-        return self.mixing.speak(piece)
+        return self.mixing.message(piece)
 
     def vote(self) -> Vote:
         return self._vote
@@ -198,7 +198,7 @@ class Step(Exchange):
     def while_sending(self) -> None:
         piece, round = divmod(self._done + 1, self.call.rounds)
         if self.mixing and not round and piece < self.call.pieces:
-            self.mixing.speak(piece)
+            self.mixing.message(piece)
 
     def hear(self, inbox: Sequence[Vector]) -> bool:
         call, mixing, engine = self.call, self.mixing, self._engine
@@ -222,9 +222,10 @@ class Step(Exchange):
         return True
 
     def _is_whole_if_alone(self) -> bool:
-        """Under the clock, short silences are usual, and others mix a node until it is isolated.
+        """Whether a node that has heard nobody takes its own whole step, and not 1/n of it.
 
-        Whole steps in those silences would count its data n times.
+        Under the clock, short silences are usual, and others mix a node until it is isolated. Whole
+        steps in those silences would count its data n times.
         """
         pacer = self._engine.pacer
         return pacer.waits_for_nodes or bool(pacer.outbox.flags & wire.ISOLATED)

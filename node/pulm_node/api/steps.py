@@ -59,7 +59,10 @@ class Steps:
         self.slots: list[Slot] = []
         self.channel_round = 0
         """The round of the channel model at which the next step or average begins."""
-        self.entered = self.stepped = self.counted_back = self.alone = False
+        self.entered = self.stepped = False
+        """Whether the node takes part in the rounds, and whether it has been in a step."""
+        self.counted_back = self.alone = False
+        """Whether a merge has lowered its count of steps, and whether its last step heard none."""
         self._moved = False  # It has come to a round in which others may be in mid-step.
         self.certificate: float | None = None
         self.w_error: float | None = None
@@ -237,7 +240,7 @@ class Steps:
         step = Step(call, rank if is_own or rank is Rank.URGENT else Rank.FOLLOWING, self._engine)
         with adapter.training_weights():
             if not (is_own or listens):
-                slot.hand_in()
+                slot.submit()
             step.mixing, step.own = self._mixing(slot, call, is_own, listens), is_own
         if not listens:
             trailer = self._board.own.number, call.number, *adapter.watched()
@@ -283,12 +286,13 @@ class Steps:
         ).values()
         shares = shares_of([slot.weight, *(it.weights[number] for it in others)])
         weight = float(shares[0] * len(shares)) if np.ptp(shares) else 1.0
-        return Factors(weight, slot.timer.scale(slot.own_handed) if slot.timer else 1.0)
+        return Factors(weight, slot.timer.scale(slot.own_submitted) if slot.timer else 1.0)
 
     def _windows(self, slot: Slot, vectors: StepVectors) -> Windows | None:
-        """Under the clock, nodes meet too briefly to widen a window, so weights travel whole.
+        """Return the windows within which `algorithm.bits` rounds, or None to round whole values.
 
-        So do the messages of a user's rule, which may be far from its weights.
+        Under the clock, nodes meet too briefly to widen a window. The messages of a user's rule may
+        be far from its weights.
         """
         if self.by_clock or not self._algorithm.bits or self._algorithm.replaces_pulm:
             return None
@@ -321,11 +325,11 @@ class Steps:
         if not mixing.listens:
             self.counted_back |= steps <= slot.steps
             self.certificate, self.w_error = mixing.certificate, mixing.w_error
-            slot.steps, slot.handed = steps, 0
+            slot.steps, slot.submitted = steps, 0
             if slot.timer:
-                counted = call.number, slot.own_handed, mixing.factors.learned
+                counted = call.number, slot.own_submitted, mixing.factors.learned
                 self._engine.journal.record.step_counts.add(step.first_round, *counted)
-            slot.own_steps, slot.own_handed = slot.own_steps + slot.own_handed, 0
+            slot.own_steps, slot.own_submitted = slot.own_steps + slot.own_submitted, 0
         elif not slot.stale:  # Until it has all pieces, it claims none of their steps.
             slot.move_to(steps)
         self.gradient_norm = slot.adapter.gradient_norm if step.own else self.gradient_norm

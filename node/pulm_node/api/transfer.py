@@ -24,7 +24,7 @@ from pulm_node.api.calls import Status, Want
 TOPIC = b"transfer"
 HEAD = struct.Struct("<8sIII")  # the parcel's key, the piece, how many there are, the label's size
 KEPT_PIECES = 2
-PATIENT_ASKS = 3  # A node that has asked more often for one piece holds no other up.
+MOST_ASKS_AWAITED = 3  # A node that has asked more often for a piece holds no other up.
 
 
 class Parcel(NamedTuple):
@@ -145,7 +145,7 @@ class Transfer:
     def _read(self, key: bytes, piece: int, wanting: list[Status]) -> None:
         """Make the packet of a piece of our own parcel, unless a node lacks an earlier one."""
         (label, pieces), now = self._parcels[key]
-        wants = (it.want for it in wanting if it.want and it.asks <= PATIENT_ASKS)
+        wants = (it.want for it in wanting if it.want and it.asks <= MOST_ASKS_AWAITED)
         lags = any(it.piece < piece and key_of(it) == key for it in wants)
         if (key, piece) not in self._held and piece >= 0 and not lags:
             content = pieces[piece] if piece < len(pieces) else b""

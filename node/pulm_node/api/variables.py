@@ -15,13 +15,13 @@ from pulm_net.process import follow_launcher
 from pulm_node.environment import service_experiment, whole_number
 
 log = logging.getLogger("pulm")
-IMAGES_COORDINATOR = "coordinator"  # Our image always sets this name, so it implies no cluster.
+IMAGES_COORDINATOR = "coordinator"  # The Docker image always sets it, so it implies no cluster.
 JOINED = "PULM_JOINED"  # The index and the number of nodes, for the workers of a script.
 _inherited: list[socket.socket] = []  # The launcher's socket, which serves one call after another.
 _borrowers: list[str] = []
 
 
-def worker_of() -> tuple[int, int] | None:
+def worker_index_and_nodes() -> tuple[int, int] | None:
     """While a spawned worker imports the script again, return its node's index and n."""
     if not getattr(multiprocessing.current_process(), "_inheriting", False):
         return None
@@ -49,7 +49,7 @@ def metrics_address(given: str | None) -> Address | None:
     return Address.parse(text, METRICS_PORT) if text else None
 
 
-def loaded(given: Experiment | str | Path | None) -> Experiment:
+def load(given: Experiment | str | Path | None) -> Experiment:
     if isinstance(given, Experiment):
         return given
     return service_experiment(Path(given) if given else None, {})

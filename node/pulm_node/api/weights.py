@@ -51,7 +51,7 @@ def wrap(recovery: Recovery, slot: Slot, call: Call) -> Waiting[None]:
     collective = Collective(
         recovery, call, (slot.steps, resumed, steps.pacer.round), weight=slot.weight
     )
-    with board.patient():
+    with board.extended_timeouts():
         yield from _take_first_weights(recovery, collective, slot, resumed)
 
 
@@ -60,7 +60,7 @@ def _take_first_weights(
 ) -> Waiting[None]:
     board, steps = recovery.board, recovery.steps
     while not slot.shared and recovery.state is not State.STOPPED:
-        if (yield from collective.meet(is_settled=lambda: slot.shared)):
+        if (yield from collective.wait_for_members(is_settled=lambda: slot.shared)):
             if len(collective.operations()) < board.quorum:
                 raise collective.no_quorum(collective.operations())
             collective.warn_of_missing_weights()
@@ -109,7 +109,7 @@ def agree(
         # The node with the most steps since the last averaging gives all its count.
         collective.measure = lambda: (max(slot.newest_step - slot.steps for slot in slots),)
     board.ask_again()
-    if (yield from collective.meet()):
+    if (yield from collective.wait_for_members()):
         values = np.array([it.value for it in collective.operations().values() if it.value])
         if models and not values[:, 1].any():
             collective.attempt = NO_AVERAGE
@@ -233,7 +233,7 @@ def spread(recovery: Recovery, call: Call) -> Waiting[float]:
     """Return how far apart the nodes' weights are, from their projections on the board."""
     board, collective = recovery.board, Collective(recovery, call)
     collective.measure = recovery.projections
-    if not (yield from collective.meet()):
+    if not (yield from collective.wait_for_members()):
         yield from collective.miss()
         return math.nan
     rows = {j: it.value for j, it in collective.operations().items() if it.value}

@@ -17,7 +17,7 @@ from pulm_net.metrics import (
     silent_senders,
     warning_lines,
 )
-from pulm_node.position import position
+from pulm_node.common_metrics import mobile_position, with_node_label
 from pulm_node.readings.node import ROUND_SECONDS, ReadingsNode
 
 MOST_NAMES = 32
@@ -36,6 +36,8 @@ def serve_readings_metrics(
 
 
 class ReadingsCollector(Collector):
+    """Reads the metrics from a `ReadingsNode` at scrape time, under its lock."""
+
     def __init__(
         self, node: ReadingsNode, lock: threading.Lock, is_closed: Callable[[], bool]
     ) -> None:
@@ -45,10 +47,7 @@ class ReadingsCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         with self._lock:
             families = [*self._gauges(), *self._traffic()]
-        for family in (*families, *self._readings()):
-            for sample in family.samples:
-                sample.labels["node"] = str(self._node.index)
-            yield family
+        return with_node_label([*families, *self._readings()], self._node.index)
 
     def _gauges(self) -> Iterator[Metric]:
         node = self._node
@@ -59,7 +58,7 @@ class ReadingsCollector(Collector):
             ("reading_backlog_seconds", "How long values wait for the budget.", node.topic.backlog),
         ):
             yield GaugeMetricFamily(f"pulm_{name}", help, value)
-        place = position(node.channel, node.index, int(node.clock() / ROUND_SECONDS))
+        place = mobile_position(node.channel, node.index, int(node.clock() / ROUND_SECONDS))
         # Among moving nodes, a silent sender is most likely out of range.
         silences = {} if place.samples else node.silences()
         yield silent_senders({j: it for j, it in silences.items() if j in self._named})

@@ -23,14 +23,14 @@ from pulm_node.readings.notices import Notices
 from pulm_node.readings.topic import ReadingsTopic
 
 ROUND_SECONDS = 0.1  # A simulated network draws its links anew so often.
-LONG_BACKLOG, LONG_DELAY = 0.3, 1.0  # in beats
+LONG_BACKLOG, LONG_DELAY = 0.3, 1.0  # in beats, which `schedule.py` defines
 ADVISE_AFTER = 10.0
 REASONS = (
     *("malformed", "cut_short", "damaged", "not_finite", "too_large", "repeated"),
     *("other_keys", "other_version", "twin"),
 )
 SAME_SETTINGS = "Give all nodes the same experiment and run"
-MISTAKES = {
+SETUP_ERRORS = {
     "damaged": f"sends packets that fail their check. {SAME_SETTINGS}",
     "other_keys": f"sends packets that our keys do not open. {SAME_SETTINGS}, and keys or none",
     "other_version": "speaks another wire version. Install the same pulm everywhere",
@@ -38,6 +38,8 @@ MISTAKES = {
 
 
 class ReadingsNode:
+    """Opens and seals packets of readings, counts them, and warns of set-up errors."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -75,12 +77,12 @@ class ReadingsNode:
         now, longest = self.clock(), self.topic.tables.max_age
         if max_age is not None and longest < max_age < math.inf:
             said = f"was asked for values up to {max_age:g} s old, but drops them after {longest:g}"
-            self.notices.say("max_age", f"{said} s. Raise runtime.max_age on every node.")
+            self.notices.warn("max_age", f"{said} s. Raise runtime.max_age on every node.")
         since = now - (longest if max_age is None else min(max_age, longest))
         latest = self.topic.tables.latest(name, step, since, self.index, now)
         if latest.left_out:
             odd, shape = next(iter(latest.left_out.items()))
-            self.notices.say(
+            self.notices.warn(
                 ("shape", name, odd),
                 f"leaves out {name_nodes([*latest.left_out])} under {name.decode()!r}, for another "
                 f"shape, such as {shape}. Publish one shape under a name.",
@@ -142,7 +144,7 @@ class ReadingsNode:
         self._heard_at[opened.sender] = self._last_heard = now
         self._why_unheard = ""
         if opened.delay > LONG_DELAY * self.topic.schedule.beat:
-            self.notices.say(
+            self.notices.warn(
                 "delay",
                 f"gets packets from node {opened.sender} {opened.delay:.1f} s late. If that goes "
                 "on, the link is full: lower runtime.megabits.",
@@ -155,14 +157,14 @@ class ReadingsNode:
             return
         self.rejected[reason] += 1
         if reason == "twin":
-            self.notices.say(reason, "hears of another node with its index. Give each its own.")
+            self.notices.warn(reason, "hears of another node with its index. Give each its own.")
         elif reason == "too_large":
             said = f"has no room for all readings of node {node}. Give all one max_megabytes."
-            self.notices.say(reason, said)
-        elif reason in MISTAKES and node is not None and not self._is_heard(node, now):
+            self.notices.warn(reason, said)
+        elif reason in SETUP_ERRORS and node is not None and not self._is_heard(node, now):
             # Noise also damages the packets of a sender that is set up rightly.
-            said = f"ignores node {node}, which {MISTAKES[reason]}."
-            self.notices.say((reason, node), said, after_times=3)
+            said = f"ignores node {node}, which {SETUP_ERRORS[reason]}."
+            self.notices.warn((reason, node), said, after_times=3)
 
     def _is_heard(self, node: int, now: float) -> bool:
         return self._heard_at.get(node, -math.inf) > now - self.topic.tables.max_age
@@ -170,14 +172,14 @@ class ReadingsNode:
     def _advise(self) -> None:
         topic, runtime, now = self.topic, self.experiment.runtime, self.clock()
         if topic.backlog > LONG_BACKLOG * topic.schedule.beat:
-            self.notices.say(
+            self.notices.warn(
                 "budget",
                 f"cannot fit its readings in runtime.megabits = {runtime.megabits:g}, so they age: "
                 f"some wait {topic.backlog:.1f} s to be sent. Raise it, or publish less.",
             )
         if slot := topic.too_large:
             topic.too_large = None
-            self.notices.say(
+            self.notices.warn(
                 "mtu",
                 f"cannot send {slot.name.decode()!r} of node {slot.node}, which is too large for "
                 "its packets. Give all nodes the same runtime.mtu and runtime.megabits.",
@@ -185,7 +187,7 @@ class ReadingsNode:
         alone = type(self.link) is Link or self.experiment.nodes == 1
         if now - self._last_heard > max(ADVISE_AFTER, runtime.max_age) and not alone:
             advice = self._why_unheard or "If others are publishing, check the link."
-            self.notices.say("unheard", f"hears no other node. {advice}")
+            self.notices.warn("unheard", f"hears no other node. {advice}")
 
 
 def simulated_channel(experiment: Experiment, node: int) -> Channel | None:

@@ -1,4 +1,4 @@
-"""Warnings that wait for a thread that may block, and that repeat ever more rarely."""
+"""A queue of warnings. Logging may block, so the sending thread takes them out and logs them."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -20,12 +20,14 @@ class _Subject:
 
 
 class Notices:
+    """Queues warnings, and repeats those on one subject at doubling intervals."""
+
     def __init__(self, node: int, clock: Callable[[], float]) -> None:
         self._node, self._clock = node, clock
         self._subjects: dict[Hashable, _Subject] = {}
         self._waiting: list[str] = []
 
-    def say(self, subject: Hashable, words: str, after_times: int = 1) -> None:
+    def warn(self, subject: Hashable, words: str, after_times: int = 1) -> None:
         """Warn with "node N" and these words, once the subject has come up `after_times`."""
         if subject not in self._subjects and len(self._subjects) >= MOST_SUBJECTS:
             subject = subject[0] if isinstance(subject, tuple) else subject  # Only its kind.

@@ -7,7 +7,7 @@ others along. Quiet entries go out together, at a *beat* of a fifth of `max_age`
 A value that is published again unchanged is no news. It waits for the beat, unless the version
 that this node last sent is getting old. It waits less while the links are *unsteady*, which a node
 sees from gaps in what it gets. So a swarm in which nothing changes sends one packet a beat from
-each node, and speaks up when values are in danger of dropping out.
+each node, and sends more when values are in danger of dropping out.
 """
 
 import math
@@ -38,6 +38,8 @@ class _Timer:
 
 
 class Schedule:
+    """Keeps a timer for each entry that a node holds."""
+
     def __init__(self, node: int, max_age: float) -> None:
         self.node, self.beat = node, max_age / BEATS
         self._relay_seconds = min(RELAY_SECONDS, self.beat / 4)

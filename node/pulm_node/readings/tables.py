@@ -37,6 +37,8 @@ class _Share:
 
 
 class Tables:
+    """All the entries that one node holds, by name and step."""
+
     def __init__(
         self, nodes: int, max_age: float, share_bytes: int, on_drop: Callable[[Slot], None]
     ) -> None:

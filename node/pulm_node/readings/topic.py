@@ -25,6 +25,8 @@ TWIN_AFTER = 2.0  # Ages miss the links' least delay, so an earlier incarnation 
 
 
 class ReadingsTopic:
+    """The gossip layer's `Topic` for readings."""
+
     topic = b"readings"
 
     def __init__(

@@ -70,9 +70,9 @@ class AutoPacer(NeighbourPacer):
         self._lost = lost
         return not lost
 
-    def _meet(self, past: Position = (0, 0)) -> Waiting[Outcome]:
+    def _join_rendezvous(self, past: Position = (0, 0)) -> Waiting[Outcome]:
         self._report()
-        return (yield from super()._meet(past))
+        return (yield from super()._join_rendezvous(past))
 
     def tick(self) -> None:
         super().tick()

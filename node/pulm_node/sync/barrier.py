@@ -33,12 +33,12 @@ class BarrierPacer(Pacer):
 
     def __init__(self, parts: Parts, timing: Timing, client: BarrierClient) -> None:
         super().__init__(parts, timing)
-        self.client, self._isolated, self._greeted_at = client, False, NEVER
-        self._shortest = 0.0  # that the current round may last
+        self.client, self._isolated, self._heartbeat_at = client, False, NEVER
+        self._shortest = 0.0  # the least seconds that the current round may last
         client.report(State.STARTING, self.epoch, self.round)
 
     def warm_up(self) -> Waiting[bool]:
-        """ZeroMQ loses what is sent right after a connect, so nodes first hear heartbeats."""
+        """Wait for each sender's heartbeat, since ZeroMQ loses what is sent after a connect."""
         client, timing, all_there_since = self.client, self.timing, None
         while (silent := self.inbox.silent(since=NEVER)) or client.phase is None:
             now = self.clock()
@@ -143,8 +143,8 @@ class BarrierPacer(Pacer):
         if now - client.reported_at >= (self.timing.heartbeat if in_rounds else QUICK_HEARTBEAT):
             client.send()
         if self.outbox.state < State.RECOVERING:
-            if now - self._greeted_at >= QUICK_HEARTBEAT:
-                self._greeted_at = now
+            if now - self._heartbeat_at >= QUICK_HEARTBEAT:
+                self._heartbeat_at = now
                 self.outbox.send_heartbeat(self.parts.settings)
         elif now - self.outbox.sent_at >= self.timing.silence / 3:
             self.outbox.send_heartbeat()

@@ -53,9 +53,9 @@ class ClockPacer(Pacer):
         self._has_lost_steps = parts.journal.learner.round < self.round
         """Whether an earlier process went on past the checkpoint that this one has loaded."""
         self._entered_at = self._begins_at = self.clock()
-        """The latter is when the next round should begin. For a late node, that is in the past."""
+        """`_begins_at` is when the next round should begin. For a late node, that has passed."""
         self._learning_since = 0
-        """The exchange in which the node last began, moved or thawed."""
+        """The exchange in which the node last began, jumped or came back from a freeze."""
         self.inbox.move_to((0, self.round - 1))
 
     def warm_up(self) -> Waiting[bool]:
@@ -65,7 +65,9 @@ class ClockPacer(Pacer):
         while not self.inbox.leaders() and self.clock() < until:
             yield Wait(Source.FRAME, until)
         if not self.inbox.leaders():
-            self.inbox.company_at = NEVER  # It hears nothing else, so isolated senders will do.
+            self.inbox.connected_heard_at = (
+                NEVER  # It hears nothing else, so isolated senders will do.
+            )
         return bool(self.inbox.leaders())
 
     def enter(self) -> Waiting[Outcome]:

@@ -36,7 +36,7 @@ class ClockInbox(Inbox):
         """The first round whose messages are of the current piece."""
         self.heard_at = NEVER
         """When the last message came."""
-        self.company_at = clock()
+        self.connected_heard_at = clock()
         """When the last message came from a sender that is not isolated."""
         self.in_step: dict[int, int] = defaultdict(int)
         """For each sender, our last exchange in which it was not far from us."""
@@ -47,7 +47,7 @@ class ClockInbox(Inbox):
         self._answered = 0, NEVER  # how many frames of other experiments, and when
 
     def expect_like(self, frame: bytes, stamp: wire.Stamp, message: Vector) -> None:
-        """Take no short cut, since every message says something of its sender's clock."""
+        """Do nothing: the fast path of `put` would miss what a message says of a clock."""
 
     def _file(self, peer: Peer, message: Message) -> None:
         stamp, ours, timetable = message[0], self.position[1], self.timetable
@@ -59,7 +59,7 @@ class ClockInbox(Inbox):
             raise Rejected("other_exchange")
         peer.newest, self.heard_at, lag = position, self.clock(), ours - stamp.round
         if not stamp.flags & wire.ISOLATED:
-            self.company_at, self._lags_now[peer.index] = self.heard_at, max(0, lag)
+            self.connected_heard_at, self._lags_now[peer.index] = self.heard_at, max(0, lag)
         if abs(exchange - self.exchange) <= timetable.catch_up:
             self.in_step[peer.index] = self.exchange
         if lag < 0:
@@ -73,7 +73,7 @@ class ClockInbox(Inbox):
     def _follows(self, peer: Peer) -> bool:
         if not peer.flags & wire.ISOLATED:
             return True
-        return self.clock() - self.company_at > self.timetable.isolation_seconds
+        return self.clock() - self.connected_heard_at > self.timetable.isolation_seconds
 
     def leaders(self) -> list[Peer]:
         """Return the senders that have sent for a later round, the furthest first."""

@@ -21,7 +21,7 @@ def _decode(value: bytes) -> tuple[int, Vote]:
 
 
 class EarlyEnd:
-    """This node's side of the table."""
+    """Publishes when this node has met the tolerance, and tells when the run ends."""
 
     def __init__(self, experiment: Experiment, node: int, gossip: Gossip, timetable: Timetable):
         self._table = Table(b"finished", node, experiment.nodes, _decode, slowest=SLOWEST_REPEAT)

@@ -51,7 +51,7 @@ class Lateness:
         self._review_messages(at_the_end)
 
     def _review_messages(self, at_the_end: bool) -> None:
-        """A sender's clock may lag until it hears ours, so it must be late in several reviews."""
+        """Warn of senders that are late in several reviews. In one, a clock may only lag."""
         needed = {}
         for sender, seen in sorted(self._inbox.arrivals.items()):
             paces = self._needed_paces[sender]

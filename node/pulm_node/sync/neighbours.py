@@ -69,13 +69,13 @@ class NeighbourPacer(Pacer):
 
     def enter(self) -> Waiting[Outcome]:
         self.membership.on(Event.WARMED_UP)
-        return (yield from self._meet())
+        return (yield from self._join_rendezvous())
 
     def _new_rendezvous(self, late: bool) -> Rendezvous:
         record_end = self.epoch.number, self.round
         return Rendezvous(self.parts, self.detector, self.timing, record_end, late)
 
-    def _meet(self, past: Position = (0, 0)) -> Waiting[Outcome]:
+    def _join_rendezvous(self, past: Position = (0, 0)) -> Waiting[Outcome]:
         epoch, round, outcome = yield from self._rendezvous.enter(past)
         self.membership.on(Event.ADMITTED)
         self._ended_at = self.clock()
@@ -103,7 +103,10 @@ class NeighbourPacer(Pacer):
         return outcome
 
     def others_have_begun(self) -> bool:
-        """A node can join a peer's newer epoch only once that peer has sent in it."""
+        """Whether a live sender may be waiting for this node.
+
+        A node can join a sender's newer epoch only once that sender has sent in it.
+        """
 
         def needs_us(peer: Peer) -> bool:
             number, round = peer.position
@@ -182,7 +185,7 @@ class NeighbourPacer(Pacer):
             if self._will_jump_soon(peers, after, began):  # A new epoch would only lead us apart.
                 yield self._wait_for_frame(began)
             elif outcome is Outcome.ROLLBACK:
-                return (yield from self._meet_again(after))
+                return (yield from self._repeat_rendezvous(after))
             else:
                 epoch = next_epoch(self.epoch.number, self.round, outcome, call)
                 return self._move_to(epoch, self.round, outcome)
@@ -223,14 +226,14 @@ class NeighbourPacer(Pacer):
             self.detector.is_far_ahead(it.position, after) for it in awaited.values()
         )
 
-    def _meet_again(self, after: Position) -> Waiting[Outcome]:
-        """No node is up to date, so find a checkpoint to roll back to at a new rendezvous."""
+    def _repeat_rendezvous(self, after: Position) -> Waiting[Outcome]:
+        """Find a checkpoint to roll back to at a new rendezvous, since no node is up to date."""
         log.warning("no node holds the state of round %d", self.round)
         self._close_vote()
         self.membership.on(Event.STATE_LOST)
         self.outbox.position, self.outbox.flags = (0, 0), wire.SELF_PACED
         self._rendezvous = self._new_rendezvous(late=True)
-        return (yield from self._meet(past=after))
+        return (yield from self._join_rendezvous(past=after))
 
     def _awaited(self, after: Position) -> dict[int, Peer]:
         now, timeout = self.clock(), self.timing.timeout

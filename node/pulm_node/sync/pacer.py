@@ -1,4 +1,4 @@
-"""What a pacer is. It may know what this node hears, and never who hears this node."""
+"""The base class of pacers. A pacer may know what its node hears, and never who hears it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -144,8 +144,8 @@ class Pacer(ABC):
 
 def advice_when_unheard(runtime: RuntimeSettings, inbox: Inbox) -> str:
     """Say what to do about senders that are not heard."""
-    if mistake := next(iter(inbox.mistakes.values()), None):
-        return f"{mistake[0].upper()}{mistake[1:]}."
+    if error := next(iter(inbox.setup_errors.values()), None):
+        return f"{error[0].upper()}{error[1:]}."
     if runtime.transport != "multicast":
         return f"Check --peers and the keys. {BEHIND_NAT}"
     return (

@@ -42,7 +42,7 @@ class Presence(NamedTuple):
     """It has waited for `start_timeout`, so nobody waits for missing nodes any longer."""
     epoch: int
     round: int
-    """With the epoch, where its record ends."""
+    """The node's record ends at this round of `epoch`."""
     checkpoints: tuple[int, ...] = ()
     """The rounds that it could go back to."""
 
@@ -95,7 +95,7 @@ class Rendezvous:
         self._publish(self._own)
 
     def warm_up(self) -> Waiting[bool]:
-        """ZeroMQ loses what is sent right after a connect, so wait to hear from each sender."""
+        """Wait to hear each sender, since ZeroMQ loses what is sent right after a connect."""
         yield from self.parts.gossip.until(self._is_warm)
         if (silent := self.parts.inbox.silent(since=NEVER)) and self.enough == self.nodes:
             advice = advice_when_unheard(self.timing.runtime, self.parts.inbox)
@@ -189,7 +189,7 @@ class Rendezvous:
         """
         journal, runtime = self.parts.journal, self.timing.runtime
         explained = (
-            len(self.parts.inbox.peers) == 1 < self.nodes - 1 and not self.parts.inbox.mistakes
+            len(self.parts.inbox.peers) == 1 < self.nodes - 1 and not self.parts.inbox.setup_errors
         )
         if explained and journal.reports_shares and not self._own.round:
             return
