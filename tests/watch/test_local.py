@@ -213,6 +213,36 @@ def test_scripts_that_only_share_readings_leave_no_summary_and_have_ended_well(t
     assert (done.returncode, done.stdout.splitlines()[0]) == (0, "Ended well: 2 finished.")
 
 
+HANGS = """
+import ctypes, pathlib, time, pulm_node
+cluster = pulm_node.join()
+cluster.average(1.0)
+if cluster.index == 2:
+    pathlib.Path("hangs").touch()
+    ctypes.PyDLL(None).sleep(1000)  # This call keeps the GIL, so no thread serves the metrics.
+time.sleep(1000)
+"""
+
+
+@pytest.mark.thorough
+def test_status_fails_while_a_copy_hangs(tmp_path):
+    (tmp_path / "script.py").write_text(HANGS)
+    with watched(tmp_path, "launch", "-n3", "--watch", *flags(CALM), "script.py"):
+        wait_for((tmp_path / "hangs").exists, "the hang")
+        done = pulm("status", cwd=tmp_path)
+    assert done.returncode == 1
+    assert "problem: Node 2 is not in the rounds" in done.stdout
+
+
+@pytest.mark.thorough
+def test_files_too_show_that_a_run_can_do_without_a_node(tmp_path):
+    settings = FOREVER | {"runtime.sync": "neighbours", "runtime.min_nodes": 3}
+    with Running(tmp_path / "run", settings) as run:
+        run.reach(20)
+        assert pulm("netem", "kill", 3, "--run", run.run.path).returncode == 0
+        assert "warning: Node 3 is down" in pulm("status", run.run.path).stdout
+
+
 STATUS = """
 import json, pathlib, time, pulm_node
 cluster = pulm_node.join()

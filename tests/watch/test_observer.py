@@ -87,6 +87,24 @@ def test_a_node_that_was_seen_is_down_and_one_that_was_never_asked_is_unknown():
     assert (status.nodes[1].state, status.ok, status.loss) == ("down", False, 0)
 
 
+@pytest.mark.parametrize("answer", ["", 'pulm_state{node="3"} 1'])
+@pytest.mark.parametrize(("needed", "ok"), [(4, False), (3, True)])
+def test_a_node_that_hangs_outside_the_rounds_is_as_absent_as_a_dead_one(answer, needed, ok):
+    more = "".join(f'pulm_min_nodes{{node="{it}"}} {needed}\n' for it in range(4)) + answer
+    samples = parse_metrics(cluster(present=range(3), more=more)(1), 1)
+    status = Observer().status(Look(samples, 4, processes=dict.fromkeys("0123", "running")))
+    assert (status.nodes[3].state, status.ok) == ("starting", ok)
+    assert "Node 3 is not in the rounds: still starting, or hung." in str(status)
+
+
+@pytest.mark.parametrize("process", ["running", "exited"])
+def test_a_node_that_has_saved_its_result_need_not_answer(process):
+    processes = dict.fromkeys("012", "running") | {"3": process}
+    samples = parse_metrics(cluster(present=range(3))(1), 1)
+    status = Observer().status(Look(samples, 4, finished=[3], processes=processes))
+    assert (status.nodes[3].state, status.ok) == ("finished", True)
+
+
 def test_nodes_are_compared_at_one_step_until_the_sides_share_none():
     def at(steps_of_last):
         others = cluster(present=range(3), steps=[8, 4])

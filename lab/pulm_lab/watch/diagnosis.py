@@ -51,20 +51,22 @@ def _absences(status: ClusterStatus, look: Look) -> Iterator[Notice]:
     needed = max(
         (it.get("min_nodes", len(status.nodes)) for it in figures), default=len(status.nodes)
     )
-    there = sum(node.state not in ("down", "frozen") for node in status.nodes)
+    there = sum(node.state not in ("down", "frozen", "starting") for node in status.nodes)
     for state in ("down", "frozen"):
         if nodes := [node.node for node in status.nodes if node.state == state]:
             whose = "their" if nodes[1:] else "its"
             yield Notice(f"{subject(nodes)} {state}, so {whose} data is left out.", there < needed)
     starting = [node.node for node in status.nodes if node.state == "starting"]
     if starting and status.phase == "running":
-        yield Notice(f"{subject(starting)} starting, and not in the rounds yet.")
+        # From outside, a process that hangs looks like one that has yet to serve its metrics.
+        text = f"{subject(starting)} not in the rounds: still starting, or hung."
+        yield Notice(f"{text} If this lasts, see the log, and restart.", there < needed)
     if (process := look.processes.get(COORDINATOR, "running")) != "running":
         yield Notice(f"The coordinator is {'frozen' if process == 'paused' else 'down'}.")
     if status.phase == "ended":
         yield Notice("The nodes have finished. Their summary says whether the result is complete.")
-    has_ends = any(node.state == "finished" for node in status.nodes)  # Those stop answering.
-    if (silent := look.samples.unanswered) and not has_ends:
+    any_finished = any(node.state == "finished" for node in status.nodes)  # Those stop answering.
+    if (silent := look.samples.unanswered) and not any_finished:
         named = ", ".join(silent[:MOST_GROUPS]) + (", …" if silent[MOST_GROUPS:] else "")
         remedy = "Check the address, and that the process was started with --metrics."
         yield Notice(f"No metrics of pulm come from {named}. {remedy}", True)
@@ -79,7 +81,7 @@ def _links(nodes: Sequence[NodeStatus]) -> Iterator[Notice]:
     if len(groups := _groups(heard)) > len(_groups(possible)):
         named = " | ".join(map(ranges, groups[:MOST_GROUPS])) + " | …" * bool(groups[MOST_GROUPS:])
         yield Notice(f"The nodes are split, and these groups do not hear each other: {named}", True)
-    elif stranded := sorted(_spreaders(possible) - _spreaders(heard)):
+    elif stranded := sorted(_reaching_all(possible) - _reaching_all(heard)):
         text = f"Links are cut, so the data of {name_nodes(stranded)} cannot reach all nodes."
         yield Notice(text, True)
     else:
@@ -104,7 +106,7 @@ def _groups(senders: Graph) -> list[list[int]]:
     return groups
 
 
-def _spreaders(senders: Graph) -> set[int]:
+def _reaching_all(senders: Graph) -> set[int]:
     """Return the nodes from which a path leads to every other."""
     listeners, everyone, left, last = _listeners(senders), set(senders), set(senders), 0
     while left:  # If any node reaches all, the start of the last search does.

@@ -58,6 +58,7 @@ def read_samples(run: RunFolder, with_dead: bool = False) -> Samples:
             continue
         figures = {
             "state": FINISHED if finished else RUNNING,
+            "min_nodes": run.experiment.runtime.min_nodes,
             "step": last["step"],
             "round": max(last["round"], newest_round(folder)),
             "loss": last["loss"],

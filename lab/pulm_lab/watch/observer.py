@@ -1,4 +1,4 @@
-"""From one look after another to the cluster's status: states, rates, shares and consensus."""
+"""Turning successive looks at a cluster into its status: states, rates, shares and consensus."""
 
 import math
 from collections import Counter, defaultdict, deque
@@ -27,7 +27,7 @@ ERRORS_KEPT = 600
 
 
 class Observer:
-    """Remembers what it needs of earlier looks."""
+    """Makes a status of each look. It keeps the earlier counters, from which rates follow."""
 
     def __init__(self) -> None:
         self._windows: dict[int, Window] = defaultdict(Window)
@@ -66,6 +66,8 @@ class Observer:
         process, sample = look.processes.get(str(node)), look.samples.nodes.get(node)
         last = sample or self._last.get(node)
         state = STATES.get(last.figures["state"], "starting") if last else None
+        if node in look.finished and not sample:
+            state = "finished"
         if process == "paused":
             return "frozen"
         if process == "running":

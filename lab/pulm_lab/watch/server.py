@@ -41,7 +41,7 @@ HEADERS = {
 }
 
 
-class _Wish(Section):
+class _FaultRequest(Section):
     """What the page asks for. The netem service checks the amounts and the nodes."""
 
     do: Literal["cut", "partition", "loss", "kill", "pause", "restart", "heal"]
@@ -106,8 +106,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _make_faults(self, length: int) -> dict[str, object]:
         try:
-            wish = checked(_Wish, json.loads(self.rfile.read(length)), "the request")
-            return {"notes": self.server.watcher.make_faults(wish.request())}
+            asked = checked(_FaultRequest, json.loads(self.rfile.read(length)), "the request")
+            return {"notes": self.server.watcher.make_faults(asked.request())}
         except (ValueError, RecursionError):
             return {"error": "the request is not JSON."}
         except PulmError as error:

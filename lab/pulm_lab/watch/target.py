@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from pulm.errors import InputError, PulmError
 from pulm.files import is_locked
-from pulm.runs.folder import ENDED, RunFolder
+from pulm.runs.folder import ENDED, PARAMETERS, RunFolder
 from pulm_lab.watch import folder
 from pulm_lab.watch.history import Point, Span
 from pulm_lab.watch.samples import NodeSample, Samples
@@ -31,6 +31,7 @@ class Look:
     samples: Samples
     nodes: int = 0  # of the experiment, if the samples need not tell
     expected: Sequence[int] = ()  # the nodes that are down if they do not answer
+    finished: Sequence[int] = ()  # the nodes that have saved their result, and need not answer
     processes: dict[str, str] = field(default_factory=dict)  # their states, as a launcher says
     faults: list[dict[str, Any]] = field(default_factory=list)  # as the netem service lists them
     cannot_break: str = ""  # why no fault can be made, if so
@@ -42,12 +43,15 @@ class Look:
 
 
 class Target(Protocol):
+    """A cluster that can be watched."""
+
     name: str
 
     def look(self, seconds: float) -> Look:
         """Look at the cluster, and wait for slow processes for so many seconds at most."""
 
-    def past(self) -> list[Point]: ...
+    def past(self) -> list[Point]:
+        """Return the curves from before the watching began, as far as they are stored."""
 
     def ask(self, request: Request) -> Any:
         """Send a request to the cluster's netem service."""
@@ -80,6 +84,7 @@ class FolderTarget:
         look.expected = [node for node in everyone if answer or run.node(node).is_dir()]
         if answer:
             look.processes, look.faults = answer["members"], answer["faults"]
+            look.finished = [it for it in everyone if (run.node(it) / PARAMETERS).exists()]
             return look
         look.cannot_break = "No `pulm run` or `pulm launch` of yours is running in this folder."
         is_held = any(map(is_locked, (run.path, *map(run.node, look.expected))))

@@ -20,7 +20,7 @@ from pulm_node.status import ClusterStatus, Notice, State
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 1.0, 10.0
 SCRAPES_A_CORE, SCRAPES_A_BUSY_CORE = 12, 2
-"""In a second. Where the cores are busy, every scrape takes its time from the run."""
+"""The most scrapes a second. Where the cores are busy, every scrape takes time from the run."""
 BUSY_PERCENT = 70
 EAGER_SECONDS = 10.0  # after a fault by hand, in which looks are frequent whatever they cost
 OWN_SHARE = 0.02  # of the cores, for reading a folder's files
@@ -41,7 +41,7 @@ def settled_status(target: Target) -> ClusterStatus:
 
 
 class Watcher:
-    """Any thread may call `state` and `make_faults`."""
+    """Polls a target on a thread. Any other thread may call `state` and `make_faults`."""
 
     def __init__(self, target: Target, is_own_run: bool = False) -> None:
         """If `is_own_run`, the run is this process's, and is over only when `end` says so."""
@@ -137,7 +137,7 @@ class Watcher:
             self._page, self._time = json.dumps(shown), repr(now)
 
     def state(self, edition: str, known_points: int, known_time: str) -> str:
-        """Return as JSON what a page lacks that has so many points, and the state of that time."""
+        """Return as JSON what is new to a page that holds this edition, these points and time."""
         with self._lock:
             ours, points = f"{self._name}-{self._history.edition}", self._history.points
             if (edition, known_time) == (ours, self._time):
