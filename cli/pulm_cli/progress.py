@@ -25,33 +25,48 @@ class Follower:
     """Describes a run's progress from its nodes' files.
 
     Steps may be rare, so the text also has the round. Rounds may be rare too, so after a few
-    seconds it also has the time spent in the current round.
+    seconds it also has the time since the run last moved.
     """
 
     def __init__(self, run: RunFolder, now: float) -> None:
         self.run, self.step, self.round, self._since = run, 0, 0, now
         self.nodes = range(min(run.experiment.nodes, WATCHED_NODES))
         self._figures: list[str] = []
+        self._round_of_step = 0
 
     def describe(self, now: float) -> str:
-        entries = analysis.latest(self.run)
-        with suppress(InputError):  # The simulator may be just beginning a file.
-            round = max(newest_round(self.run.node(node)) for node in self.nodes)
-            if entries and self.run.experiment.task.script:  # No record has its averages' rounds.
-                round = max(round, entries[0]["round"])
-            if round != self.round:
-                self.round, self._since = round, now
-        if entries:
+        before, local_steps = (self.step, self.round), self.run.experiment.algorithm.local_steps
+        if entries := analysis.latest(self.run):
             point = analysis.point(entries)
-            self.step = point.step
+            self.step, self._round_of_step = point.step, point.round
             self._figures = [] if point.loss is None else [f"loss {point.loss:.4f}"]
             self._figures.append(f"consensus error {point.consensus_error:.1e}")
-        where = f"round {self.round:,}" if self.round else "starting"
-        if (local_steps := self.run.experiment.algorithm.local_steps) > 1:
+        with suppress(InputError):  # The simulator may be just beginning a file.
+            self.round = max(newest_round(self.run.node(node)) for node in self.nodes)
+        if self.run.experiment.task.script:  # No record has the rounds of its averages.
+            self.round = max(self.round, self._round_of_step)
+        if (self.step, self.round) != before:
+            self._since = now
+        where = "starting"
+        if self.round:
+            where = f"round {self._round_beside_step(local_steps):,}"
+        elif self.step:  # A script's small values are averaged with no round.
+            where = "running"
+        if local_steps > 1:
             where += f", at the next {local_steps:,} steps"
         if now - self._since >= PLAIN_SECONDS:
             where += f" for {now - self._since:,.0f} s"
         return "  ".join([*self._figures, where])
+
+    def _round_beside_step(self, local_steps: int) -> int:
+        """Return the newest round, but none beyond the exchange that follows the step shown.
+
+        Nodes write a step's figures about once a second, and in that time many steps may pass.
+        """
+        if not (self.step and self._round_of_step):
+            return self.round
+        exchange = self._round_of_step // max(1, self.step // local_steps)
+        return min(self.round, self._round_of_step + max(0, exchange - 1))
 
 
 class RunProgress(logging.Handler):
@@ -61,7 +76,7 @@ class RunProgress(logging.Handler):
     """
 
     def __init__(self, relays_warnings: bool = False) -> None:
-        """It `relays_warnings` of nodes that are other processes, whose logs are not shown."""
+        """With `relays_warnings`, show the first warning of nodes that log only to their files."""
         super().__init__()
         self._relays_warnings = relays_warnings
         self.console = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -102,7 +117,7 @@ class RunProgress(logging.Handler):
         steps = experiment.steps if isinstance(experiment.steps, int) and not is_script else None
         row = self.bar.add_task("starting", total=steps)
         of_steps = "" if is_script else f"/{experiment.steps}"
-        said, warned = None, False
+        printed_at, warned = None, False
         while not self._done.wait(0.25):
             words = follower.describe(now := time.monotonic())
             # A script may share only readings, or work alone for long.
@@ -110,10 +125,10 @@ class RunProgress(logging.Handler):
             self.bar.update(
                 row, completed=follower.step, description="running" if is_idle else words
             )
-            first_step = said is None and follower.step
-            is_due = first_step or now - (said or began) >= PLAIN_SECONDS
+            first_step = printed_at is None and follower.step
+            is_due = first_step or now - (printed_at or began) >= PLAIN_SECONDS
             if self.bar.disable and is_due and not is_idle:
-                said = now
+                printed_at = now
                 self.say(f"step {follower.step}{of_steps}  {words}")
             if not warned and self._relays_warnings:  # The summary has the rest.
                 for line in read_warnings(self.run, follower.nodes)[:1]:

@@ -1,5 +1,7 @@
 """What the progress bar says when steps, or rounds, are far apart."""
 
+import pytest
+
 from pulm import load_experiment
 from pulm.agent import Agent
 from pulm.runs.folder import RunFolder
@@ -9,8 +11,8 @@ from pulm_node import snapshots
 from pulm_node.journal import FolderJournal
 
 
-def cluster(folder):
-    experiment = load_experiment(None, {"nodes": 3, "steps": "forever"})
+def cluster(folder, settings=()):
+    experiment = load_experiment(None, {"nodes": 3, "steps": "forever", **dict(settings)})
     run, task, journals = RunFolder.create(folder, experiment), build_task(experiment), []
     for node in range(3):
         run.node(node).mkdir()
@@ -43,3 +45,29 @@ def test_within_a_step_the_round_moves_and_within_a_round_the_seconds(tmp_path):
         assert follower.describe(now=100 * round) == f"round {round}"
     assert follower.describe(now=380) == "round 2 for 180 s"
     journal.record.close()
+
+
+@pytest.mark.parametrize(("rounds", "shown"), [(1, "round 1"), (10, "round 19")])
+def test_the_round_does_not_run_ahead_of_the_step_whose_figures_are_shown(tmp_path, rounds, shown):
+    run, (journal, *_) = cluster(tmp_path, {"algorithm.rounds": rounds})
+    journal.skip_to(0, 0, keeps_state=False)
+    for round in range(1, 401):
+        journal.learner.send()
+        journal.learner.hear([])
+        journal.record.add([], [], 0)
+        if round == rounds:
+            journal.note_step()
+    journal.record.close()
+    follower = Follower(run, now=0)
+    assert (follower.describe(now=1).split("  ")[-1], follower.step) == (shown, 1)
+
+
+def test_steps_that_take_no_round_are_progress_too(tmp_path):
+    """That is how a script averages small values on a network with no simulated loss."""
+    run, (journal, *_) = cluster(tmp_path)
+    follower = Follower(run, now=0)
+    for step in (1, 2):
+        journal.learner.step = step
+        journal.history.note_latest()
+        assert follower.describe(now=100 * step).endswith("  running")
+    assert follower.describe(now=230).endswith("  running for 30 s")
