@@ -1,1 +1,1 @@
-"""A regular package, or an installed one of this name would hide it."""
+"""The benchmarks. This file keeps an installed package of the same name from hiding them."""

@@ -10,16 +10,20 @@ import psutil
 import zmq
 
 from pulm_coordinator import protocol
+from pulm_coordinator.rounds import Vote
 from pulm_coordinator.server import CoordinatorOptions
 from pulm_net.addresses import Address, listen
 from pulm_net.frames import Identity
 
-VOTING = protocol.Report(protocol.State.UP_TO_DATE, 0, 0, vote=protocol.Vote(up_to_date=True))
+VOTING = protocol.Report(protocol.State.UP_TO_DATE, 0, 0, vote=Vote(up_to_date=True))
 IDENTITY = Identity.of(bytes(8), "")
 
 
-def microseconds(nodes: int, rounds: int) -> tuple[float, float]:
-    """And its megabytes. One process plays all the nodes, each on a connection of its own."""
+def cost(nodes: int, rounds: int) -> tuple[float, float]:
+    """Return the coordinator's microseconds for a node and round, and its megabytes.
+
+    One process plays all the nodes, each on a connection of its own.
+    """
     options = json.dumps(asdict(CoordinatorOptions(nodes, bytes(8).hex(), "", 600, 600, 0)))
     with listen(Address("127.0.0.1", 0)) as listener, zmq.Context() as context:
         context.max_sockets = nodes + 16
@@ -52,7 +56,7 @@ def main() -> None:
         if 2 * nodes + 100 > files:
             print(f"{nodes:>6} nodes: skipped, since a process may open only {files} files")
             continue
-        spent, megabytes = microseconds(nodes, 50_000 // nodes)
+        spent, megabytes = cost(nodes, 50_000 // nodes)
         print(f"{nodes:>6} nodes: {spent:.0f} µs a node and round, {megabytes:.0f} MB", flush=True)
 
 

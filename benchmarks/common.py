@@ -34,9 +34,12 @@ def hearing_three(folder: Path, nodes: int = 10) -> dict[str, Any]:
     return {"nodes": nodes, "network.trace": trace}
 
 
+def flags(settings: Mapping[str, Any]) -> list[str]:
+    return [f"--set={key}={value}" for key, value in settings.items()]
+
+
 def command(verb: str, out: Path, settings: Mapping[str, Any], *more: str) -> list[str]:
-    flags = [f"--set={key}={value}" for key, value in settings.items()]
-    return [*PULM, verb, "--json", f"--out={out}", *flags, *more]
+    return [*PULM, verb, "--json", f"--out={out}", *flags(settings), *more]
 
 
 @dataclass

@@ -13,6 +13,7 @@ from typing import Any
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.common import flags
 from pulm_net.addresses import METRICS_PORT
 from pulm_netem.plans.faults import COORDINATOR
 from tests.netem.lan import Lan
@@ -22,15 +23,14 @@ from tests.support import wait_for
 def start_on(
     lan: Lan, stack: ExitStack, pulm: list[str], folder: Path, settings: Mapping[str, Any]
 ) -> dict[int | str, subprocess.Popen[bytes]]:
-    """The processes write to `log` in the folder, and end with the stack."""
+    """Start a process on each host. They write to `log` in the folder, and end with the stack."""
     log = stack.enter_context((folder / "log").open("w"))
-    flags = [f"--set={key}={value}" for key, value in settings.items()]
     peers = ",".join(address for host, address in lan.address.items() if host != COORDINATOR)
     place = f"--peers={peers}", f"--coordinator={lan.address[COORDINATOR]}", f"--out={folder}"
     processes = {}
     for host, address in lan.address.items():
         role = ["coordinator"] if host == COORDINATOR else ["node", f"--index={host}", *place]
-        command = [*lan.inside(host), *pulm, *role, f"--metrics={address}", *flags]
+        command = [*lan.inside(host), *pulm, *role, f"--metrics={address}", *flags(settings)]
         processes[host] = stack.enter_context(subprocess.Popen(command, stdout=log, stderr=log))
         stack.callback(processes[host].kill)
     return processes

@@ -17,7 +17,7 @@ import sys
 import time
 from pathlib import Path
 
-from benchmarks.common import PULM, scratch
+from benchmarks.common import PULM, flags, scratch
 
 NAME, PERIOD, EXCHANGES = "distilbert/distilgpt2", 2, 4
 SETTINGS = {"network.kind": "full", "network.loss": 0, "algorithm.rounds": 1}
@@ -89,8 +89,8 @@ def main(names: list[str]) -> None:
                 f"import sys\nsys.path[:0] = {sys.path[:1]}\n"
                 "from benchmarks.large_model import train\ntrain(True)\n"
             )
-            flags = [f"--set={key}={it}" for key, it in (SETTINGS | CONTENDERS[name]).items()]
-            launch = [*PULM, "launch", "-n2", "--restarts=1", f"--out={folder / 'run'}", *flags]
+            options = flags(SETTINGS | CONTENDERS[name])
+            launch = [*PULM, "launch", "-n2", "--restarts=1", f"--out={folder / 'run'}", *options]
             for node, it in enumerate(figures([*launch, str(script)])):
                 print(
                     f"{name}, node {node} from step {it['began_at']:.0f}: "

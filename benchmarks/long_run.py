@@ -22,7 +22,7 @@ ROUNDS = round(4 * 86_400 / PACE)
 
 
 def make_up(folder: Path, megabytes: float | str) -> RunFolder:
-    """A short run's rounds again and again. The real writer begins each file, and so folds."""
+    """Repeat a short run's rounds. The real writer begins each file, and so keeps to its limit."""
     experiment = load_experiment(None, {"steps": 100, "runtime.record_megabytes": megabytes})
     short = RunFolder(simulate(experiment, folder / "short").folder)
     run = RunFolder.create(folder / "run", experiment.model_copy(update={"steps": "forever"}))

@@ -16,14 +16,14 @@ from pulm.simulator import make_agents, simulated_steps
 from pulm.tasks import build_task
 from pulm_net.wire import HEADER
 
-TARGET, SEEDS = 1e-8, 3
+THRESHOLD, SEEDS = 1e-8, 3
 LEAST_SQUARES = {"algorithm.name": "pulm", "algorithm.mixing": "least-squares"}
 SINGLE_LOOP = {"algorithm.name": "pulm-single-loop"}
 NO_LOSS = {"network.loss": 0}
 
 
 def timed_steps(settings: dict[str, Any]) -> Iterator[tuple[list[Agent], float]]:
-    """After each step, the agents and the simulator's seconds so far."""
+    """After each step, yield the agents and the simulator's seconds so far."""
     task = build_task(load_experiment(None, settings))
     network = channels(task.experiment, range(task.experiment.nodes))
     agents, spent, began = make_agents(task, network), 0.0, time.process_time()
@@ -34,7 +34,7 @@ def timed_steps(settings: dict[str, Any]) -> Iterator[tuple[list[Agent], float]]
 
 
 def cost(settings: dict[str, Any]) -> tuple[float, float, float, float]:
-    """Rounds, megabytes that a node sent, seconds, and the error at which it stopped."""
+    """Return the rounds, a node's megabytes sent, the seconds, and the error at the end."""
     inputs = None
     for agents, spent in timed_steps(settings):  # noqa: B007
         first, x = agents[0], np.array([agent.rule.x for agent in agents])
@@ -46,7 +46,7 @@ def cost(settings: dict[str, Any]) -> tuple[float, float, float, float]:
             if inputs is None:
                 inputs = np.array([first.task.start(agent.node) for agent in agents])
             error = average_error(x, inputs)
-        if error < TARGET:
+        if error < THRESHOLD:
             break
     return first.round, first.round * (HEADER.size + first.rule.message.nbytes) / 1e6, spent, error
 
@@ -54,7 +54,7 @@ def cost(settings: dict[str, Any]) -> tuple[float, float, float, float]:
 def show(name: str, settings: dict[str, Any]) -> None:
     costs = [cost(settings | {"seed": seed}) for seed in range(SEEDS)]
     rounds, megabytes, seconds, error = map(median, zip(*costs, strict=True))
-    short = f"  stopped at {error:.1e}" if error >= TARGET else ""
+    short = f"  stopped at {error:.1e}" if error >= THRESHOLD else ""
     print(f"  {name:<34}{rounds:>7}{megabytes:>9.2f}{seconds:>9.2f}{short}", flush=True)
 
 

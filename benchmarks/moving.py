@@ -42,7 +42,7 @@ from tests.netem.lan import CLONE_NEWNET, Lan
 from tests.netem.radio import EveryPacket, one_machines_loss, play, radio, radio_faults, run_on
 from tests.support import ROOT, wait_for
 
-NODES, TARGET, CAP, SEEDS = 6, 0.95, 60, 3
+NODES, ACCURACY, CAP, SEEDS = 6, 0.95, 60, 3
 FORK = multiprocessing.get_context("fork")
 TORCH = "torch"
 
@@ -82,7 +82,7 @@ def lenet_settings(seed: int) -> dict[str, Any]:
 
 
 def set_links(lan: Lan, moving: bool, seed: int) -> None:
-    """The coordinator is given links that never fail."""
+    """Make the nodes' links move, or hold still. The coordinator's links never fail."""
     play(lan, radio_faults(NODES, seed=seed) if moving else [])
 
 
@@ -151,7 +151,7 @@ def seconds_until_good(name: str, moving: bool, seeds: Iterator[int]) -> float:
     task = build_task(experiment)
     assert isinstance(task, Training)
     models = by_torch(task, moving) if name == TORCH else by_pulm(task, name, moving)
-    return next((at for at, x in models if (task.test_accuracy(x) or 0) >= TARGET), math.inf)
+    return next((at for at, x in models if (task.test_accuracy(x) or 0) >= ACCURACY), math.inf)
 
 
 def race() -> None:
@@ -162,7 +162,7 @@ def race() -> None:
         for name in ("clock", "neighbours", "barrier", TORCH)
         for moving in (False, True)
     }
-    compare(f"Seconds until LeNet has {TARGET:.0%}. inf: not within {CAP} s", contenders, SEEDS)
+    compare(f"Seconds until LeNet has {ACCURACY:.0%}. inf: not within {CAP} s", contenders, SEEDS)
 
 
 if __name__ == "__main__":

@@ -77,7 +77,7 @@ def average() -> dict[str, Any]:
 
 
 def launched(way: str, nodes: int) -> dict[str, list[float]]:
-    from benchmarks.common import PULM, scratch
+    from benchmarks.common import PULM, flags, scratch
 
     settings = {"network.density": min(1, 4 / (nodes - 1)), "network.disconnect": 0}
     settings |= {"algorithm.mixing": "least-squares"}
@@ -85,9 +85,8 @@ def launched(way: str, nodes: int) -> dict[str, list[float]]:
         "runtime.death_timeout": max(2.5, nodes / 4),
         "runtime.max_age": max(5, nodes / 10),
     }
-    flags = [f"--set={key}={value}" for key, value in settings.items()]
     with scratch() as folder:
-        command = [*PULM, "launch", f"--nodes={nodes}", f"--out={folder / 'run'}", *flags]
+        command = [*PULM, "launch", f"--nodes={nodes}", f"--out={folder / 'run'}", *flags(settings)]
         errors = folder / "errors"
         with errors.open("w") as log:
             launcher = subprocess.Popen([*command, __file__, way, folder], stdout=log, stderr=log)

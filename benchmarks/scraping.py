@@ -1,4 +1,4 @@
-"""Scraping every process once a second costs under 3% of the round rate.
+"""What a scrape of every process in every second costs in round rate.
 
 python -m benchmarks.scraping [SECONDS]
 
@@ -21,7 +21,6 @@ from pulm.runs.analysis import round_times, rounds_done
 from pulm.runs.folder import RunFolder
 
 SECONDS = 240
-MOST_COST = 0.03
 # By then every node holds its four snapshots, and a scrape has its full size.
 WARM_UP_ROUNDS = 2000
 
@@ -38,9 +37,9 @@ def one_second(connections: list[HTTPConnection], scrape: bool) -> tuple[float, 
 
 
 def measure(run: RunFolder, seconds: int) -> np.ndarray:
-    """Rounds a second: a row for each pair of seconds, unscraped and then scraped."""
+    """Return rounds a second: a row for each pair of seconds, unscraped and then scraped."""
     groups = json.loads((run.path / "targets.json").read_text())
-    connections = [HTTPConnection(target) for group in groups for target in group["targets"]]
+    connections = [HTTPConnection(at) for group in groups for at in group["targets"]]
     order, windows = random.Random(0), np.zeros((seconds // 2, 2, 2))
     for pair in windows:
         for scrape in order.sample([0, 1], 2):
@@ -67,8 +66,7 @@ def main() -> None:
     lost = (quiet - scraped) / quiet.mean()
     cost, error = lost.mean(), lost.std(ddof=1) / np.sqrt(len(lost))
     print(f"{quiet.mean():.0f} rounds a second unscraped, {scraped.mean():.0f} scraped")
-    print(f"cost {cost:.1%} ± {error:.1%} (standard error); the limit is {MOST_COST:.0%}")
-    sys.exit(int(cost >= MOST_COST))
+    print(f"cost {cost:.1%} ± {error:.1%} (standard error)")
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def train(name: str, slow: bool, seed: int, host: Host) -> None:
 def race(name: str, slow: bool, seed: int) -> tuple[float, float]:
     """Return the seconds until node 0 has 95% after an averaging, and its idle share in the run."""
     reports = reports_of(partial(train, name, slow, seed), Network(), CAP)
-    reached = (spent for spent, _, x in reports if lenet.is_there(torch.tensor(x)))
+    reached = (spent for spent, _, x in reports if lenet.is_accurate(torch.tensor(x)))
     return next(reached, math.inf), reports[-1][1]
 
 

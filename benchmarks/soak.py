@@ -24,7 +24,7 @@ def process(folder: Path) -> psutil.Process:
 
 
 def sample(run: RunFolder, launcher: psutil.Process) -> list[float]:
-    """Of the launcher, the coordinator and node 0, which is never killed; then the disk."""
+    """Return the memory and handles of the launcher, coordinator and node 0, and the disk used."""
     watched = launcher, process(run.path / "coordinator"), process(run.node(0))
     sizes = {"record": 0, "rest": 0}
     for path in run.path.rglob("*.*"):

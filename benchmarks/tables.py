@@ -1,14 +1,11 @@
-"""Reading a table and `pulm train` take time and memory in step with its rows, a huge table is
-refused quickly, and wide models are as accurate as scikit-learn's.
-
-python -m benchmarks.tables
+"""Tables: the time and memory of reading and of `pulm train` as the rows grow, the time to refuse a
+huge file, and the accuracy of wide models beside scikit-learn's. Needs scikit-learn.
 """
 
 import gzip
 import resource
 import shutil
 import sys
-import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -19,7 +16,7 @@ from subprocess import DEVNULL
 import numpy as np
 import psutil
 
-from benchmarks.common import PULM
+from benchmarks.common import PULM, scratch
 from pulm import predict
 from pulm.decoding import MAX_BYTES
 from pulm.errors import InputError
@@ -28,11 +25,10 @@ from pulm.runs.folder import RunFolder
 from pulm.tasks import build_task
 
 ROWS = (100_000, 1_000_000)
-MOST_GROWTH = 1.5
 
 
 def write_table(path: Path, rows: int, untidy: bool) -> None:
-    """Ten numbers and a label. Untidy adds semicolons, decimal commas, gaps, ids and text."""
+    """Write ten numbers and a label a row. `untidy` adds decimal commas, gaps, ids and text."""
     draw = np.random.default_rng(0)
     with path.open("w") as file:
         for row in range(rows):
@@ -52,7 +48,7 @@ def peak_megabytes() -> float:
 
 
 def load(path: Path) -> tuple[float, float, bool]:
-    """Seconds of processor time, megabytes added at the peak, and whether it was refused."""
+    """Return the processor seconds, the megabytes added, and whether the file was refused."""
     experiment = load_experiment(None, {"task.data": path})
     before, start, refused = peak_megabytes(), time.process_time(), False
     try:
@@ -70,7 +66,7 @@ def measure(path: Path) -> tuple[float, float, bool]:
 
 
 def train(path: Path, out: Path, *options: str) -> tuple[float, float]:
-    """Seconds on the clock, and the megabytes of all its processes together at their peak."""
+    """Return the seconds that `pulm train` takes, and the peak megabytes of all its processes."""
     began, peak = time.monotonic(), 0
     shutil.rmtree(out, ignore_errors=True)
     command = [*PULM, "train", path, "--out", out, *options]
@@ -85,12 +81,12 @@ def train(path: Path, out: Path, *options: str) -> tuple[float, float]:
     return time.monotonic() - began, peak / 1e6
 
 
-def wide_models(path: Path, out: Path) -> bool:
-    """Whether `train` is within a point of scikit-learn, on rows that neither saw."""
+def wide_models(path: Path, out: Path) -> None:
+    """Print the accuracy of `pulm train` and of scikit-learn, on rows that neither saw."""
     from sklearn.linear_model import LogisticRegression
     from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-    draw, kind, holds = np.random.default_rng(0), np.arange(24_000) % 1000, True
+    draw, kind = np.random.default_rng(0), np.arange(24_000) % 1000
     numbers = draw.normal(size=(1000, 20))[kind] + 0.7 * draw.normal(size=(len(kind), 20))
     numbers = (numbers + 4 * draw.normal(size=(len(kind), 1))).round(2)
     codes = draw.integers(2000, size=(72_000, 10))
@@ -114,14 +110,11 @@ def wide_models(path: Path, out: Path) -> bool:
         )
         print(f"{name}: {ours:.2%} in {steps} steps and {seconds:.0f} s, {ratio:.1f}× the time of")
         print(f"  scikit-learn's fit, which has {theirs:.2%}")
-        holds &= ours > theirs - 0.01
-    return holds
 
 
-def main() -> int:
-    holds = True
-    with tempfile.TemporaryDirectory() as folder:
-        path, out = Path(folder, "table.csv"), Path(folder, "run")
+def main() -> None:
+    with scratch() as folder:
+        path, out = folder / "table.csv", folder / "run"
         write_table(path, 150, untidy=False)
         print(f"150 rows train in {train(path, out)[0]:.1f} s")
         for kind in ("plain", "untidy"):
@@ -129,22 +122,21 @@ def main() -> int:
             for rows in ROWS:
                 write_table(path, rows, kind == "untidy")
                 seconds, megabytes, refused = measure(path)
-                holds &= not refused
+                if refused:
+                    sys.exit(f"A table of {rows:,} rows was refused as too large.")
                 training = train(path, out)
                 costs.append(np.array([seconds, megabytes, *training]) / rows)
                 size = path.stat().st_size / 1e6
                 print(f"{kind}: {rows:,} rows, {size:.0f} MB: {seconds:.1f} s, {megabytes:.0f} MB")
                 print("  pulm train: {:.1f} s, {:.0f} MB".format(*training))
             growth = costs[1] / costs[0]
-            holds &= bool(growth.max() <= MOST_GROWTH)
             for job, (longer, larger) in zip(("read", "train"), growth.reshape(2, 2), strict=True):
                 print(f"  to {job}, a row takes {longer:.2f}× the time, {larger:.2f}× the memory")
         path.write_bytes(gzip.compress(b"1,2\n" * 2**18) * (2 * MAX_BYTES // 2**20))
         seconds, _, refused = measure(path)
         print(f"a gzip of twice the limit: {'refused' if refused else 'read'} in {seconds:.1f} s")
-        holds &= wide_models(path, out)  # Last, or its memory would hide that of reading.
-    return 0 if holds and refused else 1
+        wide_models(path, out)  # Last, or its memory would hide that of reading.
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

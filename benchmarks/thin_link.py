@@ -29,7 +29,7 @@ from pulm_netem.plans.faults import COORDINATOR
 from tests.netem.lan import Lan, interface_bytes
 from tests.support import ROOT
 
-NODES, SEEDS, TARGET = 10, range(5), 0.95
+NODES, SEEDS, ACCURACY = 10, range(5), 0.95
 EXAMPLES = ROOT / "examples/thin-link"
 # Each node hears all others once, which is what a server's mean gives it.
 SERVER = {"algorithm.name": "dgd", "network.kind": "full", "network.loss": 0}
@@ -50,7 +50,7 @@ class Contender(NamedTuple):
     file: str
     settings: Mapping[str, Any]
     every: int  # periods between two measurements
-    watch: float = 0  # model sizes, for which it is followed even after it is there
+    watch: float = 0  # model sizes, for which it is followed even after it has reached ACCURACY
 
 
 CONTENDERS = {
@@ -91,10 +91,10 @@ def curve(contender: Contender, seed: int) -> Iterator[tuple[float, int, float]]
 
 
 def trial(contender: Contender, seed: int) -> tuple[float, float, list[float]]:
-    """The model sizes and the steps until the target, and the accuracies from then on."""
+    """Return the model sizes and the steps until ACCURACY, and the accuracies from then on."""
     reached, afterwards = (math.inf, math.inf), []
     for sizes, step, accuracy in curve(contender, seed):
-        if accuracy >= TARGET or afterwards:
+        if accuracy >= ACCURACY or afterwards:
             reached = min(reached, (sizes, step))
             afterwards.append(accuracy)
             if sizes >= contender.watch:
@@ -146,7 +146,7 @@ def on_the_wire(settings: Mapping[str, Any]) -> None:
 
 
 def main() -> None:
-    print(f"Model sizes broadcast until {TARGET:.0%}: the median of the seeds, and each")
+    print(f"Model sizes broadcast until {ACCURACY:.0%}: the median of the seeds, and each")
     with ProcessPoolExecutor(cores()) as pool:
         trials = {
             name: [pool.submit(trial, contender, seed) for seed in SEEDS]

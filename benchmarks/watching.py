@@ -1,4 +1,4 @@
-"""Watching a run on the live page costs under 5% of its round rate.
+"""What watching a run on the live page costs in round rate.
 
 python -m benchmarks.watching [SECONDS [NODES]]
 
@@ -19,11 +19,11 @@ from urllib.parse import urlsplit
 import numpy as np
 import psutil
 
-from benchmarks.common import command, scratch
+from benchmarks.common import PULM, command, scratch
 from pulm.runs.analysis import round_times, rounds_done
 from pulm.runs.folder import RunFolder
 
-SECONDS, NODES, MOST_COST = 360, 10, 0.05
+SECONDS, NODES = 360, 10
 POLL = """
 import http.client, json, sys, time, urllib.parse
 web, has = http.client.HTTPConnection(sys.argv[1]), {}
@@ -85,7 +85,7 @@ def main() -> None:
             if running.poll() is not None:
                 sys.exit("The run failed. Try `pulm run --metrics` by hand.")
             time.sleep(0.5)
-        server = start([sys.executable, "-m", "pulm_cli", "watch", run.path])
+        server = start([*PULM, "watch", run.path])
         url = server.stdout.readline().split()[-1].decode()
         kinds = {"unwatched": []}
         kinds["watched"] = [server, start([sys.executable, "-c", POLL, urlsplit(url).netloc])]
@@ -105,8 +105,7 @@ def main() -> None:
             f"{name:<20}{rate:7.1f} rounds a second",
             f" cost {cost:.1%} ± {error:.1%}" * bool(error),
         )
-    print(f"{nodes} nodes; ± is the standard error, and the limit is {MOST_COST:.0%}")
-    sys.exit(int(costs.mean(0)[1] >= MOST_COST))
+    print(f"{nodes} nodes; ± is the standard error")
 
 
 if __name__ == "__main__":

@@ -94,13 +94,13 @@ def race(name: str, network: Network, seed: int, steps: dict[tuple[Recipe, int],
     bad = bool(network.loss or network.megabits)
     needed = steps[CONTENDERS[name][bad], seed]
     reports = reports_of(partial(train, name, bad, seed, needed), network, CAP)
-    return next((it for it, x in reports if lenet.is_there(torch.tensor(x))), Result())
+    return next((it for it, x in reports if lenet.is_accurate(torch.tensor(x))), Result())
 
 
 def training() -> None:
     recipes = *EVERY_STEP, *PERIODIC
     steps = {(it, seed): lenet.steps_needed(it, seed) for it in recipes for seed in SEEDS}
-    print(f"Until {lenet.TARGET:.0%}, for each seed. inf: not within {CAP} s, or it failed.")
+    print(f"Until {lenet.ACCURACY:.0%}, for each seed. inf: not within {CAP} s, or it failed.")
     seconds: dict[str, dict[str, list[float]]] = {title: {} for title in NETWORKS}
     for title, network in NETWORKS.items():
         for name in CONTENDERS:
@@ -130,7 +130,7 @@ def by_pulm(host: Host) -> Callable[[Vector], Vector]:
 
 
 def by_bare_broadcast(host: Host) -> Callable[[Vector], Vector]:
-    """The least that any average over PUB/SUB must do: no meeting, no checks and no record."""
+    """The least that any average over PUB/SUB must do: no rendezvous, no checks and no record."""
     context = zmq.Context()
     pub, subs = context.socket(zmq.XPUB), [context.socket(zmq.SUB) for _ in range(NODES - 1)]
     pub.xpub_verbose = True

@@ -33,7 +33,7 @@ class Network(NamedTuple):
 
 
 class Host(NamedTuple):
-    """What a worker has."""
+    """A worker's place in the cluster, and its ways to begin and to report."""
 
     node: int
     addresses: list[str]
@@ -58,7 +58,7 @@ class Host(NamedTuple):
 
 
 def reports_of(work: Callable[[Host], None], network: Network, cap: float) -> list[Any]:
-    """All that the workers report within `cap` seconds. Setting up meets no lost packet."""
+    """Return all that the workers report within `cap` seconds. Faults begin after their set-up."""
     with ExitStack() as stack:
         lan = stack.enter_context(Lan(range(NODES), offload=network == Network(kill=network.kill)))
         lan.take_over(EveryPacket)

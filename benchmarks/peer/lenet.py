@@ -17,7 +17,7 @@ from pulm.data.arrays import read_idx
 from pulm.data.folders import open_directory
 from pulm.tasks.models import lenet
 
-NODES, HELD_OUT, TARGET, LOOK_EVERY = 4, 2000, 0.95, 5
+NODES, HELD_OUT, ACCURACY, LOOK_EVERY = 4, 2000, 0.95, 5
 
 
 class Recipe(NamedTuple):
@@ -55,15 +55,15 @@ def weights(model: nn.Module) -> Tensor:
 
 
 @torch.no_grad()
-def is_there(vector: Tensor) -> bool:
+def is_accurate(vector: Tensor) -> bool:
     model, (images, labels) = lenet((1, 28, 28), 10), (it[:HELD_OUT] for it in mnist())
     vector_to_parameters(vector, model.parameters())
     guesses = torch.cat([model(part).argmax(1) for part in images.split(100)])
-    return bool((guesses == labels).float().mean() >= TARGET)
+    return bool((guesses == labels).float().mean() >= ACCURACY)
 
 
 def steps_needed(recipe: Recipe, seed: int) -> int:
-    """In one process. With a period of 1, averaging the weights is averaging the gradients."""
+    """Return the steps until ACCURACY, found in one process. A period of 1 stands for DDP too."""
     torch.set_num_threads(1)
     models, optimizers = zip(*(start(seed, recipe) for _ in range(NODES)), strict=True)
     streams = [losses(model, node, seed, recipe) for node, model in enumerate(models)]
@@ -76,7 +76,7 @@ def steps_needed(recipe: Recipe, seed: int) -> int:
             mean = torch.stack([*map(weights, models)]).mean(0)
             for model in models:
                 vector_to_parameters(mean.clone(), model.parameters())
-            if step % LOOK_EVERY == 0 and step >= 20 and is_there(mean):
+            if step % LOOK_EVERY == 0 and step >= 20 and is_accurate(mean):
                 return step
     return 10**6
 
