@@ -30,7 +30,7 @@ MOST_LOG_BYTES = 1_000_000
 
 @dataclass
 class Child:
-    """One place in a cluster, and the process that fills it now."""
+    """A node, coordinator or worker: how to start it, and its newest process."""
 
     name: str
     command: Sequence[str]
@@ -38,13 +38,13 @@ class Child:
     folder: Path | None  # for its log and its pid; without one, it writes to our own streams
     environment: Mapping[str, str]
     relay: Relay | None = None  # marks its lines on their way to our streams
-    stdout: int = 1  # which of those the relay takes its standard output to
-    directory: Path | None = None  # where it works, if not where we do
-    forks: ForkServer | None = None  # for a built-in node, where there is a server
-    is_script: bool = False  # a user's, which Ctrl-C reaches as it does under `python`
-    started: float = 0.0  # its newest process, in seconds since 1970
+    stdout: int = 1  # our descriptor to which the relay copies its standard output
+    directory: Path | None = None  # its working directory, if not ours
+    forks: ForkServer | None = None  # forks a built-in node, on a system that allows that
+    is_script: bool = False  # Ctrl-C reaches a user's script as it does under `python`
+    started: float = 0.0  # when its newest process started, in seconds since 1970
     process: subprocess.Popen[bytes] | Forked = field(init=False)
-    log_offset: int = 0
+    log_offset: int = 0  # where the newest process's lines begin in the log
 
     def trim_log(self) -> None:
         """Drop the older half of a full log. The child appends, so it goes on at the new end."""
@@ -85,7 +85,7 @@ class Child:
             return psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED
         return False
 
-    def last_words(self) -> str:
+    def last_error(self) -> str:
         """Return the error that the process ended with."""
         text = ""
         if self.folder:
@@ -190,7 +190,7 @@ class Children:
         return process
 
     def interrupt_scripts(self) -> None:
-        """Pass Ctrl-C on to the scripts and their workers. Wait for their end, or another."""
+        """Pass Ctrl-C on to the scripts and their workers, and wait for them or a second Ctrl-C."""
         scripts = [it.process for it in self.all if it.is_script and it.process.poll() is None]
         with ExitStack() as stack, suppress(KeyboardInterrupt):
             if scripts and threading.current_thread() is threading.main_thread():
@@ -208,7 +208,7 @@ class Children:
                     limit = math.inf
 
     def stop(self) -> None:
-        """Ask all to save and stop, and end those that do not."""
+        """Ask all children to save and stop, and kill those that do not."""
         for number in (signal.SIGTERM, signal.SIGCONT):
             for child in self.all:
                 child.process.send_signal(number)

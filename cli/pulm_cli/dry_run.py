@@ -1,4 +1,4 @@
-"""Implements `pulm train --peers --dry-run`: what this site would say. It opens no socket."""
+"""Implements `pulm train --peers --dry-run`: what this site would send. It opens no socket."""
 
 import json
 from contextlib import suppress
@@ -24,10 +24,10 @@ class ValuesStated(Exception):
 
 def make_preview(experiment: Experiment, site: Site, guess_regression: bool) -> dict[str, Any]:
     """Run the schema exchange as if this were the only site, and return what it says and keeps."""
-    said: list[dict[str, Any]] = []
+    statements: list[dict[str, Any]] = []
 
     def record(kind: type[F], own: dict[int, F]) -> dict[int, F]:
-        said.append(statement(own[0]))
+        statements.append(statement(own[0]))
         if kind is Values:
             raise ValuesStated
         return own
@@ -37,24 +37,24 @@ def make_preview(experiment: Experiment, site: Site, guess_regression: bool) -> 
         with suppress(ValuesStated):
             agreement.on_columns(guess_regression)
     except InputError as error:
-        if not said:
+        if not statements:
             raise
         agreement.notes.append(f"Unless the other sites' counts settle it, all stop: {error}")
-    task, outline = agreement.task, Outline(**said[0])
-    values = Values(**said[1]) if said[1:] else Values()
+    task, outline = agreement.task, Outline(**statements[0])
+    values = Values(**statements[1]) if statements[1:] else Values()
     named = values.categories
     kept = {name: _kept(site.counts(task, name), counts) for name, counts in named.items()}
     # The other sites' counts may bring out columns of which this site alone would name nothing.
     is_chosen = experiment.task.features or experiment.task.categories
     others = [it for it in outline.columns if str(it.name) not in named]
     undecided = [it.name for it in others if is_chosen or "personal" not in it.signs]
-    if said[1:] and not (task.regression or task.classes):
+    if statements[1:] and not (task.regression or task.classes):
         kept["the label"] = _kept(site.counts(task), values.classes)
     elif outline.label and not task.classes:
         undecided.append(outline.label.name)
     possible = site.values(task, undecided, classes=False).categories
     return {
-        "turns": said,
+        "turns": statements,
         "possible": {name: counts for name, counts in possible.items() if counts},
         "rows_kept": {name: rows for name, rows in kept.items() if rows},
         "min_count": task.threshold,

@@ -1,6 +1,7 @@
 """Runs a whole cluster as local processes on loopback."""
 
 import logging
+import shlex
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -23,7 +24,7 @@ from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_cli import scripts
 from pulm_cli.children import Child, Children, thread_environment
-from pulm_cli.supervisor import Supervisor, check_fits_one_machine, service
+from pulm_cli.supervisor import Supervisor, check_fits_one_machine, service_command
 from pulm_net.keys import COORDINATOR, Keys, key_names
 from pulm_netem.plans.scenario import Scenario
 from pulm_node.sync.timetable import Timetable
@@ -41,14 +42,26 @@ def run(
     on_start: Callable[[RunFolder, Task], None] | None = None,
     on_script_start: Callable[[RunFolder], None] | None = None,
 ) -> Result:
-    """Run an experiment on local processes, and write its run folder at `out` or under runs/.
+    """Run an experiment with one local process for each node, as `pulm run` does.
 
-    With `resume`, continue the run at `out`. With `metrics`, every process serves its metrics,
-    and targets.json in the run folder lists them for Prometheus. `keys` encrypts the links.
-    After Ctrl-C, the summary and the mean model are written before `KeyboardInterrupt` is raised.
+    The call blocks until the run ends, and leaves its results in a run folder.
 
-    `on_start` is called before the nodes of a built-in task start, and `on_script_start` before
-    those of a script. A run that finishes incomplete returns a result whose `ok` is False.
+    - `experiment` is what to run, as from `pulm.load_experiment`. Without it, the default
+      experiment runs or, with `resume`, the one stored in `out`.
+    - `out` is the run folder. The default is a new folder under `runs/`.
+    - `resume` continues the run in `out` from its checkpoints. A script's run cannot be resumed.
+    - `metrics` lets every process serve Prometheus metrics, and lists their addresses in the run
+      folder's `targets.json`.
+    - `keys` is a folder that `pulm keys` made, or its `cluster.key`. It encrypts all messages.
+    - `on_start` is called with the run folder and the task, before a built-in task's nodes start.
+    - `on_script_start` is called with the run folder, before the copies of `task.script` start.
+
+    It returns a `pulm.Result` with the summary, the nodes' final parameters and the folder's path.
+    A run that finishes incomplete raises nothing, so check the result's `ok`.
+
+    It raises `pulm.InputError` if a setting, a file or an argument is wrong, and `pulm.RunError` if
+    the run cannot go on or a node keeps failing. After Ctrl-C, it writes the summary and the mean
+    model so far, and then raises `KeyboardInterrupt`.
     """
     began, key_file = time.monotonic(), str(keys) if keys else None
     if resume and out is None:
@@ -109,7 +122,7 @@ def run(
     if result.summary["stopped"]:
         raise RunError(
             f"the nodes ended, but hold only step {result.summary['steps']}. "
-            f"Go on with `pulm run --resume --out {folder.path}`."
+            f"Go on with `pulm run --resume --out {shlex.quote(str(folder.path))}`."
         )
     return result
 
@@ -162,7 +175,7 @@ def _start_nodes(supervisor: Supervisor, keys: str | None, shards: Mapping[int, 
             "shard": shards.get(node),
             "place": shared | {"index": node},
         }
-        command = service("pulm_node", options, listener)
+        command = service_command("pulm_node", options, listener)
         child = Child(
             f"node {node}", command, listener, folder.node(node), environment, forks=forks
         )

@@ -18,7 +18,7 @@ ShowPage = Callable[["RunFolder"], str | None]
 LAST_POLL_SECONDS = 3.0
 
 
-def invitation(server: "PageServer") -> str:
+def address_line(server: "PageServer") -> str:
     warning = "" if server.is_local else "\nAnyone who can reach that port can watch."
     return f"Watch it at {server.url}{warning}"
 
@@ -46,7 +46,7 @@ def page_of_own_run(wanted: bool, address: str | None) -> Iterator[ShowPage]:
 
     def show(run: "RunFolder") -> str:
         server.start(Watcher(FolderTarget(run.path), is_own_run=True))
-        return invitation(server)
+        return address_line(server)
 
     with closing(server := PageServer(address)):
         try:

@@ -5,9 +5,10 @@ import os
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from pulm.errors import Incomplete, InputError, PulmError
 from pulm_cli.commands import (
@@ -25,17 +26,43 @@ from pulm_cli.commands import (
 from pulm_net.process import stop_on_signals
 
 HELP = ["-h", "--help"]
-NEED_UNIX = {  # And what to use on Windows, beside WSL.
+IMAGE = "pulm's container image, which `docker compose build` makes in a clone of pulm's repository"
+NEED_UNIX = {  # The commands that native Windows cannot run, and what to use there besides WSL.
     "run": "`pulm simulate`, which gives the same numbers in one process",
-    **dict.fromkeys(("node", "coordinator"), "`docker compose up`"),
-    **dict.fromkeys(("chaos", "netem"), "`docker compose exec netem pulm netem` on a live cluster"),
+    **dict.fromkeys(("node", "coordinator"), "`docker compose up` in a clone of pulm's repository"),
     **dict.fromkeys(
-        ("train", "launch", "paper", "watch", "status"),
-        "the image that `docker compose build` makes",
+        ("chaos", "netem"),
+        "`docker compose exec netem pulm netem` on a cluster started from a clone of pulm",
     ),
+    **dict.fromkeys(("train", "launch", "paper", "watch", "status"), IMAGE),
+}
+COMMANDS_BY_JOB = {
+    "Run an experiment": ("run", "simulate"),
+    "Train on your own tables or script": ("train", "predict", "launch"),
+    "Run on several machines": ("node", "coordinator", "keys"),
+    "Watch and check": ("watch", "status", "doctor"),
+    "Break the network": ("chaos", "netem"),
+    "Look at a finished run": ("report", "summarize", "replay"),
+    "Compare rules": ("paper",),
 }
 
+
+class GroupedByJob(TyperGroup):
+    """Lists the commands under their jobs, each with the whole first line of its help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for job, names in COMMANDS_BY_JOB.items():
+            helps = {name: self.commands[name].help or "" for name in names}
+            with formatter.section(job):
+                formatter.write_dl(
+                    [(name.ljust(width), text.partition("\n")[0]) for name, text in helps.items()]
+                )
+
+
 app = typer.Typer(
+    cls=GroupedByJob,
+    epilog="`pulm COMMAND --help` explains a command and its options.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -80,7 +107,11 @@ def pulm(
         bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Train one model on many machines, with no server, over a network that drops messages."""
+    """Train one model on many machines, with no server, over a network that drops messages.
+
+    Start with `pulm run`, which trains a small model on ten local nodes in a few seconds. Add
+    --watch to see it in a browser. For your own data, go on with `pulm train FILE.csv`.
+    """
     command = context.invoked_subcommand
     if command in NEED_UNIX and not hasattr(os, "fork") and set(HELP).isdisjoint(sys.argv):
         raise InputError(
@@ -101,7 +132,7 @@ def main() -> None:
         if path := os.environ.get("PULM_ERROR_FILE"):
             with suppress(OSError):
                 Path(path).write_text(str(error), encoding="utf-8", errors="replace")
-        # What restarts failed containers asks for this, to tell an end from a crash.
+        # A container's restart loop asks for this, to tell an incomplete run from a crash.
         if isinstance(error, Incomplete) and (path := os.environ.get("PULM_INCOMPLETE_FILE")):
             with suppress(OSError):
                 Path(path).write_text(f"error: {error}\n", encoding="utf-8", errors="replace")
@@ -109,7 +140,8 @@ def main() -> None:
     except ModuleNotFoundError as error:
         print(
             f"error: this needs the package {error.name}, which is not installed. If this is a "
-            "node's small install, get all of pulm with `pip install .` in a clone.",
+            "node's small install, install all of pulm: give `pip install` pulm's wheel, or the "
+            "top folder of a clone of its repository.",
             file=sys.stderr,
         )
         sys.exit(InputError.status)

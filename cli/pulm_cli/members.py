@@ -21,7 +21,7 @@ class Members:
         self._children = children
         self._all: dict[Name, tuple[Child, int]] = {}  # each with the port of its metrics
         self.killed: set[Name] = set()
-        """Those that a fault holds down. The supervisor must not restart them."""
+        """The processes that a fault holds down. The supervisor must not restart them."""
         self.restarted: set[Name] = set()
 
     def add(self, name: Name, child: Child, metrics: str) -> None:
@@ -45,7 +45,7 @@ class Members:
             self._children.start(child)
         elif verb in SIGNALS and child.process.poll() is None:
             child.process.send_signal(SIGNALS[verb])
-            with suppress(OSError):  # A script's workers meet its fate, as in a container.
+            with suppress(OSError):  # A script's workers get the signal too, as in a container.
                 os.killpg(child.process.pid, SIGNALS[verb])
             self.killed |= {name} if verb == "kill" else set()
             wanted = {"kill": "exited", "pause": "paused", "unpause": "running"}[verb]

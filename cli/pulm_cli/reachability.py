@@ -20,7 +20,8 @@ def reachable_hosts(runtime: RuntimeSettings) -> list[str]:
     The test ends soon after the first host is heard.
     """
     address = Address(runtime.group, runtime.port or DATA_PORT)
-    with join_group(address, runtime.interface) as ear, closing(Group(ear, runtime.hops)) as group:
+    listener = join_group(address, runtime.interface)
+    with listener, closing(Group(listener, runtime.hops)) as group:
         own = (PROBE + os.urandom(8)).ljust(min(runtime.mtu, group.mtu) - IP_AND_UDP)
         heard, end = set(), time.monotonic() + SECONDS
         while time.monotonic() < end:
@@ -30,7 +31,7 @@ def reachable_hosts(runtime: RuntimeSettings) -> list[str]:
             time.sleep(0.2)
             with suppress(BlockingIOError):
                 for _ in range(1000):
-                    datagram, (host, _) = ear.recvfrom(2**16)
+                    datagram, (host, _) = listener.recvfrom(2**16)
                     if datagram != own and datagram.startswith((PROBE, MAGIC)):
                         heard.add(host)
                         end = min(end, time.monotonic() + SECONDS_MORE)

@@ -1,4 +1,4 @@
-"""The settings that `pulm train` chooses. They aim at good results, and are not the paper's."""
+"""The settings that `pulm train` chooses. They are tuned for tables, and not the paper's."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -67,6 +67,7 @@ def first_settings(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def guesses_regression(given: Mapping[str, Any]) -> bool:
+    """Return whether the settings leave it to the data if the label is a number or a class."""
     telling = {"task.regression", "task.classes", "task.positive"}
     return given.get("task.model") not in RIDGE and telling.isdisjoint(given)
 

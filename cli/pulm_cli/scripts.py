@@ -51,7 +51,7 @@ def launch(
     check_fits_one_machine(experiment)
     check_network(experiment)
     _command(experiment)  # Bad input must fail before there is a folder.
-    sources, run = _sources(experiment), RunFolder.create(out, experiment)
+    checksum, run = _checksum(experiment), RunFolder.create(out, experiment)
     print(f"{network_words(experiment.network)}\nThe run folder is {run.path}.", file=sys.stderr)
     with locked(run.path, None):
         if on_start:
@@ -68,7 +68,7 @@ def launch(
             raise
         if not (result := _conclude(run, began)).summary:  # Nothing else shows that all went well.
             for folder in run.path.glob("node-*"):
-                write_text(folder / ENDED, sources)
+                write_text(folder / ENDED, checksum)
         return result
 
 
@@ -110,7 +110,9 @@ def _start_copies(
             "PULM_LAUNCHED": str(listener.fileno()),
             "PULM_METRICS": supervisor.metrics[node],
         }
-        child = Child(f"node {node}", command, listener, None, own, relay, stdout, _work(run.path))
+        child = Child(
+            f"node {node}", command, listener, None, own, relay, stdout, _working_folder(run.path)
+        )
         child.is_script = True
         supervisor.start(node, child)
 
@@ -123,10 +125,10 @@ def run_one(
     keys: str | Path | None,
     variables: dict[str, str],
 ) -> int:
-    """Run the script as one node, and return its status. `variables` tell it of the others."""
+    """Run the script as one node, and return its status. `variables` name its peers."""
     ended = RunFolder(out).node(endpoints.node) / ENDED
-    command, sources = _command(experiment), _sources(experiment)
-    if _has_ended(RunFolder(out), endpoints.node, sources):
+    command, checksum = _command(experiment), _checksum(experiment)
+    if _has_ended(RunFolder(out), endpoints.node, checksum):
         log.info("the script has ended already. To run it again, edit it or delete %s", out)
         return 0
     with tempfile.TemporaryDirectory(prefix="pulm-") as settings, Children() as children:
@@ -134,24 +136,26 @@ def run_one(
         own = _environment(experiment, Path(settings), out, name, keys) | variables
         own |= {"PULM_INDEX": str(endpoints.node)}
         own |= {"PULM_LAUNCHED": str(endpoints.listener.fileno())}
-        child = Child("the script", command, endpoints.listener, None, own, directory=_work(out))
+        child = Child(
+            "the script", command, endpoints.listener, None, own, directory=_working_folder(out)
+        )
         child.is_script = True
         log.info("node %d of %d runs %s", endpoints.node, experiment.nodes, experiment.task.script)
         status = children.start(child).process.wait()
     if status:
-        log.warning("the script failed: %s", child.last_words())
+        log.warning("the script failed: %s", child.last_error())
     elif not ended.parent.is_dir():
         raise InputError(
             f"{experiment.task.script} ended and never called pulm_node.join() or Readings()."
         )
     else:
-        write_text(ended, sources)
+        write_text(ended, checksum)
     return status if status >= 0 else 128 - status
 
 
-def _has_ended(run: RunFolder, node: int, sources: str) -> bool:
+def _has_ended(run: RunFolder, node: int, checksum: str) -> bool:
     """Whether the script has ended on this node, or on the others while this one was away."""
-    ended = [it.parent for it in run.path.glob(f"node-*/{ENDED}") if it.read_text() == sources]
+    ended = [it.parent for it in run.path.glob(f"node-*/{ENDED}") if it.read_text() == checksum]
     return run.node(node) in ended or bool(ended and (run.summary() or {}).get("stopped") is False)
 
 
@@ -167,7 +171,7 @@ def _command(experiment: Experiment) -> list[str]:
     return [python_for(script), str(script), *(experiment.task.arguments or ())]
 
 
-def _sources(experiment: Experiment) -> str:
+def _checksum(experiment: Experiment) -> str:
     """Return a checksum of the script, the modules beside it, its packages and its arguments."""
     script = checked_script(experiment)
     digest = hashlib.sha256(repr(experiment.task.arguments).encode())
@@ -177,8 +181,8 @@ def _sources(experiment: Experiment) -> str:
     return digest.hexdigest()
 
 
-def _work(out: Path) -> Path | None:
-    """Return the script's working folder, if not this one. In our image its own is read-only."""
+def _working_folder(out: Path) -> Path | None:
+    """Return the folder that PULM_WORK names, if any. In our image, the script's is read-only."""
     if not (name := os.environ.get("PULM_WORK")):
         return None
     try:
@@ -199,7 +203,7 @@ def _environment(
         "PULM_NODES": str(experiment.nodes),
         "PULM_RUN": name,
         "PULM_KEYS": str(Path(keys).absolute()) if keys else "",
-        "PULM_MOUNT": "",  # These three are worked into the experiment already.
+        "PULM_MOUNT": "",  # The experiment holds what these three say already.
         "PULM_SETTINGS": "",
         "PULM_SCRIPT": "",
     }

@@ -37,8 +37,9 @@ LATE_SECONDS = 10.0
 """How long a restarted process gets to end by itself, once all nodes in the run have finished."""
 LAST_WORK_SECONDS = 120.0
 """How long built-in nodes may go without a round, once one has finished."""
-LOOK_EVERY = 0.5
+CHECK_SECONDS = 0.5
 FATAL = RunError.status, InputError.status
+"""The exit statuses after which a restart would fail alike."""
 
 
 def check_fits_one_machine(experiment: Experiment) -> None:
@@ -68,7 +69,7 @@ def coordinator_options(
     )
 
 
-def service(module: str, options: object, listener: socket.socket) -> list[str]:
+def service_command(module: str, options: object, listener: socket.socket) -> list[str]:
     """Return the command of a node or coordinator. -P ignores the working directory."""
     return [sys.executable, "-P", "-m", module, json.dumps(options), str(listener.fileno())]
 
@@ -76,7 +77,7 @@ def service(module: str, options: object, listener: socket.socket) -> list[str]:
 def raise_if_fatal(child: Child) -> None:
     """Raise the error of one of our services, if its status says that a retry would end alike."""
     if (status := child.process.returncode) in FATAL:
-        words = child.last_words()
+        words = child.last_error()
         kind = InputError if status == InputError.status else RunError
         raise kind(words if words.startswith(child.name) else f"{child.name}: {words}")
 
@@ -114,7 +115,7 @@ class Supervisor:
         if barrier:
             self.coordinator = address_of(barrier)
             options = asdict(coordinator_options(experiment, self.name, keys, own or None))
-            command = service("pulm_coordinator", options, barrier)
+            command = service_command("pulm_coordinator", options, barrier)
             child = Child("the coordinator", command, barrier, run.path / "coordinator", {})
             self._barrier = children.start(child)
             self.members.add(COORDINATOR, child, own)
@@ -139,7 +140,7 @@ class Supervisor:
         The other nodes of a built-in task go on without such a node. A script's copies need each
         other, so there the first failure past its `restarts` is raised.
         """
-        failures, next_look = list[str](), 0.0
+        failures, next_check = list[str](), 0.0
         while self.running and not self.faults.has_given_up:
             ended = self.ended()
             self._any_finished |= any(child.process.returncode == 0 for child in ended.values())
@@ -149,8 +150,8 @@ class Supervisor:
                     hopeless = len(failures) == len(self.listeners) or not self.run.segments(node)
                     if self._script or (hopeless and not self._any_finished):
                         raise RunError(why)
-            if self._any_finished and time.monotonic() >= next_look:
-                next_look = time.monotonic() + LOOK_EVERY
+            if self._any_finished and time.monotonic() >= next_check:
+                next_check = time.monotonic() + CHECK_SECONDS
                 self._give_up_stragglers()
         return failures
 
@@ -158,11 +159,11 @@ class Supervisor:
         """Restart a node whose process has failed, or return why it is given up."""
         if self._script:
             if not restarts:
-                return f"{child.name} failed: {child.last_words()}."
+                return f"{child.name} failed: {child.last_error()}."
             return (why := self.revive(node, child, restarts)) and f"{why}."
         if self._any_finished and child.process.returncode in FATAL:
             # Nothing may cost the others their result. A node that came too late is only absent.
-            return f"{child.name}: {child.last_words()}" if self._has_joined(node, child) else None
+            return f"{child.name}: {child.last_error()}" if self._has_joined(node, child) else None
         raise_if_fatal(child)
         return self.revive(node, child, restarts)
 
@@ -196,7 +197,7 @@ class Supervisor:
                 del self.running[node]
 
     def _has_lasted(self, node: int, is_lost: bool, seconds: float) -> bool:
-        """Whether the node has seemed lost at every look for so many seconds."""
+        """Whether the node has seemed lost at every check for so many seconds."""
         if not is_lost:
             self._lost_since.pop(node, None)
             return False
@@ -224,19 +225,19 @@ class Supervisor:
         return {node: self.running.pop(node) for node in over if node not in killed}
 
     def revive(self, node: int, child: Child, restarts: int) -> str | None:
-        """Start a dead node again, unless it has used `restarts` in a row. Then say so."""
+        """Start a dead node again and return None or, after `restarts` in a row, return why not."""
         if not (why := self._restart(child, range(node, node + 1), restarts)):
             self.running[node] = child
         return why
 
-    def _restart(self, child: Child, witnesses: range, restarts: int) -> str | None:
+    def _restart(self, child: Child, nodes: range, restarts: int) -> str | None:
         """Start a dead child again and return None, or else say why it was given up.
 
-        Steady progress refills its budget, and the records of `witnesses` show that. Age alone
+        Steady progress refills its budget, and the records of `nodes` show that. Age alone
         would not do: a process may take minutes to reach the same crash every time.
         """
-        name, words = child.name, child.last_words()
-        intervals = [interval for node in witnesses for interval in self.run.record(node).intervals]
+        name, words = child.name, child.last_error()
+        intervals = [interval for node in nodes for interval in self.run.record(node).intervals]
         new = [it for it in intervals if it.end > max(it.first, self._furthest[name])]
         since = max(child.started, min((it.began for it in new), default=math.inf))
         if time.time() - since >= STEADY_SECONDS:

@@ -66,7 +66,8 @@ def _site_experiment(data: str, given: Mapping[str, Any]) -> Experiment:
     first = _first_experiment({"runtime.sync": "neighbours", **given, "task.data": data})
     if first.runtime.has_coordinator or first.elastic:
         raise InputError(
-            "here, train needs all nodes and no coordinator. Use `pulm node` for this."
+            "with other machines, `pulm train` needs all nodes and has no coordinator. Leave out "
+            "runtime.min_nodes and runtime.sync, or use `pulm node`."
         )
     return first
 

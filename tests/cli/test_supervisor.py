@@ -48,7 +48,7 @@ def test_a_log_keeps_its_newest_lines_within_a_megabyte(tmp_path):
         supervisor.start(0, Child("node 0", command, supervisor.listeners[0], run.node(0), {}))
         child = wait_for(supervisor.ended, "its end")[0]
         supervisor.ended()
-        assert child.last_words() == "the last words"
+        assert child.last_error() == "the last words"
     assert 400_000 < (run.node(0) / "log.txt").stat().st_size <= 1_000_000
 
 

@@ -21,7 +21,7 @@ from pulm.runs.summary import conclude
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
 from pulm_cli.chaos.compose import ERROR_FILE, RUN, SERVICES, Compose, image_name
-from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_scripts_steps
+from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_steps_of_script
 from pulm_cli.scripts import checked_script
 from pulm_netem.docker import leftovers
 from pulm_netem.docker.containers import Containers
@@ -103,7 +103,7 @@ def _run_undisturbed(
         said = "".join(f"\n  {line}" for line in last)
         raise RunError(f"the script fails even without faults. See {folder / LOG}.{said}")
     _copy(engine, container, out, folder, r"\w+/((?:node-\d+/)?\w[\w.-]*)")
-    return with_scripts_steps(scenario, RunFolder(folder))
+    return with_steps_of_script(scenario, RunFolder(folder))
 
 
 def _play(engine: Engine, compose: Compose, run: RunFolder) -> None:

@@ -16,7 +16,7 @@ from pulm_netem.verdicts.verdict import Verdict, write_verdict
 UNDISTURBED = "undisturbed"
 
 
-def with_scripts_steps(scenario: Scenario, undisturbed: RunFolder) -> Scenario:
+def with_steps_of_script(scenario: Scenario, undisturbed: RunFolder) -> Scenario:
     """Return the scenario with the steps that its script took without faults."""
     steps = (undisturbed.summary() or {}).get("steps", 0)
     if (needed := max(planned.last_step for planned in scenario.plan)) >= steps:

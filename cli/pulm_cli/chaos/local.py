@@ -12,7 +12,7 @@ from pulm.replay import replay
 from pulm.runs.folder import RunFolder
 from pulm.runs.summary import conclude
 from pulm_cli import launcher, scripts
-from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_scripts_steps
+from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_steps_of_script
 from pulm_netem.local.processes import FAULTS_BY, differences
 from pulm_netem.plans.scenario import Scenario
 from pulm_netem.verdicts.checks import Record
@@ -56,12 +56,12 @@ def _run_undisturbed(scenario: Scenario, run: RunFolder) -> Scenario:
     runtime = scenario.experiment.runtime
     if runtime.sync != "clock":
         runtime = runtime.model_copy(update={"pace": 0.0})
-    calm = scenario.experiment.model_copy(update={"runtime": runtime})
+    undisturbed = scenario.experiment.model_copy(update={"runtime": runtime})
     try:
-        scripts.launch(calm, run.path / UNDISTURBED, stdout=2)
+        scripts.launch(undisturbed, run.path / UNDISTURBED, stdout=2)
     except RunError as error:
         raise RunError(f"the script fails even without faults: {error}") from None
-    return with_scripts_steps(scenario, RunFolder(run.path / UNDISTURBED))
+    return with_steps_of_script(scenario, RunFolder(run.path / UNDISTURBED))
 
 
 @contextmanager

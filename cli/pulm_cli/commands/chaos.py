@@ -1,4 +1,4 @@
-"""pulm chaos."""
+"""The command `pulm chaos`."""
 
 import json
 import os
@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from pulm.errors import InputError
-from pulm_cli.commands.options import Json, Out, Settings
+from pulm_cli.commands.options import Json, Out, Settings, typed_flags, warn_unused
 from pulm_cli.table import print_table
 
 if TYPE_CHECKING:
@@ -18,28 +18,47 @@ if TYPE_CHECKING:
 
 
 def chaos(
+    context: Context,
     scenario: Annotated[
         str | None,
-        Argument(metavar="SCENARIO", help="A name or a TOML file. Without it, list the names."),
+        Argument(
+            metavar="SCENARIO",
+            help="The name of a scenario that comes with pulm, or your own TOML file. Without it, "
+            "those scenarios are listed.",
+        ),
     ] = None,
     settings: Settings = None,
     seed: Annotated[
-        int | None, Option(metavar="N", min=0, help="Of the faults, in place of the scenario's.")
+        int | None,
+        Option(metavar="N", min=0, help="The seed of the random faults. Default: the scenario's."),
     ] = None,
     out: Out = None,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Print the plan, and start nothing.")
+        bool, Option("--dry-run", help="Print the planned faults, and start nothing.")
     ] = False,
     as_json: Json = False,
     local: Annotated[
-        bool, Option("--local", help="On local processes, with no Docker and no root.")
+        bool,
+        Option(
+            "--local",
+            help="Use local processes even if Docker is there. They need no root, and no clone of "
+            "pulm's repository.",
+        ),
     ] = False,
 ) -> None:
-    """Start containers or local processes, break and heal them, and judge."""
+    """Play a scenario of faults on a new cluster, and check it.
+
+    A scenario is an experiment with a plan of faults, such as cut links and killed nodes, and with
+    checks on the outcome. It runs in Docker containers, which needs a clone of pulm's repository.
+    With --local, or where there is no Docker, it runs on local processes. The exit status is 0 if
+    the checks pass, and 1 if one fails.
+    """
     from pulm.experiment.file import parse_settings
     from pulm_netem.plans.scenario import find_scenario, load_scenario, shipped
 
     if scenario is None:
+        unused = [flag for flag in typed_flags(context) if flag != "--json"]
+        warn_unused(unused, "without a SCENARIO. Name one of these.")
         known = {name: load_scenario(path).description for name, path in shipped().items()}
         if as_json:
             print(json.dumps(known, indent=2))

@@ -1,11 +1,11 @@
-"""pulm doctor."""
+"""The command `pulm doctor`."""
 
 import json
 from typing import Annotated
 
 from typer import Exit, Option
 
-from pulm_cli.commands.options import Json, Settings
+from pulm_cli.commands.options import Json
 from pulm_cli.table import print_table
 
 
@@ -15,12 +15,24 @@ def doctor(
         bool,
         Option(
             "--multicast",
-            help="Only try the group, for up to 15 s. Do it on two machines at once.",
+            help="Only test whether multicast reaches another machine, for up to 15 s. Give this "
+            "command on both at once. The exit status is 1 if no other machine is heard.",
         ),
     ] = False,
-    settings: Settings = None,
+    settings: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a setting of the multicast checks, as in runtime.interface=eth1. "
+            "Repeatable.",
+        ),
+    ] = None,
 ) -> None:
-    """Say what this machine can and cannot do, with remedies."""
+    """Check what this machine can do, and say what to install.
+
+    It looks at Docker, at what the kernel offers for faults and for multicast, and at torch.
+    """
     from pulm.experiment.file import load_experiment, parse_settings
     from pulm_cli.doctor import examine, try_multicast
 

@@ -1,6 +1,7 @@
-"""pulm netem: the service, and faults by hand against a running cluster."""
+"""The command `pulm netem`: the fault injector, and faults by hand on a running cluster."""
 
 import json
+import os
 import time
 from contextlib import closing
 from pathlib import Path
@@ -9,20 +10,20 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option, Typer
 
 from pulm.errors import InputError
-from pulm_cli.commands.options import Json
+from pulm_cli.commands.options import Json, typed_flags, warn_unused
 from pulm_cli.commands.services import Metrics, service_experiment
 from pulm_cli.table import print_table
 
 app = Typer(rich_markup_mode=None)
-DEFAULT_PROJECT = "pulm"
+DEFAULT_PROJECT, PROJECT_VARIABLE = "pulm", "COMPOSE_PROJECT_NAME"
 Project = Annotated[
     str | None,
     Option(
         "--project",
         "-p",
         metavar="NAME",
-        envvar="COMPOSE_PROJECT_NAME",
-        help="The compose project or Swarm stack. Default: pulm.",
+        envvar=PROJECT_VARIABLE,
+        help="The Compose project or Swarm stack to act on. Default: pulm.",
     ),
 ]
 LocalRun = Annotated[
@@ -30,16 +31,20 @@ LocalRun = Annotated[
     Option(
         "--run",
         metavar="DIR",
-        help="A local run's folder. Default: with no containers, the one going on in runs/.",
+        help="The folder of a `pulm run` or `pulm launch` to act on. Default: if no containers are "
+        "running, the run that is going on under runs/.",
     ),
 ]
-Sender = Annotated[str, Argument(metavar="FROM", help="A node's index, or `all`.")]
+Sender = Annotated[str, Argument(metavar="FROM", help="The sender's index, or `all`.")]
 Receiver = Annotated[
-    str | None, Argument(metavar="TO", help="Likewise. Without it: FROM's links, in and out.")
+    str | None,
+    Argument(
+        metavar="TO",
+        help="The receiver's index, or `all`. Without it, all links of FROM, in and out.",
+    ),
 ]
-Both = Annotated[bool, Option("--both", help="The reverse link too.")]
-Containers = Annotated[list[str], Argument(metavar="NODE", help="Indices, or `coordinator`.")]
-Share = Annotated[str | None, Option(metavar="SHARE", help="Of packets, as in 10%.")]
+Both = Annotated[bool, Option("--both", help="Also act on the link from TO to FROM.")]
+Nodes = Annotated[list[str], Argument(metavar="NODE", help="Node indexes, or `coordinator`.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -48,19 +53,35 @@ def netem(
     strength: Annotated[
         float,
         Option(
-            metavar="X", envvar="PULM_NETEM_STRENGTH", help="Of background faults: 0 (off) to 10."
+            metavar="X",
+            envvar="PULM_NETEM_STRENGTH",
+            help="The strength of the random background faults, from 0 (off) to 10.",
         ),
     ] = 1.0,
     seed: Annotated[
         int | None,
-        Option(metavar="N", min=0, envvar="PULM_NETEM_SEED", help="Default: the experiment's."),
+        Option(
+            metavar="N",
+            min=0,
+            envvar="PULM_NETEM_SEED",
+            help="The seed of the background faults. Default: the experiment's.",
+        ),
     ] = None,
     backend: Annotated[
-        str, Option(metavar="NAME", envvar="PULM_NETEM_BACKEND", help="auto, netem or nftables.")
+        str,
+        Option(
+            metavar="NAME",
+            envvar="PULM_NETEM_BACKEND",
+            help="What makes the faults in the kernel: netem, nftables, or auto to choose.",
+        ),
     ] = "auto",
     peers: Annotated[
         str | None,
-        Option(metavar="LIST", envvar="PULM_PEERS", help="As for `pulm node`. Swarm needs it."),
+        Option(
+            metavar="LIST",
+            envvar="PULM_PEERS",
+            help="Every node's address, as for `pulm node`. Only a Swarm needs it.",
+        ),
     ] = None,
     metrics: Metrics = None,
     pods: Annotated[
@@ -69,8 +90,16 @@ def netem(
     ] = None,
     plan: Annotated[Path | None, Option(hidden=True, help="Given by `pulm chaos`.")] = None,
 ) -> None:
-    """Break a running cluster by hand. With no command, be its fault injector."""
-    if context.invoked_subcommand:
+    """Break and heal a running cluster by hand.
+
+    The commands act on the cluster of `docker compose up` or, if that is not running, on the local
+    run that is going on under runs/. A fault lasts until `pulm netem heal`.
+
+    With no command, this is the service that makes the faults inside a cluster of containers. The
+    options below are only for that service.
+    """
+    if command := context.invoked_subcommand:
+        warn_unused(typed_flags(context), f"on `pulm netem {command}`, only on the service.")
         return
     from pulm_net.addresses import METRICS_PORT, Address, everywhere
     from pulm_net.process import prepare_service
@@ -93,7 +122,9 @@ def netem(
     from pulm_netem.docker.containers import own_project
 
     with own_project(backend, experiment.runtime.transport) as (containers, listener, swarm):
-        hosts = hosts if swarm else []
+        if not swarm:
+            hosts = []
+            warn_unused(typed_flags(context, "peers"), "outside a Swarm. Leave it out.")
         run_service(containers, experiment, hosts, seed, strength, address, listener, plan)
 
 
@@ -103,7 +134,11 @@ def cut(
     receiver: Receiver = None,
     both: Both = False,
     flap: Annotated[
-        str | None, Option(metavar="PERIOD", help="Down and up in turns, as in 4s.")
+        str | None,
+        Option(
+            metavar="PERIOD",
+            help="Take the link down and up in turns, with this period, as in 4s.",
+        ),
     ] = None,
     project: Project = None,
     run: LocalRun = None,
@@ -115,12 +150,16 @@ def cut(
 
 @app.command()
 def move(
-    down: Annotated[str, Option(metavar="SHARE", help="Of the links, at any time.")] = "65%",
-    every: Annotated[str, Option(metavar="PERIOD", help="Between two draws.")] = "1s",
+    down: Annotated[
+        str, Option(metavar="SHARE", help="The share of the links that are down at any time.")
+    ] = "65%",
+    every: Annotated[
+        str, Option(metavar="PERIOD", help="How often the links that are down are chosen anew.")
+    ] = "1s",
     project: Project = None,
     run: LocalRun = None,
 ) -> None:
-    """Draw anew, again and again, which links between nodes are down."""
+    """Keep changing which links are down, as if the nodes moved."""
     _tell(project, run, add=[{"kind": "move", "links": "all", "amount": down, "period": every}])
 
 
@@ -129,20 +168,34 @@ def impair(
     sender: Sender,
     receiver: Receiver = None,
     both: Both = False,
-    loss: Share = None,
-    burst: Annotated[
-        float | None, Option(metavar="N", help="Lose this many in a row, on average.")
+    loss: Annotated[
+        str | None, Option(metavar="SHARE", help="Lose this share of the packets, as in 10%.")
     ] = None,
-    delay: Annotated[str | None, Option(metavar="TIME", help="As in 20ms.")] = None,
-    jitter: Annotated[str | None, Option(metavar="TIME", help="Of the delay.")] = None,
-    reorder: Share = None,
-    duplicate: Share = None,
-    corrupt: Share = None,
-    rate: Annotated[str | None, Option("--rate", metavar="RATE", help="As in 1mbit.")] = None,
+    burst: Annotated[
+        float | None, Option(metavar="N", help="With --loss: lose N packets in a row, on average.")
+    ] = None,
+    delay: Annotated[
+        str | None, Option(metavar="TIME", help="Delay each packet by this time, as in 20ms.")
+    ] = None,
+    jitter: Annotated[
+        str | None, Option(metavar="TIME", help="With --delay: vary the delay by up to this time.")
+    ] = None,
+    reorder: Annotated[
+        str | None, Option(metavar="SHARE", help="Deliver this share of the packets out of order.")
+    ] = None,
+    duplicate: Annotated[
+        str | None, Option(metavar="SHARE", help="Deliver this share of the packets twice.")
+    ] = None,
+    corrupt: Annotated[
+        str | None, Option(metavar="SHARE", help="Damage this share of the packets.")
+    ] = None,
+    rate: Annotated[
+        str | None, Option("--rate", metavar="RATE", help="Limit the bandwidth, as in 1mbit.")
+    ] = None,
     project: Project = None,
     run: LocalRun = None,
 ) -> None:
-    """Lose, delay or mangle the packets that FROM sends to TO."""
+    """Lose, delay or damage the packets that FROM sends to TO."""
     asked: dict[str, dict[str, object]] = {
         "loss": {"amount": loss, "burst": burst},
         "delay": {"amount": delay, "jitter": jitter},
@@ -165,7 +218,11 @@ def impair(
 def partition(
     groups: Annotated[
         list[str],
-        Argument(metavar="GROUP", help="As in 0,1,2 or 0-2,coordinator. The rest make one more."),
+        Argument(
+            metavar="GROUP",
+            help="The nodes of one group, as in 0,1,2 or 0-2,coordinator. The nodes that are in "
+            "no group form one more.",
+        ),
     ],
     project: Project = None,
     run: LocalRun = None,
@@ -179,30 +236,32 @@ def partition(
 
 
 @app.command()
-def kill(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
-    """Kill nodes. Healing starts them again."""
+def kill(nodes: Nodes, project: Project = None, run: LocalRun = None) -> None:
+    """Kill nodes, and keep them down until they are healed."""
     _tell(project, run, add=[{"kind": "kill", "nodes": nodes}])
 
 
 @app.command()
-def pause(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
+def pause(nodes: Nodes, project: Project = None, run: LocalRun = None) -> None:
     """Freeze nodes until they are healed."""
     _tell(project, run, add=[{"kind": "pause", "nodes": nodes}])
 
 
 @app.command()
-def restart(nodes: Containers, project: Project = None, run: LocalRun = None) -> None:
+def restart(nodes: Nodes, project: Project = None, run: LocalRun = None) -> None:
     """Kill nodes and start them again at once."""
     _tell(project, run, add=[{"kind": "restart", "nodes": nodes}])
 
 
 @app.command()
 def weather(
-    strength: Annotated[float, Argument(metavar="STRENGTH", help="0 is off, 1 mild, 10 the most.")],
+    strength: Annotated[
+        float, Argument(metavar="STRENGTH", help="From 0 (off) through 1 (mild) to 10.")
+    ],
     project: Project = None,
     run: LocalRun = None,
 ) -> None:
-    """Change the random faults in the background."""
+    """Set the strength of the random background faults."""
     _tell(project, run, strength=strength)
     print(
         f"Background faults have strength {strength:g}."
@@ -213,7 +272,7 @@ def weather(
 
 @app.command("list")
 def list_faults(as_json: Json = False, project: Project = None, run: LocalRun = None) -> None:
-    """Show the faults in force."""
+    """List the faults in force, with their numbers."""
     answer = _ask(project, run, {})
     del answer["notes"]
     if as_json:
@@ -233,17 +292,22 @@ def list_faults(as_json: Json = False, project: Project = None, run: LocalRun = 
 @app.command()
 def heal(
     numbers: Annotated[
-        list[int] | None, Argument(metavar="NUMBER", help="From `list`. Default: all.")
+        list[int] | None,
+        Argument(
+            metavar="NUMBER", help="The faults' numbers, from `pulm netem list`. Default: all."
+        ),
     ] = None,
     project: Project = None,
     run: LocalRun = None,
 ) -> None:
     """Undo faults made by hand.
 
-    Also undo what a killed service or `pulm chaos` left."""
+    On containers, and with no NUMBER, this also removes the faults that a killed fault injector or
+    `pulm chaos` has left behind.
+    """
     from pulm_netem.docker import remote
 
-    if (run := _local_run(project, run)) or numbers:
+    if numbers or run or _local_run(project, run):
         _tell(project, run, heal=numbers or [])
     else:
         print(*remote.heal_all(project or DEFAULT_PROJECT), sep="\n")
@@ -283,6 +347,9 @@ def _local_run(project: str | None, run: Path | None) -> Path | None:
 
 
 def _ask(project: str | None, run: Path | None, request: dict[str, Any]) -> Any:
+    """Send a request to the cluster's fault injector, and return its answer."""
+    if run and project and project != os.environ.get(PROJECT_VARIABLE):
+        warn_unused(["--project"], "together with --run. Give only one of them.")
     if run := _local_run(project, run):
         from pulm_netem.local import remote
 

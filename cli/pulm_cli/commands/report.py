@@ -1,4 +1,4 @@
-"""pulm report."""
+"""The command `pulm report`."""
 
 import os
 from pathlib import Path
@@ -12,15 +12,26 @@ NAME = "report.html"
 def report(
     folders: Annotated[
         list[Path],
-        Argument(metavar="RUN", help="Run folders. Several are overlaid.", show_default=False),
+        Argument(
+            metavar="RUN",
+            help="One run folder, or several to compare in the same charts.",
+            show_default=False,
+        ),
     ],
     out: Annotated[
         Path | None,
-        Option(metavar="FILE", help=f"Default: {NAME} in the run's folder, or here for several."),
+        Option(
+            metavar="FILE",
+            help=f"The file to write. Default: {NAME} in the run folder or, for several runs, in "
+            "the working directory.",
+        ),
     ] = None,
     against: Annotated[
         Literal["rounds", "bytes"],
-        Option(help="The curves' axis. One run with faults has seconds in place of rounds."),
+        Option(
+            help="What the curves are drawn against: rounds, or the bytes that a node has sent. A "
+            "single run with faults has seconds in place of rounds."
+        ),
     ] = "rounds",
 ) -> None:
     """Write one HTML page with a run's curves, links and faults."""

@@ -18,6 +18,7 @@ from pulm_cli.commands.options import (
     ServeMetrics,
     Settings,
     Watch,
+    warn_unused,
 )
 from pulm_cli.live_page import ShowPage, page_of_own_run
 from pulm_lab.figures import summary_lines
@@ -28,9 +29,13 @@ if TYPE_CHECKING:
     from pulm.tasks.base import Task
 
 Folder = Annotated[Path, Argument(metavar="RUN", help="A run folder.", show_default=False)]
-Moved = Annotated[
+MovedFiles = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Say where a file is now, as in task.data=a.csv."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Say where a file of the run has moved to, as in task.data=a.csv. Repeatable.",
+    ),
 ]
 
 
@@ -39,13 +44,23 @@ def run(
     settings: Settings = None,
     out: Out = None,
     as_json: Json = False,
-    resume: Annotated[bool, Option("--resume", help="Continue the run in --out.")] = False,
+    resume: Annotated[
+        bool,
+        Option(
+            "--resume", help="Continue the stopped run in the folder --out, from its checkpoints."
+        ),
+    ] = False,
     metrics: ServeMetrics = False,
     keys: KeyFile = None,
     watch: Watch = False,
     listen: Listen = None,
 ) -> None:
-    """Run an experiment on local processes, over ZeroMQ."""
+    """Run an experiment, with one local process for each node.
+
+    With no arguments, ten nodes train a small model on synthetic data, over a simulated network
+    that loses messages. The summary is printed, and is kept in the run folder with the model. The
+    exit status is 0 for a complete result, 1 for a failed or incomplete run, and 2 for wrong input.
+    """
     if resume and experiment and experiment.is_dir() and out is None:
         experiment, out = None, experiment
     if resume and out and experiment is None:
@@ -82,7 +97,7 @@ def run_with_progress(
             )
     except KeyboardInterrupt:
         if progress.run and not experiment.task.script:  # A script resumes by itself.
-            _show_stopped(progress.run, as_json)
+            _print_summary_so_far(progress.run, as_json)
             folder = shlex.quote(str(progress.run.path))
             print(f"Stopped. To go on: pulm run --resume --out {folder}", file=sys.stderr)
         raise
@@ -94,7 +109,11 @@ def simulate(
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Run an experiment in one process, with the same rules."""
+    """Simulate an experiment in one process, with no sockets.
+
+    The nodes follow the same rules as under `pulm run`, and the run folder has the same form. It is
+    quicker, and holds many more nodes.
+    """
     from pulm import simulator
     from pulm_cli.progress import RunProgress
 
@@ -104,24 +123,33 @@ def simulate(
         with progress:
             result = simulator.simulate(chosen, out, on_start=progress.start)
     except KeyboardInterrupt:
-        _show_stopped(progress.run, as_json)
+        _print_summary_so_far(progress.run, as_json)
         raise
     report_end(result.summary, result.folder, as_json)
 
 
-def summarize(folder: Folder, settings: Moved = None, as_json: Json = False) -> None:
-    """Write the summary and the mean model of a run gathered from many machines."""
+def summarize(folder: Folder, settings: MovedFiles = None, as_json: Json = False) -> None:
+    """Write the summary and mean model of a run on many machines.
+
+    First copy each machine's node-N folder into one run folder.
+    """
     from pulm.runs.folder import RunFolder
     from pulm.runs.gathered import conclude_gathered
 
     run = RunFolder(folder)
     task = None if run.experiment.task.script else _stored_task(folder, settings)
+    if settings and not task:
+        warn_unused(["--set"], "on a script's run, whose summary needs no other file.")
     result = conclude_gathered(run, task)
     report_end(result.summary, result.folder, as_json)
 
 
-def replay(folder: Folder, settings: Moved = None) -> None:
-    """Recompute a run from its record and compare it bit for bit."""
+def replay(folder: Folder, settings: MovedFiles = None) -> None:
+    """Recompute a run from its record, and compare it bit for bit.
+
+    The record says whom each node heard in each round. The exit status is 1 if a number differs. A
+    run of your own script cannot be replayed.
+    """
     from pulm import replay
     from pulm.runs.folder import RunFolder
 
@@ -178,15 +206,17 @@ def report_end(summary: dict[str, Any], folder: Path, as_json: bool, brief: bool
     """Print the summary, and then fail if the run is incomplete."""
     from pulm.runs.completeness import raise_if_incomplete
 
-    show(summary, folder, as_json, brief)
+    _print_summary(summary, folder, as_json, brief)
     raise_if_incomplete(summary.get("incomplete"), folder)
 
 
-def show(summary: dict[str, Any], folder: Path, as_json: bool, brief: bool = False) -> None:
+def _print_summary(
+    summary: dict[str, Any], folder: Path, as_json: bool, brief: bool = False
+) -> None:
     lines = summary_lines(summary, folder, brief)
     print(json.dumps(summary, indent=2) if as_json else "\n".join(lines))
 
 
-def _show_stopped(run: "RunFolder | None", as_json: bool) -> None:
+def _print_summary_so_far(run: "RunFolder | None", as_json: bool) -> None:
     if run and (summary := run.summary()):
-        show(summary, run.path, as_json)
+        _print_summary(summary, run.path, as_json)

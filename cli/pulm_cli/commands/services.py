@@ -6,10 +6,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from pulm.errors import InputError
-from pulm_cli.commands.options import ExperimentFile, Index, KeyFile, RunName, Settings
+from pulm_cli.commands.options import (
+    ExperimentFile,
+    Index,
+    KeyFile,
+    RunName,
+    Settings,
+    typed_flags,
+    warn_unused,
+)
 from pulm_cli.commands.run import check_experiment_file
 
 if TYPE_CHECKING:
@@ -18,19 +26,24 @@ if TYPE_CHECKING:
 
 Metrics = Annotated[
     str | None,
-    Option(metavar="HOST:PORT", envvar="PULM_METRICS", help="Serve Prometheus metrics here."),
+    Option(
+        metavar="HOST:PORT",
+        envvar="PULM_METRICS",
+        help="Serve Prometheus metrics at this address. `pulm watch` and `pulm status` read them.",
+    ),
 ]
 
 
 def node(
+    context: Context,
     peers: Annotated[
         str | None,
         Option(
             metavar="LIST",
             envvar="PULM_PEERS",
-            help="Every node's HOST[:PORT], in order: a list with commas, @FILE, or a pattern "
-            "with {node} (from 0) or {slot} (from 1). The default port is 5555. Multicast needs "
-            "none.",
+            help="Every node's HOST[:PORT], this one's too, in the same order on all machines: a "
+            "list with commas, @FILE, or a pattern with {node} (from 0) or {slot} (from 1). The "
+            "default port is 5555. Multicast needs no list.",
         ),
     ] = None,
     coordinator: Annotated[
@@ -38,15 +51,20 @@ def node(
         Option(
             metavar="HOST[:PORT]",
             envvar="PULM_COORDINATOR",
-            help="The default port is 5556. With none, the node keeps step by its neighbours, "
-            'unless runtime.sync is "clock".',
+            help="The address of `pulm coordinator`. The default port is 5556. With no "
+            "coordinator, the node keeps its rounds in step with the nodes that it hears, or goes "
+            'by the clock if runtime.sync is "clock".',
         ),
     ] = None,
     experiment: ExperimentFile = None,
     index: Index = None,
     slot: Annotated[
         int | None,
-        Option(metavar="S", envvar="PULM_SLOT", help="The index plus one, as Swarm counts."),
+        Option(
+            metavar="S",
+            envvar="PULM_SLOT",
+            help="In place of --index: the index plus one, as Docker Swarm counts.",
+        ),
     ] = None,
     settings: Settings = None,
     out: Annotated[
@@ -59,13 +77,21 @@ def node(
     ] = "runs/{experiment}",
     listen: Annotated[
         str | None,
-        Option(metavar="HOST[:PORT]", help="Default: the port of its own peer, on all addresses."),
+        Option(
+            metavar="HOST[:PORT]",
+            help="Where the other nodes reach this one. Default: its own port in --peers, on all "
+            "of this machine's addresses.",
+        ),
     ] = None,
     run: RunName = "",
     keys: KeyFile = None,
     metrics: Metrics = None,
 ) -> None:
-    """Be one node of a cluster."""
+    """Run one node of a cluster on this machine.
+
+    Give every machine the same experiment and the same --peers. A node that is started again with
+    the same run folder goes on from its checkpoint, and rejoins the others.
+    """
     from pulm.runs.completeness import raise_if_incomplete
     from pulm.runs.folder import RunFolder
     from pulm.runs.gathered import last_node_concludes
@@ -77,6 +103,12 @@ def node(
 
     prepare_service()
     chosen, coordinator = keeping_step(service_experiment(experiment, settings), coordinator)
+    if not coordinator:
+        why = f'with runtime.sync = "{chosen.runtime.sync}", which needs no coordinator.'
+        warn_unused(typed_flags(context, "coordinator"), why)
+    if index is not None and slot not in (None, index + 1):
+        why = f"together with --index or PULM_INDEX, so this is node {index}."
+        warn_unused(typed_flags(context, "slot"), why)
     index = slot - 1 if index is None and slot is not None else index
     endpoints = find_endpoints(chosen, index, peers, coordinator, keys, listen)
     folder = out.replace("{experiment}", folder_name(chosen))
@@ -114,13 +146,22 @@ def coordinator(
     experiment: ExperimentFile = None,
     settings: Settings = None,
     listen: Annotated[
-        str | None, Option(metavar="HOST[:PORT]", help="Default: port 5556, on all addresses.")
+        str | None,
+        Option(
+            metavar="HOST[:PORT]",
+            help="Where the nodes reach the coordinator. Default: port 5556, on all of this "
+            "machine's addresses.",
+        ),
     ] = None,
     run: RunName = "",
     keys: KeyFile = None,
     metrics: Metrics = None,
 ) -> None:
-    """Be the barrier that keeps a cluster's rounds in step."""
+    """Run the barrier that keeps a cluster's rounds in step.
+
+    It is optional, and sees no data and no model. Give it the same experiment as the nodes, and
+    give them its address with --coordinator.
+    """
     from pulm_cli.supervisor import coordinator_options
     from pulm_coordinator.server import run_coordinator
     from pulm_net import addresses
@@ -158,12 +199,17 @@ def check() -> None:
 
 
 def keys(
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write.")] = Path("keys"),
-    nodes: Annotated[int, Option(metavar="N", min=1, max=10_000, help="How many nodes.")] = 10,
+    folder: Annotated[
+        Path, Argument(metavar="FOLDER", help="The folder to write the keys in.")
+    ] = Path("keys"),
+    nodes: Annotated[
+        int, Option(metavar="N", min=1, max=10_000, help="How many nodes the cluster has.")
+    ] = 10,
 ) -> None:
     """Make the keys that encrypt a cluster and keep strangers out.
 
-    Give each machine its own file with --keys. Swarm takes cluster.key, which holds them all.
+    It writes node-N.key for each node, and coordinator.key. Copy each file to its machine, and name
+    it there with --keys. Docker Swarm takes cluster.key, which holds them all.
     """
     from pulm_net.keys import write_keys
 

@@ -10,34 +10,68 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pulm.errors import InputError
-from pulm_cli.commands.options import Index, Json, KeyFile, Out, RunName, Settings
+from pulm_cli.commands.options import Index, Json, KeyFile, Out, RunName, Settings, warn_unused
 from pulm_cli.commands.run import report_end, run_with_progress
+
+FLAGS = {  # The settings that have a flag of their own in `pulm train`.
+    "nodes": "--nodes",
+    "task.label": "--label",
+    "task.ignore": "--ignore",
+    "task.model": "--model",
+    "runtime.transport": "--multicast",
+}
 
 
 def train(
     data: Annotated[
         list[str],
-        Argument(metavar="DATA...", help="One file to split among the nodes, or one for each."),
+        Argument(
+            metavar="DATA",
+            help="A table, such as a CSV or Excel file, to split among the nodes; or one file for "
+            "each node. With --peers or --multicast, only this machine's file.",
+        ),
     ],
     label: Annotated[
-        str | None, Option(metavar="COLUMN", help="What to predict. Default: the last column.")
+        str | None,
+        Option(
+            metavar="COLUMN", help="The column to predict, by name or position. Default: the last."
+        ),
     ] = None,
     ignore: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Leave it out. Repeatable.")
+        list[str] | None, Option(metavar="COLUMN", help="Leave this column out. Repeatable.")
     ] = None,
     model: Annotated[
         str | None,
-        Option(metavar="NAME", help="Such as mlp. Default: logistic, or linear for a number."),
+        Option(
+            metavar="NAME",
+            help="The model, such as logistic, linear or mlp. Default: logistic for classes, and "
+            "linear for a number.",
+        ),
     ] = None,
     nodes: Annotated[
-        int | None, Option("--nodes", "-n", metavar="N", help="Default: 4 for one file.")
+        int | None,
+        Option(
+            "--nodes",
+            "-n",
+            metavar="N",
+            help="How many nodes. Default: one for each file or peer, or 4 for a single file.",
+        ),
     ] = None,
     peers: Annotated[
         str | None,
-        Option(metavar="LIST", help="Be one node of these: every HOST[:PORT], in order."),
+        Option(
+            metavar="LIST",
+            help="Train with other machines, as one node. List every machine's HOST[:PORT], this "
+            "one's too, with commas, and in the same order on all of them.",
+        ),
     ] = None,
     multicast: Annotated[
-        bool, Option("--multicast", help="Be one node on the LAN. Give --nodes and --index.")
+        bool,
+        Option(
+            "--multicast",
+            help="Train with other machines on this LAN, with no list of addresses. Give --nodes "
+            "and --index too.",
+        ),
     ] = False,
     index: Index = None,
     run: RunName = "",
@@ -49,11 +83,17 @@ def train(
         bool,
         Option(
             "--dry-run",
-            help="Print the experiment or, with other machines, what would leave this one.",
+            help="Train nothing, and print the chosen experiment as TOML. With --peers or "
+            "--multicast, print what would leave this machine, and send nothing.",
         ),
     ] = False,
 ) -> None:
-    """Train a good model on tables, here or with other machines."""
+    """Train a model on your tables, here or with other machines.
+
+    It reads the columns, chooses the settings, trains, and scores the model on held-out rows. With
+    --peers or --multicast, each machine gives the same command with its own file, and no row leaves
+    its machine. `pulm predict` then uses the model.
+    """
     from pulm.experiment.file import parse_settings, to_toml
     from pulm.loading.sources import reading_once
     from pulm_cli import trainer
@@ -70,7 +110,11 @@ def train(
         "runtime.transport": "multicast" if multicast else None,
     }
     given = {key: it for key, it in options.items() if it is not None}
-    given |= parse_settings(settings or [])
+    changes = parse_settings(settings or [])
+    for key, flag in FLAGS.items():
+        if key in given and changes.get(key, given[key]) != given[key]:
+            warn_unused([flag], f"together with --set {key}. Give only one of them.")
+    given |= changes
     if peers or multicast or index is not None:
         if len(data) > 1:
             raise InputError("with --peers or --multicast, give only this machine's file.")
@@ -86,6 +130,10 @@ def train(
         with reading_once():
             summary, folder = trainer.train_here(data[0], given, index, peers, keys, run, out)
     else:
+        if run and run != os.environ.get("PULM_RUN"):
+            warn_unused(["--run"], "without --peers or --multicast. To name the folder, use --out.")
+        if dry_run and as_json:
+            warn_unused(["--json"], "on a local --dry-run, which prints the experiment as TOML.")
         with reading_once():
             with RunProgress():
                 experiment = trainer.local_experiment(data, given)
@@ -98,14 +146,28 @@ def train(
 
 
 def predict(
-    folder: Annotated[Path, Argument(metavar="RUN", help="A run folder, or one node's.")],
-    data: Annotated[Path, Argument(metavar="DATA", help="A table, arrays or images.")],
+    folder: Annotated[
+        Path, Argument(metavar="RUN", help="The run folder with the model, or one node's folder.")
+    ],
+    data: Annotated[
+        Path,
+        Argument(
+            metavar="DATA", help="A table, arrays or images, in the form of the training data."
+        ),
+    ],
     settings: Annotated[
         list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Say how to read it, as in task.decimal=,"),
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Say how to read DATA, as in task.sheet=March. Repeatable.",
+        ),
     ] = None,
 ) -> None:
-    """Write DATA's rows with the model's predictions, as CSV."""
+    """Predict with a trained model, and print the rows as CSV.
+
+    Each row of DATA goes to standard output with the model's prediction for it.
+    """
     from pulm.experiment.file import parse_settings
     from pulm.prediction import predict
 

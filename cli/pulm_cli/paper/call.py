@@ -23,11 +23,23 @@ def sweep(
     *,
     jobs: int | None = None,
 ) -> dict[str, Drawn]:
-    """Run a sweep, write its figures and tables under `out`, and return them by the figures' names.
+    """Simulate a sweep over rules, settings and seeds, and draw its figures, as `pulm paper` does.
 
-    `study` is a sweep's file, or a dict with the keys of such a file or of one `[[figure]]`. In a
-    dict, a rule may be a class, and `network.trace` a networkx graph or an adjacency matrix.
-    `jobs` runs go on at a time, by default one a core. Runs found under `out` are not repeated.
+    - `study` is the path of a sweep's TOML file, or a dict with the keys of such a file or of one
+      `[[figure]]` in it. In a dict, a rule may be a class, and `network.trace` may be a networkx
+      graph or an adjacency matrix.
+    - `out` is the folder for the figures, the tables and a web page. Runs that are stored there
+      already are not repeated, so a stopped sweep goes on where it was.
+    - `jobs` is how many runs go on at a time. The default is one for each core. A rule that is
+      given as a class runs in the calling process, one run at a time.
+
+    It returns a dict from each figure's name to an object with the figure's `table`, as a list of
+    rows, and its `files`, by their extensions. A notebook shows that object as the figure, and
+    `print` gives the table. A figure that lacks its data set or torch is skipped with a message,
+    and is not in the dict.
+
+    It raises `pulm.InputError` if the sweep or an argument is wrong, and `pulm.RunError` if a run
+    fails or a worker process dies.
     """
     if jobs is not None and jobs < 1:
         raise InputError(f"sweep got jobs={jobs}. Give 1 or more.")

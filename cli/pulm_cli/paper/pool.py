@@ -40,7 +40,7 @@ class _Worker:
 
     def begin(self, trial: Trial, store: Path) -> None:
         self.trial, self.step, self.busy = trial, 0, True
-        order = {
+        request = {
             "experiment": trial.experiment.model_dump(exclude_none=True),
             "points": trial.points,
             "exact": trial.exact,
@@ -50,28 +50,28 @@ class _Worker:
             "path": str(curve_path(store, trial.key)),
         }
         try:
-            self.link.sendall(json.dumps(order).encode() + b"\n")
+            self.link.sendall(json.dumps(request).encode() + b"\n")
         except ConnectionError:
-            raise self._death() from None
+            raise self._exit_error() from None
 
-    def listen(self) -> None:
+    def read_answers(self) -> None:
         try:
-            news = self.link.recv(2**16)
+            received = self.link.recv(2**16)
         except ConnectionError:
-            news = b""
-        if not news:
-            raise self._death()
-        *lines, self._unread = (self._unread + news).split(b"\n")
+            received = b""
+        if not received:
+            raise self._exit_error()
+        *lines, self._unread = (self._unread + received).split(b"\n")
         for answer in map(json.loads, lines):
             if "error" in answer:
                 kind = InputError if answer["status"] == InputError.status else RunError
                 raise kind(answer["error"])
             self.step, self.busy = answer.get("step", self.step), "done" not in answer
 
-    def _death(self) -> RunError:
+    def _exit_error(self) -> RunError:
         self.child.process.wait()
         return RunError(
-            f"a worker stopped: {self.child.last_words()}. If memory ran out, lower --jobs. "
+            f"a worker stopped: {self.child.last_error()}. If memory ran out, lower --jobs. "
             "The same command goes on from here."
         )
 
@@ -83,11 +83,12 @@ class _Worker:
         return f"{Path(experiment.task.model).stem} {place}"
 
 
-class _Meter:
+class _SweepProgress:
     """Shows progress as a bar on a terminal, and as an occasional line elsewhere."""
 
     def __init__(self, console: Console, done: int, total: int) -> None:
-        self.console, self.done, self.total, self._said = console, done, total, time.monotonic()
+        self.console, self.done, self.total = console, done, total
+        self._printed_at = time.monotonic()
         self.bar = Progress(
             TextColumn("runs"),
             MofNCompleteColumn(),
@@ -102,8 +103,8 @@ class _Meter:
     def show(self, workers: Sequence[_Worker]) -> None:
         busy = ", ".join([str(worker) for worker in workers if worker.busy][:3])
         self.bar.update(self._row, completed=self.done, description=busy)
-        if not self.console.is_terminal and time.monotonic() - self._said >= PLAIN_SECONDS:
-            self._said = time.monotonic()
+        if not self.console.is_terminal and time.monotonic() - self._printed_at >= PLAIN_SECONDS:
+            self._printed_at = time.monotonic()
             self.console.print(f"runs {self.done}/{self.total}  {busy}")
 
 
@@ -117,20 +118,23 @@ def compute(trials: Iterable[Trial], store: Path, console: Console, lock: int, j
         fetch(name)
     # Trials with torch take longest and go first, so that no core is left with one at the end.
     missing.sort(key=lambda trial: not uses_torch(trial.experiment))
-    meter = _Meter(console, len(wanted) - len(missing), len(wanted))
+    progress = _SweepProgress(console, len(wanted) - len(missing), len(wanted))
     with ExitStack() as stack:
         if console.is_terminal:
-            stack.enter_context(meter.bar)
+            stack.enter_context(progress.bar)
         for trial in [trial for trial in missing if trial.experiment.algorithm.given_class]:
             missing.remove(trial)  # Only this process has its rule.
-            compute_curve(trial, curve_path(store, trial.key), lambda _: meter.show([]))
-            meter.done += 1
-        _work_off([trial for trial in missing if not trial.sockets], store, jobs, meter, lock)
+            compute_curve(trial, curve_path(store, trial.key), lambda _: progress.show([]))
+            progress.done += 1
+        simulated = [trial for trial in missing if not trial.sockets]
+        _run_on_workers(simulated, store, jobs, progress, lock)
         # One cluster of processes is enough to fill the machine.
-        _work_off([trial for trial in missing if trial.sockets], store, 1, meter, lock)
+        _run_on_workers([trial for trial in missing if trial.sockets], store, 1, progress, lock)
 
 
-def _work_off(waiting: list[Trial], store: Path, jobs: int, meter: _Meter, lock: int) -> None:
+def _run_on_workers(
+    waiting: list[Trial], store: Path, jobs: int, progress: _SweepProgress, lock: int
+) -> None:
     with ExitStack() as stack, Children([lock]) as children:
         selector = stack.enter_context(selectors.DefaultSelector())
         workers = [_Worker(children, stack) for _ in waiting[:jobs]]
@@ -140,9 +144,9 @@ def _work_off(waiting: list[Trial], store: Path, jobs: int, meter: _Meter, lock:
         while any(worker.busy for worker in workers):
             for ready, _ in selector.select(1):
                 worker = ready.data
-                worker.listen()
+                worker.read_answers()
                 if not worker.busy:
-                    meter.done += 1
+                    progress.done += 1
                     if waiting:
                         worker.begin(waiting.pop(0), store)
-            meter.show(workers)
+            progress.show(workers)

@@ -25,15 +25,15 @@ def compute_curve(trial: Trial, path: Path, on_step: Callable[[int], None]) -> N
         raise cannot_write(path, error) from None
 
 
-def _compute(order: str, answers: TextIO) -> None:
-    fields, said = json.loads(order), time.monotonic()
+def _compute(request: str, answers: TextIO) -> None:
+    fields, sent_at = json.loads(request), time.monotonic()
     path = Path(fields.pop("path"))
     trial = Trial(**fields | {"experiment": Experiment.model_validate(fields["experiment"])})
 
     def on_step(step: int) -> None:
-        nonlocal said
-        if time.monotonic() - said > 0.5:
-            said = time.monotonic()
+        nonlocal sent_at
+        if time.monotonic() - sent_at > 0.5:
+            sent_at = time.monotonic()
             print(json.dumps({"step": step}), file=answers, flush=True)
 
     try:
@@ -46,9 +46,9 @@ def _compute(order: str, answers: TextIO) -> None:
 
 def _serve() -> None:
     link = socket.socket(fileno=int(sys.argv[1]))
-    with suppress(ConnectionError), link, link.makefile("r") as orders, link.makefile("w") as out:
-        for order in orders:
-            _compute(order, out)
+    with suppress(ConnectionError), link, link.makefile("r") as requests, link.makefile("w") as out:
+        for request in requests:
+            _compute(request, out)
 
 
 if __name__ == "__main__":
