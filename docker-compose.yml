@@ -4,7 +4,7 @@
 #   PULM_EXPERIMENT   the experiment file; its folder is mounted, so data and models may lie there
 #   PULM_SCRIPT       your own script, for each node to run; its folder is mounted too
 #   PULM_FOLDER       a folder further up to mount instead, where the file has paths with ..
-#   PULM_NETEM_STRENGTH, PULM_NETEM_SEED, PULM_NETEM_BACKEND   the random faults; strength 0 is off
+#   PULM_NETEM_STRENGTH, PULM_NETEM_SEED, PULM_NETEM_BACKEND   the background faults; strength 0 is off
 #   PULM_DOCKER_SOCKET   where the engine's socket is on its own host, as for rootless Docker
 name: pulm
 
@@ -50,6 +50,7 @@ services:
       context: .
       args: [TORCH_INDEX_URL]
     command: [pulm, node]
+    shm_size: 8gb  # A limit, not a reservation. torch's loader workers outgrow the default 64 MB.
     stop_grace_period: 2m  # The last node to stop evaluates the mean model on all the data.
     environment:
       <<: *environment

@@ -51,7 +51,12 @@ services:
       <<: *environment
       PULM_SLOT: "{{.Task.Slot}}"
       PULM_STAY_INCOMPLETE: 1 # Swarm would restart a run that has finished incomplete.
-    volumes: ["runs:/runs", "packages:/packages", "${PULM_DATA:-data}:/experiment/data:ro"]
+    volumes:
+      - runs:/runs
+      - packages:/packages
+      - ${PULM_DATA:-data}:/experiment/data:ro
+      # Swarm ignores shm_size. torch's loader workers outgrow the default 64 MB, so allow 8 GB.
+      - {type: tmpfs, target: /dev/shm, tmpfs: {size: 8589934592}}
     deploy:
       <<: *deploy
       replicas: ${PULM_NODES:-10}

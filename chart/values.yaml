@@ -1,8 +1,8 @@
 # See docs/guides/kubernetes.md.
 
 nodes: 10
-# For a run without an end that may grow: the most nodes, of which `nodes` start. Without it,
-# another number of nodes is another run.
+# For a run without an end that may grow: the most nodes, of which `nodes` start. Change `nodes` with
+# `helm upgrade`. Without maxNodes, another number of nodes is another run.
 maxNodes: null
 
 image:
@@ -16,7 +16,7 @@ experiment: ""
 model: "" # becomes model.py
 script: "" # becomes script.py, which each node runs
 requirements: "" # of the script
-files: {} # more, by name
+files: {} # further files, by name
 
 # Changes to the experiment, as in --set settings.network.loss=0.3.
 settings:
@@ -25,7 +25,7 @@ settings:
 
 # The experiment sees it as data/, read-only. Give a claim, or any other kind of volume.
 data:
-  claim: ""
+  claim: "" # Every pod mounts it, so on several hosts it must be ReadOnlyMany or ReadWriteMany.
   volume: {} # as in {nfs: {server: files, path: /tables}}
 
 # A volume for each node's checkpoints and model.
@@ -37,11 +37,12 @@ keys:
   enabled: true
   existingSecret: "" # with the cluster.key of `pulm keys`
 
-# For the nodes. One computes on as many threads as it requests cores.
+# For the nodes. A node computes on as many threads as it requests cores. What it keeps in /dev/shm
+# counts as its memory.
 resources:
   requests: {cpu: 50m, memory: 128Mi}
 gpus: 0
-env: []
+env: [] # An entry replaces the chart's own of that name.
 spread: prefer # over hosts: prefer, require or none
 affinity: {}
 maxUnavailable: 50% # of the nodes, when hosts are drained
@@ -61,7 +62,7 @@ coordinator:
 # Each node's pod gets a sidecar that runs as root with NET_ADMIN.
 faults:
   enabled: false
-  strength: 1 # of the random ones; 0 is off
+  strength: 1 # of the background faults; 0 is off
   seed: null
   backend: auto
   resources:

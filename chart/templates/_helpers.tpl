@@ -1,4 +1,4 @@
-{{/* Those that are about one part take (list $ "PART"). */}}
+{{/* A template that is about one component takes (list $ "COMPONENT"). */}}
 
 {{- define "pulm.selector" -}}
 app.kubernetes.io/name: pulm
@@ -13,7 +13,7 @@ labels:
   {{- include "pulm.selector" . | nindent 2 }}
 {{- end }}
 
-{{/* Its name leads to all of a part's pods, ready or not: they must meet to become ready. */}}
+{{/* A Service whose name resolves to all of a component's pods, ready or not: they must meet to become ready. */}}
 {{- define "pulm.headless" -}}
 apiVersion: v1
 kind: Service
@@ -27,7 +27,7 @@ spec:
   ports: [{name: metrics, port: 8000}]
 {{- end }}
 
-{{/* Up to a pod's spec. Takes (list $ "PART" CHECKSUM), and the pod is replaced when that changes. */}}
+{{/* A Deployment of one pod, up to the pod's spec. Takes (list $ "COMPONENT" CHECKSUM). A new checksum replaces the pod. */}}
 {{- define "pulm.single" -}}
 {{- $part := slice . 0 2 -}}
 apiVersion: apps/v1
@@ -48,7 +48,7 @@ spec:
         pulm/checksum: {{ last . | quote }}
 {{- end }}
 
-{{/* Takes (list $ USER). */}}
+{{/* The settings that all pods share. Takes (list $ USER). */}}
 {{- define "pulm.pod" -}}
 {{- $values := (first .).Values -}}
 automountServiceAccountToken: false
@@ -99,7 +99,7 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 
 {{- define "pulm.maxNodes" }}{{ .Values.maxNodes | default .Values.nodes | int }}{{ end }}
 
-{{/* All that says what is to be run. */}}
+{{/* A checksum of all the values that define the experiment. */}}
 {{- define "pulm.checksum" -}}
 {{- list (include "pulm.files" .) (include "pulm.settings" .) (include "pulm.maxNodes" .) .Values.data | toJson | sha256sum | trunc 16 }}
 {{- end }}
@@ -140,7 +140,49 @@ env:
   {{- end }}
 {{- end }}
 
-{{/* For such a container, but for `runs`. Both take `Values`, `Release` and whether it has `keys`. */}}
+{{- define "pulm.index" -}}
+name: PULM_INDEX
+valueFrom: {fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}}
+{{- end }}
+
+{{/* A node's container, which continues the list `env` of pulm.container. It takes the same dict. */}}
+{{- define "pulm.nodeDefaults" -}}
+{{ include "pulm.container" . }}
+  - {{ include "pulm.index" . | fromYaml | toJson }}
+  - {name: PULM_PEERS, value: "{{ .Release.Name }}-node-{node}.{{ .Release.Name }}-node"}
+  - {name: PULM_COORDINATOR, value: {{ .Release.Name }}-coordinator}
+  - {name: PULM_PACKAGES, value: /runs/packages}
+  - {name: PULM_LATEST, value: /runs/latest}
+  - {name: OMP_NUM_THREADS, valueFrom: {resourceFieldRef: {resource: requests.cpu}}}
+  {{- if .Values.gpus }}
+  {{- /* GKE mounts the driver there, and does not put it on the loader's path. */}}
+  - {name: LD_LIBRARY_PATH, value: /usr/local/nvidia/lib64}
+  {{- end }}
+{{- end }}
+
+{{/* pulm.nodeDefaults with /dev/shm and the user's `env`. Only the last entry of a name is kept, since Helm 4 refuses a repeat. */}}
+{{- define "pulm.node" -}}
+{{- $container := include "pulm.nodeDefaults" . | fromYaml }}
+{{- $env := list }}
+{{- $seen := dict }}
+{{- range concat $container.env (.Values.env | default list) | reverse }}
+{{- if not (hasKey $seen .name) }}{{ $env = prepend $env . }}{{ end }}
+{{- $_ := set $seen .name true }}
+{{- end }}
+{{- $mounts := append $container.volumeMounts (dict "name" "shm" "mountPath" "/dev/shm") }}
+{{- merge (dict "env" $env "volumeMounts" $mounts) $container | toYaml }}
+{{- end }}
+
+{{/* The access modes of the data's claim, if it cannot be attached to several hosts. Empty if Helm sees no cluster. */}}
+{{- define "pulm.singleHostModes" -}}
+{{- $data := .Values.data }}
+{{- with $data.claim | default (dig "persistentVolumeClaim" "claimName" "" ($data.volume | default dict)) }}
+{{- $modes := lookup "v1" "PersistentVolumeClaim" $.Release.Namespace . | dig "spec" "accessModes" list }}
+{{- if not (or (has "ReadOnlyMany" $modes) (has "ReadWriteMany" $modes)) }}{{ join ", " $modes }}{{ end }}
+{{- end }}
+{{- end }}
+
+{{/* The volumes of a pulm.container, except `runs`. Both templates take a dict of `Values`, `Release` and `keys`, a boolean. */}}
 {{- define "pulm.volumes" -}}
 - {name: experiment, configMap: {name: {{ .Release.Name }}-{{ .files | default "experiment" }}}}
 - {name: tmp, emptyDir: {}}
@@ -157,7 +199,7 @@ env:
 {{- end }}
 {{- end }}
 
-{{/* Takes the seconds that a start may take. Two minutes with no sign of life count as stuck. */}}
+{{/* A container's probes. Takes the seconds that a start may take. Two minutes with no sign of life count as stuck. */}}
 {{- define "pulm.probes" -}}
 ports: [{name: metrics, containerPort: 8000}]
 startupProbe:

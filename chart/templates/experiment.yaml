@@ -6,6 +6,8 @@
 {{- fail "Set nodes, and not settings.nodes." }}
 {{- else if and .Values.data.claim .Values.data.volume }}
 {{- fail "Give data.claim or data.volume, not both." }}
+{{- else if eq (include "pulm.singleHostModes" .) "ReadWriteOncePod" }}
+{{- fail "The data's claim is ReadWriteOncePod, but every pod mounts it. Give a claim that is ReadOnlyMany or ReadWriteMany." }}
 {{- end }}
 apiVersion: v1
 kind: ConfigMap

@@ -51,25 +51,14 @@ spec:
           command: [python, -m, pulm_cli.pod, {{ include "pulm.checksum" . | quote }}, pulm, node]
           resources: {{ toJson $resources }}
           {{- include "pulm.probes" (int .Values.startupSeconds) | nindent 10 }}
-          {{- include "pulm.container" $own | nindent 10 }}
-            - &index
-              name: PULM_INDEX
-              valueFrom: {fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}}
-            - {name: PULM_PEERS, value: "{{ .Release.Name }}-node-{node}.{{ .Release.Name }}-node"}
-            - {name: PULM_COORDINATOR, value: {{ .Release.Name }}-coordinator}
-            - {name: PULM_PACKAGES, value: /runs/packages}
-            - {name: PULM_LATEST, value: /runs/latest}
-            - {name: OMP_NUM_THREADS, valueFrom: {resourceFieldRef: {resource: requests.cpu}}}
-            {{- range .Values.env }}
-            - {{ toJson . }}
-            {{- end }}
+          {{- include "pulm.node" $own | nindent 10 }}
         {{- if .Values.faults.enabled }}
         - name: netem
           {{- include "pulm.image" . | nindent 10 }}
           command: [python, -m, pulm_netem.kubernetes.sidecar]
           args: [{{ .Release.Name }}-netem, $(PULM_INDEX), $(ADDRESS)]
           env:
-            - *index
+            - {{ include "pulm.index" . | fromYaml | toJson }}
             - {name: ADDRESS, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
           resources: {{ toJson .Values.faults.resources }}
           securityContext:
@@ -80,6 +69,8 @@ spec:
             capabilities: {drop: [ALL], add: [NET_ADMIN]}
         {{- end }}
       volumes:
+        # torch's loader workers pass batches through /dev/shm, which has 64 MB by default.
+        - {name: shm, emptyDir: {medium: Memory}}
         {{- include "pulm.volumes" $own | nindent 8 }}
   volumeClaimTemplates:
     - metadata: {name: runs}

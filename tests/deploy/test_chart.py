@@ -73,6 +73,45 @@ def test_values_reach_the_pods_and_users_text_stays_text(tmp_path):
     ]
 
 
+def node_pod(*flags):
+    return rendered(*flags)["StatefulSet", "node"]["spec"]["template"]["spec"]
+
+
+def test_a_users_variable_replaces_ours_and_no_name_is_repeated():
+    def variables(*flags):
+        return node_pod("--set=faults.enabled=true", *flags)["containers"][0]["env"]
+
+    ours = [it["name"] for it in variables("--set=gpus=1")]
+    assert {"HOME", "OMP_NUM_THREADS", "PULM_INDEX"} <= {*ours}
+    for names in ours, ["OMP_NUM_THREADS", "MINE", "MINE"]:
+        given = [{"name": name, "value": f"0{place}"} for place, name in enumerate(names)]
+        found = variables("--set=gpus=1", f"--set-json=env={json.dumps(given)}")
+        assert sorted(it["name"] for it in found) == sorted({*ours, *names})
+        last = {it["name"]: it for it in given}
+        assert found[-len(last) :] == [*last.values()]
+
+
+def test_a_node_with_gpus_finds_the_driver_where_gke_mounts_it():
+    path = {"name": "LD_LIBRARY_PATH", "value": "/usr/local/nvidia/lib64"}
+    assert path in node_pod("--set=gpus=1")["containers"][0]["env"]
+    assert "LD_LIBRARY_PATH" not in str(node_pod())
+
+
+def test_a_nodes_shared_memory_is_limited_only_by_its_memory():
+    pod = node_pod()
+    assert {"name": "shm", "emptyDir": {"medium": "Memory"}} in pod["volumes"]
+    assert {"name": "shm", "mountPath": "/dev/shm"} in pod["containers"][0]["volumeMounts"]
+
+
+def test_the_notes_advise_upgrades_that_keep_the_users_values():
+    printed = command("helm", "install", "a", CHART, "--dry-run=client", "--set=maxNodes=20").stdout
+    notes = printed.partition("\nNOTES:\n")[2]
+    for change in "nodes=N", "faults.enabled=true":
+        assert f"upgrade a CHART --reuse-values --set {change}\n" in notes
+    assert "kubectl scale" not in notes
+    assert notes.startswith("10 nodes are starting")
+
+
 @pytest.mark.parametrize(
     ("flag", "words"),
     [
@@ -81,6 +120,7 @@ def test_values_reach_the_pods_and_users_text_stays_text(tmp_path):
         ("faults.strength=11", "/faults/strength"),
         ("maxNodes=5", "nodes is above maxNodes"),
         ("settings.nodes=5", "Set nodes"),
+        ("env[0].value=a", "/env/0"),
     ],
 )
 def test_a_bad_value_is_named(flag, words):

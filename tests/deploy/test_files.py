@@ -9,6 +9,8 @@ import pytest
 from tests.support import ROOT
 
 pytestmark = pytest.mark.docker
+FILL_SHARED_MEMORY = "head -c 80M /dev/zero >/dev/shm/batch && rm /dev/shm/batch"
+"""A command that fails in a container with the default 64 MB."""
 
 
 def services(file):

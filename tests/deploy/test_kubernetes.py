@@ -6,6 +6,7 @@ import pytest
 
 from pulm import predict
 from tests.deploy.kube import Release, namespace
+from tests.deploy.test_files import FILL_SHARED_MEMORY
 from tests.support import ROOT, pulm, wait_for
 
 pytestmark = [pytest.mark.kubernetes, pytest.mark.timeout(600)]
@@ -19,6 +20,7 @@ def live():
         release.install(
             f"--set=nodes={NODES},faults.enabled=true,faults.strength=0,spread=require",
             "--set=settings.network.kind=full,settings.network.loss=0.0",
+            "--set=env[0].name=PULM_PACKAGES,env[0].value=/runs/mine",
         )
         yield release
 
@@ -69,6 +71,30 @@ def test_by_the_clock_pods_train_over_udp_with_no_coordinator(tmp_path):
             there = f"clock-node-{node}:/runs/latest/node-{node}"
             release.kubectl("cp", there, tmp_path / f"run/node-{node}")
     assert "match, bit for bit" in pulm("replay", tmp_path / "run").stdout
+
+
+def test_a_claim_that_not_all_pods_can_mount_is_named(tmp_path):
+    def install(mode, value="data.claim"):
+        spec = {"accessModes": [mode], "resources": {"requests": {"storage": "1Mi"}}}
+        claim = {"apiVersion": "v1", "kind": "PersistentVolumeClaim", "spec": spec}
+        (tmp_path / "claim").write_text(json.dumps(claim | {"metadata": {"name": mode.lower()}}))
+        release.kubectl("apply", "-f", tmp_path / "claim")
+        return release.install("--dry-run=server", f"--set={value}={mode.lower()}", check=False)
+
+    with namespace("restricted") as name:
+        release, warning = Release(name), "WARNING: the data's claim is ReadWriteOnce,"
+        assert warning in install("ReadWriteOnce").stdout
+        as_volume = install("ReadWriteOnce", "data.volume.persistentVolumeClaim.claimName")
+        assert warning in as_volume.stdout
+        assert "every pod mounts it" in install("ReadWriteOncePod").stderr
+        shared = install("ReadOnlyMany")
+        assert (shared.returncode, "WARNING" in shared.stdout) == (0, False)
+
+
+def test_a_node_has_the_users_variable_and_room_in_shared_memory(live):
+    live.kubectl("wait", "--for=condition=Ready", "--timeout=180s", "pod/pulm-node-0")
+    script = f"{FILL_SHARED_MEMORY} && echo $OMP_NUM_THREADS $PULM_PACKAGES"
+    assert live.kubectl("exec", "pulm-node-0", "--", "sh", "-c", script) == "1 /runs/mine\n"
 
 
 def test_it_trains_encrypted_on_both_hosts_and_prometheus_sees_all(live):

@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 import pytest
 
 from pulm_net.keys import write_keys
+from tests.deploy.test_files import FILL_SHARED_MEMORY
 from tests.support import ROOT, wait_for
 
 pytestmark = [pytest.mark.swarm, pytest.mark.timeout(600)]
@@ -93,6 +94,11 @@ def test_a_run_that_finishes_incomplete_stays_in_its_first_tasks(tmp_path):
         holds(f"count(pulm_state == 4) == {NODES}")
         assert len(docker("service", "ps", "--quiet", f"{STACK}_node").split()) == NODES
     wait_for(lambda: f"{STACK}_" not in docker("network", "ls"), "the stack's network to go")
+
+
+def test_a_node_has_room_in_shared_memory(stack):
+    engine, name = tasks("node")["1"]
+    docker("exec", name, "sh", "-c", FILL_SHARED_MEMORY, engine=engine)
 
 
 def test_nodes_on_both_hosts_train_encrypted_and_prometheus_sees_them_all(stack):

@@ -11,6 +11,7 @@ import time
 import docker
 import pytest
 
+from tests.deploy.test_files import FILL_SHARED_MEMORY
 from tests.monitoring.drawing import ask, link_graph
 from tests.monitoring.watching import DASHBOARD, Prometheus, dashboard_queries, free_port
 from tests.support import ROOT, pulm, wait_for
@@ -126,6 +127,10 @@ def test_nodes_have_no_privileges_and_ports_are_on_loopback_only(cluster):
     # Grafana is not started here.
     services = json.loads(cluster.compose("config", "--format", "json"))["services"]
     assert [port["host_ip"] for port in services["grafana"]["ports"]] == ["127.0.0.1"]
+
+
+def test_a_node_has_room_in_shared_memory(cluster):
+    assert cluster.node(0).exec_run(["sh", "-c", FILL_SHARED_MEMORY]) == (0, b"")
 
 
 def test_a_partition_by_hand_shows_in_the_loss_the_consensus_error_and_the_graph_and_heals(cluster):
