@@ -8,7 +8,7 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache
 
@@ -29,6 +29,7 @@ SO_MEMINFO, IP_MULTICAST_ALL = 55, 49  # Linux's
 LOOK_UP_EVERY = 2.0
 LOOK_AT_INTERFACE_EVERY = 1.0
 ROOM_SECONDS, ROOM_PAUSE = 1.0, 0.002  # to wait for room for one datagram, in all and at a time
+NO_ROOM = errno.EAGAIN, errno.ENOBUFS  # in the socket's buffer, and in the interface's queue
 
 
 @cache
@@ -150,12 +151,19 @@ def _packed(ip: str, port: int) -> bytes:
     return family + port.to_bytes(2) + socket.inet_aton(ip) + bytes(8)
 
 
-def _send(sender: socket.socket, datagram: bytes, to: bytes) -> bool:
-    """Send a datagram, and return whether the kernel took it.
+def _send(sender: socket.socket, datagram: bytes, to: bytes, retry_on: Container[int]) -> int:
+    """Send a datagram, and return the error's number, or 0 if the kernel took it.
 
-    The socket is not connected, so it gets no error when nobody listens.
+    After an error in `retry_on`, it tries again for up to ROOM_SECONDS. The socket is not
+    connected, so it gets no error when nobody listens.
     """
-    return bool(_libc().sendto(sender.fileno(), datagram, len(datagram), 0, to, len(to)) >= 0)
+    deadline = None
+    while _libc().sendto(sender.fileno(), datagram, len(datagram), 0, to, len(to)) < 0:
+        error, deadline = ctypes.get_errno(), deadline or time.monotonic() + ROOM_SECONDS
+        if error not in retry_on or time.monotonic() > deadline:
+            return error
+        time.sleep(ROOM_PAUSE)  # Polling would not wait: after ENOBUFS a socket is writable.
+    return 0
 
 
 class Group:
@@ -180,15 +188,10 @@ class Group:
 
     def send(self, datagram: bytes) -> None:
         """Send a datagram. If the link is slower than our pace, wait briefly for buffer space."""
-        began = time.monotonic()
-        while not _send(self.socket, datagram, self._to):
-            if (number := ctypes.get_errno()) not in (errno.EAGAIN, errno.ENOBUFS):
-                self.failure = f"cannot send to {self.address}: {os.strerror(number)}. {USE_UDP}"
-                return
-            if time.monotonic() > began + ROOM_SECONDS:
-                self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
-                return
-            time.sleep(ROOM_PAUSE)  # Polling would not wait: after ENOBUFS a socket is writable.
+        if (error := _send(self.socket, datagram, self._to, NO_ROOM)) in NO_ROOM:
+            self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
+        elif error:
+            self.failure = f"cannot send to {self.address}: {os.strerror(error)}. {USE_UDP}"
 
     def reconnect(self) -> None:
         """Look at the interface again: take up its MTU, and rejoin if it has changed."""
@@ -225,13 +228,19 @@ class Peers:
         self._peers = [(Lookup(it.host), it.port, _socket(socket.SO_SNDBUF)) for it in others]
         self.copies, self._looked = len(self._peers), time.monotonic()
         self._known: list[tuple[socket.socket, bytes]] = []
+        self._failing: set[socket.socket] = set()  # those whose last send failed
         self.mtu = LARGEST_MTU
         """The smallest MTU of the interfaces that lead to the peers."""
         self.reconnect()
 
     def send(self, datagram: bytes) -> None:
+        """Send the copies. Wait briefly for room in the interface's queue, but for no one peer."""
         for sender, to in self._known:
-            _send(sender, datagram, to)
+            retry_on = () if sender in self._failing else (errno.ENOBUFS,)
+            if _send(sender, datagram, to, retry_on):
+                self._failing.add(sender)
+            else:
+                self._failing.discard(sender)
 
     def reconnect(self) -> None:
         """Look up the peers' names again, since a restarted peer may have a new address."""
