@@ -17,20 +17,40 @@ from pulm_net.datagrams.interfaces import USE_UDP, interface_address
 from pulm_net.tcp import recovery_here
 from pulm_netem.docker.containers import Containers
 from pulm_netem.docker.engine import PROJECT, Engine, connect, plain_errors
-from pulm_netem.platform import GET_NETEM, GET_NFTABLES, ONLY_NETEM
+from pulm_netem.platform import GET_IFB, GET_NETEM, GET_NFTABLES, ONLY_NETEM, KernelPlatform
 from pulm_netem.rules import NetemBackend, NftBackend
 
 OLDEST_COMPOSE = [2, 20]
 PORTS = {"prometheus": 9090, "grafana": 3000}
-KERNEL = (
-    (NetemBackend, "every kind of fault", f"{ONLY_NETEM} cannot be made", GET_NETEM),
-    (
-        NftBackend,
-        "loss and cuts, where netem is missing",
-        "needed only without netem",
-        GET_NFTABLES,
+# For each back end: what it gives, and then each probe with what its failure means and the remedy.
+KERNEL = {
+    "netem": (
+        "every kind of fault",
+        [
+            (
+                NetemBackend.probe,
+                f"not in the engine's kernel: {ONLY_NETEM} cannot be made",
+                GET_NETEM,
+            ),
+            (
+                NetemBackend.duplicate_probe,
+                "without ifb: no duplication, and only for ZeroMQ",
+                GET_IFB,
+            ),
+        ],
     ),
-)
+    "nftables": (
+        "loss and cuts, where netem is missing",
+        [
+            (
+                NftBackend.probe,
+                "not in the engine's kernel: needed only without netem",
+                GET_NFTABLES,
+            ),
+            (NftBackend.loss_probe, "without nft_numgen: cuts, but no random loss", GET_NFTABLES),
+        ],
+    ),
+}
 
 
 class Finding(NamedTuple):
@@ -134,20 +154,26 @@ def _failed(name: str, error: PulmError) -> Finding:
 
 def _kernel(engine: Engine | None) -> Iterator[Finding]:
     """Probe each back end in a container, since the engine's kernel need not be this machine's."""
-    for rules, gives, lacks, remedy in KERNEL:
+    for name in KERNEL:
         try:
             with plain_errors():
                 if not engine:
-                    yield Finding(rules.name, None, "not tried", "It needs the engine.")
+                    yield Finding(name, None, "not tried", "It needs the engine.")
                 elif not has_image(engine):
                     build = f"It needs the image {image_name()}: run `docker compose build`."
-                    yield Finding(rules.name, None, "not tried", build)
-                elif Containers(engine, "pulm-doctor", image_name()).can(rules.probe):
-                    yield Finding(rules.name, True, gives)
+                    yield Finding(name, None, "not tried", build)
                 else:
-                    yield Finding(rules.name, False, f"not in the engine's kernel: {lacks}", remedy)
+                    yield probe_backend(name, Containers(engine, "pulm-doctor", image_name()))
         except PulmError as error:
-            yield Finding(rules.name, None, str(error), "It needs a container with NET_ADMIN.")
+            yield Finding(name, None, str(error), "It needs a container with NET_ADMIN.")
+
+
+def probe_backend(name: str, platform: KernelPlatform) -> Finding:
+    gives, probes = KERNEL[name]
+    for probe, failure, remedy in probes:
+        if not platform.can(probe):
+            return Finding(name, False, failure, remedy)
+    return Finding(name, True, gives)
 
 
 def _port(engine: Engine | None, service: str, default: int) -> Finding:

@@ -10,13 +10,31 @@ from pulm.errors import InputError, RunError
 from pulm_net.addresses import METRICS_PORT
 from pulm_net.tcp import QUICK_ROUTES, recovery_here
 from pulm_netem.plans.faults import Fault, Name
-from pulm_netem.rules import Backend, ImpairedLink, LinkMechanism, NetemBackend, Shell, backends
-
-GET_NETEM = (
-    "On the host, run `sudo modprobe -a sch_netem ifb act_mirred sch_ingress`; Fedora and "
-    "RHEL have netem in the package kernel-modules-extra. Under WSL, run `wsl --update`."
+from pulm_netem.rules import (
+    Backend,
+    ImpairedLink,
+    LinkMechanism,
+    NetemBackend,
+    NftBackend,
+    Shell,
+    backends,
 )
-GET_NFTABLES = "On the host, run `sudo modprobe nf_tables`."
+
+
+def _get_modules(modules: str, note: str = "") -> str:
+    """Return the remedy on each system, since a container cannot tell which its user is on."""
+    return (
+        f"On a Linux host, run `sudo modprobe -a {modules}`{note}. Under WSL, run `wsl --update` "
+        "first. A Mac has no modprobe: update Docker Desktop, which brings its own kernel."
+    )
+
+
+GET_NETEM = _get_modules(
+    "sch_netem sch_htb cls_u32 ifb act_mirred sch_ingress",
+    "; Fedora and RHEL have netem in the package kernel-modules-extra",
+)
+GET_IFB = _get_modules("ifb act_mirred sch_ingress")
+GET_NFTABLES = _get_modules("nf_tables nft_numgen")
 ONLY_NETEM = "delay, bursts of loss, reordering, duplication, corruption and rate limits"
 
 
@@ -107,6 +125,10 @@ class KernelPlatform(Platform):
     def duplicates(self) -> bool:
         return self.can(NetemBackend.duplicate_probe)
 
+    @cached_property
+    def drops_at_random(self) -> bool:
+        return not self.backend.only_drops or self.can(NftBackend.loss_probe)
+
     def check(self, faults: Sequence[Fault]) -> None:
         for fault in faults:
             if fault.needs_netem and self.backend.only_drops:
@@ -115,10 +137,12 @@ class KernelPlatform(Platform):
                     cause, remedy = "PULM_NETEM_BACKEND turns off", "Unset that."
                 raise InputError(
                     f"{fault.words()} needs tc-netem, which {cause}. {remedy} "
-                    "Plain loss, cuts, partitions, flapping and container faults work without it."
+                    "Cuts, partitions, flapping and container faults work without it."
                 )
             if fault.kind == "duplicate" and not self.duplicates:
+                raise InputError(f"duplication needs ifb, which the host's kernel lacks. {GET_IFB}")
+            if fault.is_random_loss and not self.drops_at_random:
                 raise InputError(
-                    "duplication needs more of the kernel. On the host, run "
-                    "`sudo modprobe -a ifb act_mirred sch_ingress`."
+                    f"{fault.words()} needs nft_numgen, which the host's kernel lacks. "
+                    f"{GET_NFTABLES} Cuts, partitions and flapping work without it."
                 )

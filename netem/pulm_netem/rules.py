@@ -229,8 +229,11 @@ class NftBackend(Backend):
     probe = f"""nft -f - <<END
 {TABLE}
 add counter ip pulm from0
-add rule ip pulm links counter name from0 numgen random mod 2 < 1 drop
-END"""
+add rule ip pulm links counter name from0 drop
+END
+"""
+    loss_probe = probe + "nft add rule ip pulm links numgen random mod 2 lt 1 drop\n"
+    """Random loss needs the module nft_numgen, and cuts do not."""
 
     def _prepare(self, address: str) -> None:
         self.shell(f"nft -f - <<END\n{self.TABLE}\nEND")

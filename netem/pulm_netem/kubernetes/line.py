@@ -9,14 +9,18 @@ from pydantic import BaseModel, Field, ValidationError
 
 from pulm.errors import RunError
 from pulm_netem.plans.faults import BARRIER, Impairment
-from pulm_netem.rules import NetemBackend, backends
+from pulm_netem.rules import NetemBackend, NetemDatagramBackend, NftBackend
 
 M = TypeVar("M", bound=BaseModel)
 PORT, TIMEOUT, MOST_BYTES = 5557, 5, 2**22
 PROBES = {
-    **{it.__name__: it.probe for kind in ("zmq", "udp") for it in backends(kind).values()},
+    "NetemBackend": NetemBackend.probe,
+    "NetemDatagramBackend": NetemDatagramBackend.probe,
     "duplication": NetemBackend.duplicate_probe,
+    "NftBackend": NftBackend.loss_probe,
+    "cuts": NftBackend.probe,
 }
+"""The kernel probes, by their names in `Hello`. An earlier release's sidecar tries only some."""
 Peer = Annotated[int, Field(ge=0, le=BARRIER)]
 
 

@@ -76,7 +76,7 @@ class Pods(KernelPlatform):
         while not self._first.wait(10):
             log.info("waiting for a node's sidecar")
         passed = next(iter(self._sidecars.values())).hello.passes
-        return probe in map(PROBES.get, passed)
+        return any(probe in PROBES.get(name, "") for name in passed)  # It may be part of another.
 
     def survey(self) -> dict[Name, Member]:
         self._coordinator.refresh()

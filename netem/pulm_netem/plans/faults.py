@@ -67,6 +67,11 @@ class Fault:
         """
         return bool(self.burst) or self.kind not in ("loss", *CUTTING, *ON_CONTAINERS)
 
+    @property
+    def is_random_loss(self) -> bool:
+        """Return whether the fault drops some of a link's packets, and not all of them."""
+        return self.kind == "loss" and self.amount < 1
+
     def links_down(self, age: float) -> tuple[Link, ...]:
         """Return the links that carry nothing, `age` seconds after the fault began."""
         if self.kind == "move":

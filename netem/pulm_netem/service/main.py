@@ -4,7 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from pulm_netem.plans import background
 from pulm_netem.plans.faults import NETEM, Fault
 from pulm_netem.plans.settings import FaultSettings
 from pulm_netem.plans.targets import Topology, name_containers, name_links
-from pulm_netem.platform import GET_NETEM, ONLY_NETEM, KernelPlatform
+from pulm_netem.platform import GET_NETEM, GET_NFTABLES, ONLY_NETEM, KernelPlatform
 from pulm_netem.service.control import Listener, Request
 from pulm_netem.service.injector import Active, Injector
 from pulm_netem.service.metrics import NetemCollector
@@ -54,7 +54,8 @@ class Service:
             for fault in background.background_faults(
                 self.seed, self.strength, self.topology.links, now
             ):
-                if not (self.backend.only_drops and fault.needs_netem):
+                with suppress(InputError):  # The kernel cannot make it, as the log said at first.
+                    injector.platform.check([fault])
                     injector.add(fault, "background")
         injector.tend()
 
@@ -184,7 +185,7 @@ def run_service(
             planned = PLAN.validate_json(plan.read_bytes())
             player = Player(planned, experiment, injector, TIMELINE_FOLDER, READY.touch)
         else:
-            _introduce(service, forced=platform.wanted != "auto")
+            _log_start(service, platform)
         if metrics:
             serve_metrics(metrics, NetemCollector(injector))
         while not player or player.tick():
@@ -193,7 +194,8 @@ def run_service(
         player.count_packets()
 
 
-def _introduce(service: Service, forced: bool) -> None:
+def _log_start(service: Service, platform: KernelPlatform) -> None:
+    forced = platform.wanted != "auto"
     if not service.backend.only_drops:
         log.info("making faults with tc-netem")
     else:
@@ -201,6 +203,8 @@ def _introduce(service: Service, forced: bool) -> None:
         log.warning("making faults with nftables, %s: %s are not in force", why, ONLY_NETEM)
         if not forced:
             log.warning(GET_NETEM)
+        if not platform.drops_at_random:
+            log.warning("nor is random loss, as this kernel lacks nft_numgen. %s", GET_NFTABLES)
     if service.strength:
         log.info("background faults have seed %d and strength %g", service.seed, service.strength)
     else:
