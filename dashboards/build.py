@@ -12,13 +12,14 @@ from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import dashboard
 
 from dashboards import link_graph, panels
-from dashboards.panels import figure, graph, log_graph, stacked_graph, thresholds
+from dashboards.panels import Queries, figure, graph, log_graph, stacked_graph, thresholds
 from dashboards.promql import CHOSEN, STATE, STATES, delivered, label, or_placeholder, rate
 
 Panels = Iterator[Builder[dashboard.Panel]]
 FILE = Path(__file__).parent / "grafana" / "pulm.json"
 CONSENSUS = "pulm:consensus_error:estimate"
 READABLE_ROWS = 12
+DELIVERED = "The share of messages that arrived in time. Simulated losses are not counted."
 
 
 def headline() -> Panels:
@@ -33,7 +34,7 @@ def headline() -> Panels:
     rare = "max(rate(pulm_compute_seconds_count[10m])) and max(changes(pulm_step[10s])) > 0"
     yield figure(
         "Rounds/s",
-        "A round is one broadcast by every node. During long local steps, over ten minutes.",
+        "A round is one broadcast by every node. With long local steps, this is a ten-minute mean.",
         "short",
         {"rounds": f"{rounds} > 0 or {rare} or {rounds}"},
     ).thresholds(thresholds("red", (1e-9, "text")))
@@ -49,7 +50,7 @@ def headline() -> Panels:
     yield (
         figure(
             "Delivered",
-            "Messages heard in time, of those that the channel model let through.",
+            DELIVERED,
             "percentunit",
             {"delivered": delivered("")},
         )
@@ -75,12 +76,12 @@ def learning() -> Panels:
     )
     yield log_graph(
         "Consensus error",
-        "The parameters' mean variance across nodes, estimated from 32 projections at one step.",
+        "How much the nodes' parameters differ: their mean variance, estimated at one common step.",
         {"consensus error": CONSENSUS},
     )
     yield log_graph(
         "W error",
-        "How far the mixing is from an exact average when a step ends: ‖W − 1/n‖.",
+        "How far the nodes are from an exact average when a step ends: the paper's ‖W − 1/n‖.",
         {"W error": "pulm:w_error:norm"},
     )
 
@@ -89,33 +90,35 @@ def logged() -> Panels:
     means = f"avg by (name) (pulm_logged{{{CHOSEN}}})"
     yield graph(
         "Logged numbers",
-        "The mean over nodes of what a script gave to cluster.log, beside loss and accuracy.",
+        "The mean over nodes of what a script gave to cluster.log, other than loss and accuracy.",
         "none",
         {"{{name}}": or_placeholder(means, 0, name="nothing logged")},
     ).span(24)
 
 
 def readings() -> Panels:
-    for title, description, unit, worst, metric in (
-        (
-            "Readings: mean",
-            "The mean over nodes of the mean that each holds.",
-            "none",
-            "avg",
-            "mean",
-        ),
-        (
-            "Readings: nodes",
-            "The fewest nodes' values that any node holds.",
-            "none",
-            "min",
-            "nodes",
-        ),
-        ("Readings: age", "The oldest value that any node holds.", "s", "max", "oldest_seconds"),
-    ):
-        by_name = f"{worst} by (name) (pulm_reading_{metric}{{{CHOSEN}}})"
-        series = {"{{name}}": or_placeholder(by_name, 0, name="no readings")}
-        yield graph(title, description, unit, series)
+    def by_name(aggregate: str, metric: str) -> Queries:
+        series = f"{aggregate} by (name) (pulm_reading_{metric}{{{CHOSEN}}})"
+        return {"{{name}}": or_placeholder(series, 0, name="no readings")}
+
+    yield graph(
+        "Readings: mean",
+        "Each node's mean of the values that it holds, averaged over the nodes.",
+        "none",
+        by_name("avg", "mean"),
+    )
+    yield graph(
+        "Readings: nodes",
+        "How many nodes' values a node holds, at the node that holds the fewest.",
+        "none",
+        by_name("min", "nodes"),
+    )
+    yield graph(
+        "Readings: age",
+        "The age of the oldest value that any node holds.",
+        "s",
+        by_name("max", "oldest_seconds"),
+    )
 
 
 def cluster() -> Panels:
@@ -123,7 +126,7 @@ def cluster() -> Panels:
         panels.network(
             "Who hears whom",
             "Sender to receiver: grey above 90% delivered, red up to 10%. "
-            f"Of over {link_graph.READABLE_LINKS} links, only the worst.",
+            f"At most the {link_graph.READABLE_LINKS} worst links.",
             link_graph.nodes(),
             link_graph.edges(),
         )
@@ -138,7 +141,7 @@ def cluster() -> Panels:
     yield (
         panels.timeline(
             "Each node's state",
-            f"Of over {READABLE_ROWS} nodes, only those that were down or catching up have a row.",
+            f"Above {READABLE_ROWS} nodes, only those that were down or catching up have a row.",
             {"worst node": or_placeholder(f"min({STATE})", -1), "node {{node}}": rows},
             {-1: ("no nodes", "gray")} | STATES,
         )
@@ -151,7 +154,7 @@ def links() -> Panels:
     yield (
         graph(
             "Delivered, by receiver",
-            "Messages heard in time, of those that the channel model let through.",
+            DELIVERED,
             "percentunit",
             {"node {{node}}": delivered("node", CHOSEN)},
         )
@@ -160,7 +163,7 @@ def links() -> Panels:
     )
     yield graph(
         "Messages",
-        "Late messages are missed ones that came after all. Rejected frames count as lost.",
+        "Heard: in time. Missed: not in time. Late: missed, but arrived later. Rejected: invalid.",
         "suffix:/s",
         {
             "{{fate}}": f"sum by (fate) ({rate('pulm_messages_total', CHOSEN)})",
@@ -170,7 +173,7 @@ def links() -> Panels:
     ).min(0)
     yield stacked_graph(
         "Faults in force",
-        "What netem is doing to the cluster, by kind, origin and back end.",
+        "The faults being injected, by their kind, who asked for them, and how they are made.",
         "none",
         {
             "{{kind}} ({{origin}}, {{backend}})": "max by (kind, origin, backend) "
@@ -181,11 +184,11 @@ def links() -> Panels:
 
 def datagrams() -> Panels:
     worst = label(f"max by (node) (pulm_packet_loss_ratio{{{CHOSEN}}})", "name", "node $1", "node")
-    coded = label("min(pulm_expected_loss_ratio)", "name", "coded for")
+    coded = label("min(pulm_expected_loss_ratio)", "name", "expected loss")
     yield (
         graph(
             "Packet loss, by receiver",
-            "Of datagrams, on each node's worst link. Keep runtime.expected_loss above it.",
+            "Datagrams lost on each node's worst link. Keep runtime.expected_loss above it.",
             "percentunit",
             {"{{name}}": or_placeholder(f"{worst} or {coded}", 0, name="no datagrams")},
         )
@@ -200,7 +203,7 @@ def datagrams() -> Panels:
     yield (
         graph(
             "Lost datagrams",
-            "If they overflow a node's own buffer, lower runtime.megabits or raise rmem_max.",
+            "If a node's receive buffer overflows, lower runtime.megabits or raise rmem_max.",
             "suffix:/s",
             {"missing": or_placeholder(missing, 0), "overflowed": or_placeholder(overflowed, 0)},
         )
@@ -216,21 +219,22 @@ def speed() -> Panels:
 
     yield stacked_graph(
         "Where a round's time goes",
-        "The mean over nodes. Time at the barrier includes the experiment's pace.",
+        "The mean over nodes. By the clock, a node waits for messages until the round is over.",
         "s",
         {
             "computing": a_round("compute"),
-            "at the barrier": a_round("barrier_wait"),
+            "waiting for the round to open": a_round("barrier_wait"),
             "waiting for messages": a_round("message_wait"),
         },
     )
-    held_up = rate("pulm_coordinator_held_up_seconds_total", CHOSEN)
+    held_up = f"max by (node) ({rate('pulm_coordinator_held_up_seconds_total', CHOSEN)})"
+    no_barrier = label("max(pulm_by_barrier) == 0", "name", "no barrier in use")
     yield (
         graph(
-            "Who is waited for",
-            "The share of time for which a node kept the barrier shut after half had arrived.",
+            "Nodes that delay the barrier",
+            "The share of time spent waiting for a node after half of the nodes had arrived.",
             "percentunit",
-            {"node {{node}}": f"max by (node) ({held_up})"},
+            {"{{name}}": f"{label(held_up, 'name', 'node $1', 'node')} or on () {no_barrier}"},
         )
         .min(0)
         .max(1)
@@ -246,15 +250,15 @@ def speed() -> Panels:
     ).min(0)
 
 
-def keeping_step() -> Panels:
+def synchronization() -> Panels:
     pacer = "(pulm_by_barrier + 2 * pulm_by_clock{})".format
     chosen = f"max by (node) ({pacer(f'{{{CHOSEN}}}')} and on (node) pulm_state > 1)"
     few = f"count(pulm_by_barrier{{{CHOSEN}}}) <= {READABLE_ROWS}"
     few += f" and (count({chosen}) < count(pulm_state > 1) or max(pulm_seats) <= {READABLE_ROWS})"
     yield (
         panels.timeline(
-            "How each node keeps step",
-            f"Of over {READABLE_ROWS} nodes, choose some to see their rows.",
+            "How each node is synchronized",
+            f"What ends a node's rounds. Above {READABLE_ROWS} nodes, choose some to see them.",
             {
                 "worst node": or_placeholder(f"min({pacer('')} and on (node) pulm_state > 1)", -1),
                 "node {{node}}": f"{chosen} and on () ({few})",
@@ -275,8 +279,8 @@ def keeping_step() -> Panels:
     behind = f"round(scalar(max({now})) - {now}) and on (node) pulm_round{{{CHOSEN}}}"
     yield (
         graph(
-            "Rounds behind the furthest",
-            "An estimate, good to a few rounds. The sides of a real partition run apart.",
+            "Rounds behind the fastest node",
+            "An estimate, to within a few rounds. The sides of a partition may drift apart.",
             "none",
             {"node {{node}}": behind},
         )
@@ -352,7 +356,7 @@ def to_json() -> str:
         .with_variable(node_selector())
         .annotations([*shadings()])
     )
-    rows = headline, learning, cluster, links, speed, keeping_step, datagrams
+    rows = headline, learning, cluster, links, speed, synchronization, datagrams
     for row in (*rows, logged, readings, details):
         for panel in row():
             board.with_panel(panel)

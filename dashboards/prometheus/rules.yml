@@ -100,14 +100,14 @@ groups:
         for: 5s
         labels: {severity: warning}
         annotations:
-          summary: Fewer nodes are left than runtime.min_nodes. They go on all the same.
+          summary: Fewer nodes are left than runtime.min_nodes. The run continues.
 
       - alert: RoundsStalled
         expr: max(changes(pulm_round[10s])) == 0 unless max(changes(pulm_step[10s])) > 0
         for: 50s
         labels: {severity: critical}
         annotations:
-          summary: No round and no step has ended for a minute. See the coordinator's log.
+          summary: No round and no step has ended for a minute. See `pulm status` and the logs.
 
       - alert: NodeHearsNobody
         expr: |
@@ -126,14 +126,14 @@ groups:
         for: 10s
         labels: {severity: warning}
         annotations:
-          summary: Node {{ $labels.node }} loses more packets than coded for. Raise runtime.expected_loss.
+          summary: Node {{ $labels.node }} loses more packets than expected. Raise runtime.expected_loss.
 
       - alert: BufferOverflows
         expr: max by (node) (increase(pulm_overflowed_datagrams_total[15s])) > 0
         for: 20s
         labels: {severity: warning}
         annotations:
-          summary: Node {{ $labels.node }} drops datagrams itself. Lower runtime.megabits.
+          summary: Node {{ $labels.node }} overflows its receive buffer. Lower runtime.megabits.
 
       - alert: ReadingsOverBudget
         expr: max by (node) (avg_over_time(pulm_reading_backlog_seconds[10s])) > 1

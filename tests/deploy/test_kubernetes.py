@@ -92,7 +92,7 @@ def test_a_claim_that_not_all_pods_can_mount_is_named(tmp_path):
 
 
 def test_a_node_has_the_users_variable_and_room_in_shared_memory(live):
-    live.kubectl("wait", "--for=condition=Ready", "--timeout=180s", "pod/pulm-node-0")
+    live.holds('pulm_state{node="0"} == 3')
     script = f"{FILL_SHARED_MEMORY} && echo $OMP_NUM_THREADS $PULM_PACKAGES"
     assert live.kubectl("exec", "pulm-node-0", "--", "sh", "-c", script) == "1 /runs/mine\n"
 

@@ -92,7 +92,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations:
-              summary: Fewer nodes are left than runtime.min_nodes. They go on all the same.
+              summary: Fewer nodes are left than runtime.min_nodes. The run continues.
 
   - name: a node's index is its label as a number
     interval: 1s
@@ -138,7 +138,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: No round and no step has ended for a minute. See the coordinator's log.
+              summary: No round and no step has ended for a minute. See `pulm status` and the logs.
 
   - name: long local steps stall nothing, and the links' last rates stand while they last
     interval: 1s
@@ -241,9 +241,9 @@ tests:
         exp_alerts:
           - exp_labels: {node: 1, severity: warning}
             exp_annotations:
-              summary: Node 1 loses more packets than coded for. Raise runtime.expected_loss.
+              summary: Node 1 loses more packets than expected. Raise runtime.expected_loss.
       - alertname: BufferOverflows
         eval_time: 34s
         exp_alerts:
           - exp_labels: {node: 0, severity: warning}
-            exp_annotations: {summary: Node 0 drops datagrams itself. Lower runtime.megabits.}
+            exp_annotations: {summary: Node 0 overflows its receive buffer. Lower runtime.megabits.}

@@ -1,6 +1,8 @@
 """The dashboard on a real Prometheus's replies, for clusters of many sizes and in many states."""
 
+import math
 import os
+import re
 import signal
 import subprocess
 import time
@@ -11,11 +13,11 @@ import pytest
 from pulm.network import channels
 from pulm.runs.folder import RunFolder
 from tests.monitoring.drawing import ask, link_graph, place, timelines
-from tests.monitoring.watching import local_prometheus, program, watched_run
+from tests.monitoring.watching import dashboard_queries, local_prometheus, program, watched_run
 from tests.support import wait_for
 
 pytestmark = pytest.mark.prometheus
-STATES = "Each node's state"
+STATES, SYNCHRONIZED = "Each node's state", "How each node is synchronized"
 SETTINGS = {"steps": "forever", "runtime.pace": 0.1, "runtime.restarts": 0}
 
 
@@ -97,7 +99,7 @@ def test_of_seven_nodes_a_dead_one_is_waited_for_and_keeps_its_place(tmp_path):
         assert places(prometheus) == before
         peaks = {
             series["metric"]["node"]: max(float(value) for _, value in series["values"])
-            for series in ask(prometheus, "timeseries Who is waited for A")
+            for series in ask(prometheus, "timeseries Nodes that delay the barrier A")
         }
         assert peaks.pop("6") > max(0.5, 2 * max(peaks.values()))
 
@@ -108,10 +110,52 @@ def test_of_seven_nodes_a_dead_one_is_waited_for_and_keeps_its_place(tmp_path):
         later = f'timestamp(pulm:node_state:known{{node="6"}}) > {float(noted["value"][1]) + 2}'
         until(lambda: prometheus.query(later), "the next rules")
         assert "NodeDown 6" in timelines(prometheus)["Alerts"]
-        keeping_step = timelines(prometheus)["How each node keeps step"]
-        assert keeping_step == dict.fromkeys([*rows, "node 6", "worst node"], "barrier")
+        synchronized = timelines(prometheus)[SYNCHRONIZED]
+        assert synchronized == dict.fromkeys([*rows, "node 6", "worst node"], "barrier")
         assert places(prometheus) == before
         assert link_graph(prometheus)[0]["6"]["title"] == "down"
+
+
+def test_nodes_that_go_by_the_clock_with_no_coordinator_fill_every_panel(tmp_path):
+    def newest(name):
+        series = ask(prometheus, name)
+        return [float((one.get("value") or one["values"][-1])[1]) for one in series]
+
+    def all_are_drawn():
+        for name in sorted(empty):
+            if (values := newest(name)) and all(0 <= value < math.inf for value in values):
+                empty.remove(name)
+        print("still empty:", empty)
+        return not empty
+
+    settings = {"runtime.sync": "clock", "runtime.transport": "udp", "network.kind": "full"}
+    with cluster(tmp_path, 3, settings | {"algorithm.rounds": 4}) as (prometheus, kill):
+        assert not prometheus.query("pulm_coordinator_round")
+        # Faults need the netem service, and the link graph has a check of its own.
+        empty = {it for it in dashboard_queries() if not re.search("[Ff]aults|nodeGraph", it)}
+        until(all_are_drawn, "data in every panel")
+        rows = timelines(prometheus)
+        assert rows[SYNCHRONIZED] == {"worst node": "clock"} | {
+            f"node {node}": "clock" for node in range(3)
+        }
+        assert rows["Alerts"] == {"none": "all quiet"}
+        (delays,) = ask(prometheus, "timeseries Nodes that delay the barrier A")
+        assert delays["metric"]["name"] == "no barrier in use"
+
+        parts = [f"timeseries Where a round's time goes {it}" for it in "ABC"]
+        pace = pytest.approx(SETTINGS["runtime.pace"], rel=0.2)
+        until(lambda: sum(newest(it)[0] for it in parts) == pace, "the parts to make a round")
+        until(lambda: newest("stat Rounds/s A") == [pytest.approx(10, rel=0.2)], "the pace")
+        until(lambda: newest("stat Delivered A")[0] > 0.9, "messages in time")
+        until(lambda: max(newest("timeseries Rounds behind the fastest node A")) < 4, "one round")
+
+        kill(2)
+        until(lambda: "NodeDown 2" in timelines(prometheus)["Alerts"], "the alert")
+        links = {("0", "1"): "gray", ("1", "0"): "gray", ("2", "0"): "red", ("2", "1"): "red"}
+        until(lambda: colours(link_graph(prometheus)[1]) == links, "its links to turn red")
+        assert (newest("stat Nodes up A"), newest("stat Alerts A")) == ([2], [1])
+        assert max(newest("Nodes down")) == 1
+        assert prometheus.query("pulm:consensus_error:estimate")
 
 
 def test_of_thirty_nodes_only_what_is_in_trouble_is_shown(tmp_path):
