@@ -126,7 +126,7 @@ def test_an_amount_is_in_its_range_or_is_refused(text):
 
 
 def test_the_scenarios_in_the_docs_are_valid(tmp_path):
-    page = (ROOT / "docs" / "chaos.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/chaos.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     assert blocks
     for block in blocks:
