@@ -8,7 +8,7 @@
 # A run that has finished incomplete ends with status 1, and is not started again. Swarm would
 # restart it all the same, so with PULM_STAY_INCOMPLETE the container stays instead of ending.
 budget=${PULM_RESTARTS:-0} refill=${PULM_RESTARTS_REFILL:-600}
-# What has an input is a command by hand, as under `docker compose run`.
+# A command that has a standard input was given by hand, as under `docker compose run`.
 [[ ($budget != 0 || $PULM_STAY_INCOMPLETE) && /dev/stdin -ef /dev/null ]] || exec "$@"
 PULM_INCOMPLETE_FILE=$(mktemp -u)
 export PULM_INCOMPLETE_FILE

@@ -3,9 +3,11 @@
 Kubernetes restarts any container that ends, and Swarm any that fails. So this process stays in the
 place of a node that has finished, also of one that has finished incomplete.
 
-    python -m pulm_cli.pod WHAT COMMAND...   runs the command, and then stays. It remembers on the
-                                             node's volume that it has finished WHAT.
-    python -m pulm_cli.pod                   only stays
+    python -m pulm_cli.pod CHECKSUM COMMAND...   runs the command, and then stays
+    python -m pulm_cli.pod                       only stays
+
+CHECKSUM stands for the experiment. A file on the node's volume keeps it once the command has
+finished, so that the same experiment is not run again.
 """
 
 import os
@@ -64,13 +66,13 @@ def stay(complete: bool) -> None:
     signal.sigwait(STOPS)
 
 
-def main(what: str, *command: str) -> None:
+def main(checksum: str, *command: str) -> None:
     mark = Path(os.environ["PULM_OUT"]).parent / "finished"
     incomplete = mark.with_name("incomplete")
-    if not (mark.exists() and mark.read_text() == what):
+    if not (mark.exists() and mark.read_text() == checksum):
         mark.unlink(missing_ok=True)
         run([*command], incomplete)
-        mark.write_text(what)
+        mark.write_text(checksum)
     elif incomplete.exists():
         print(incomplete.read_text("utf-8"), end="", file=sys.stderr)
     stay(complete=not incomplete.exists())

@@ -50,7 +50,7 @@ class Barrier(Roster):
             self._rendezvous_until = now + self.start_timeout
         self.members[report.node] = member
         self.awaited.add(report.node)
-        self._note(member, now, answer=True)
+        self._take_report(member, now, answer=True)
 
     def _update(self, member: Member, peer: bytes, report: Report, now: float) -> None:
         last, position = member.report, (report.epoch.number, report.round)
@@ -63,9 +63,9 @@ class Barrier(Roster):
             raise Rejected("stale", report.node)
         member.peer, member.report, member.seen = peer, report, now
         # A heartbeat repeats the last report, and is answered so that the node knows we are here.
-        self._note(member, now, answer=report == last or not voted)
+        self._take_report(member, now, answer=report == last or not voted)
 
-    def _note(self, member: Member, now: float, answer: bool) -> None:
+    def _take_report(self, member: Member, now: float, answer: bool) -> None:
         """Take in a member's new report, and `answer` it unless all members are told anyway."""
         report = member.report
         if not (voted := self._has_voted(report)):

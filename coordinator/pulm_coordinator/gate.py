@@ -28,7 +28,7 @@ class Gate(Roster):
     def _update(self, member: Member, peer: bytes, report: Report, now: float) -> None:
         last = member.report
         if report.node in self.awaited and report != last:
-            self._charge({report.node}, now)
+            self._add_held_up({report.node}, now)
         self._forget(last)
         member.peer, member.report, member.seen = peer, report, now
         # A heartbeat repeats the last report. Answering it shows the node that the gate is up.

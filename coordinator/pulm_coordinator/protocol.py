@@ -55,7 +55,7 @@ class Report(NamedTuple):
     incarnation: int
     """A random number that tells a restarted node, or a second one, from the first."""
     epoch: Epoch = Epoch()
-    """The newest that the node knows. A restarted coordinator learns it from here."""
+    """The newest epoch that the node knows. A restarted coordinator learns it from here."""
     vote: Vote = Vote()
     checkpoints: tuple[int, ...] = ()
     """The rounds that the node could go back to. It names them only while not up to date."""

@@ -60,7 +60,7 @@ class Roster(ABC):
         # A second process with a live node's index: its successor, or a mistake.
         self._claimants: dict[int, Member] = {}
         self._ticked = float("inf")
-        self._named: set[tuple[str, int | None]] = set()
+        self._logged: set[tuple[str, int | None]] = set()
 
     @abstractmethod
     def _admit(self, member: Member, now: float) -> None: ...
@@ -101,7 +101,7 @@ class Roster(ABC):
                 member.seen = now
             self._claimants.clear()
         self._ticked = now
-        self._charge(self.awaited, now)
+        self._add_held_up(self.awaited, now)
         self._half_arrived = self._half_arrived and now
         limit = now - self.death_timeout
         self._claimants = {i: c for i, c in self._claimants.items() if c.seen > limit}
@@ -122,7 +122,7 @@ class Roster(ABC):
             self.finished = True
             log.info("the nodes have finished, at round %d; this can be stopped", self.round)
 
-    def _charge(self, nodes: set[int], now: float) -> None:
+    def _add_held_up(self, nodes: set[int], now: float) -> None:
         """Add to these nodes' `held_up` the time since half of the members had arrived."""
         if self._half_arrived is not None:
             for node in nodes:
@@ -131,9 +131,8 @@ class Roster(ABC):
     def _claim(self, member: Member, new: Member) -> None:
         """Hold a second process with a member's index until one of the two proves dead."""
         node = new.report.node
-        if (
-            earlier := self._claimants.get(node)
-        ) and earlier.report.incarnation == new.report.incarnation:
+        earlier = self._claimants.get(node)
+        if earlier and earlier.report.incarnation == new.report.incarnation:
             new.since = earlier.since
         if member.seen > new.since + self.death_timeout:
             raise Rejected("repeated_index", node)
@@ -146,10 +145,10 @@ class Roster(ABC):
         if reason in REFUSED:
             settings = self._settings if reason == "other_experiment" else b""
             self.send(peer, protocol.encode_answer(Answer(REFUSED[reason], settings=settings)))
-            if (reason, node) not in self._named and len(self._named) < 100:
-                self._named.add((reason, node))
+            if (reason, node) not in self._logged and len(self._logged) < 100:
+                self._logged.add((reason, node))
                 log.error("refused a process that calls itself node %s: %s", node, reason)
 
     def waiting_for(self) -> list[int]:
-        """Return the nodes that hold up the round, for the log and the metrics alone."""
+        """Return the nodes that hold up the round, only for the log and the metrics."""
         return sorted(self.awaited)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pulm.errors import Rejected as Rejected
 
 # In every version, a frame from a node begins with the magic, the version, a byte and the node.
-_PREFIX = struct.Struct("<4sBBH")
+PREFIX = struct.Struct("<4sBBH")
 UNSETTLED = b"talk\0\0\0\0"
 """Stands for the experiment of sites, which is not known until they have agreed on their data."""
 PACKET_MARK = 0xA0
@@ -27,9 +27,9 @@ class Identity(NamedTuple):
 
 def why_unreadable(frame: bytes | memoryview, magic: bytes, version: int, size: int) -> Rejected:
     """Say why a frame is not the `size` bytes of this protocol and version."""
-    if len(frame) < _PREFIX.size:
+    if len(frame) < PREFIX.size:
         return Rejected("cut_short")
-    its_magic, its_version, _, node = _PREFIX.unpack_from(frame)
+    its_magic, its_version, _, node = PREFIX.unpack_from(frame)
     if its_magic == magic and its_version != version:
         return Rejected("other_version", node)
     if its_magic != magic or len(frame) == size:

@@ -69,7 +69,7 @@ def write_keys(folder: Path, nodes: int) -> None:
         raise InputError(f"cannot write keys in {folder}: {error.strerror}.") from None
 
 
-def _grown(seed: str, nodes: int) -> dict[str, Any]:
+def _keys_from_seed(seed: str, nodes: int) -> dict[str, Any]:
     if len(seed) < SHORTEST_SEED:
         raise ValueError
 
@@ -108,7 +108,7 @@ class Keys:
             if stored["version"] > VERSION:
                 raise InputError(f"{path} has a newer format. Upgrade pulm to read it.")
             if "seed" in stored:
-                stored = _grown(stored["seed"], nodes)
+                stored = _keys_from_seed(stored["seed"], nodes)
             public = {who: key.encode() for who, key in stored["public"].items()}
             if not public.keys() >= {*key_names(nodes)}:
                 raise InputError(f"{path} has keys for fewer than {nodes} nodes. {remedy}")
@@ -143,7 +143,7 @@ class Keys:
         silent = logging.Logger("admission", logging.CRITICAL + 1)  # pyzmq would log keys.
         authenticator = ThreadAuthenticator(served.context, log=silent)
         authenticator.start()
-        authenticator.configure_curve_callback("*", _Listed(frozenset(self.public.values())))
+        authenticator.configure_curve_callback("*", _AllowList(frozenset(self.public.values())))
         served.curve_server, served.curve_secretkey = True, self.secret
         return authenticator
 
@@ -154,7 +154,7 @@ class Keys:
 
 
 @dataclass(frozen=True)
-class _Listed:
+class _AllowList:
     keys: frozenset[bytes]
 
     def callback(self, domain: str, key: bytes) -> bool:

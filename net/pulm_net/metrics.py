@@ -37,12 +37,12 @@ class TextCollector(Collector):
         """Return whole metric families, in Prometheus's text format."""
 
 
-class _Shown(NamedTuple):
+class _Served(NamedTuple):
     collector: Collector
     probes: Mapping[str, Probe]
 
 
-class _Together(CollectorRegistry):
+class _MergedRegistry(CollectorRegistry):
     """The metrics of several collectors. Of two families with one name, the first counts."""
 
     def __init__(self, collectors: list[Collector]) -> None:
@@ -57,7 +57,7 @@ class _Together(CollectorRegistry):
         return families.values()
 
 
-class _Scrape(BaseHTTPRequestHandler):
+class _Handler(BaseHTTPRequestHandler):
     """Serves one HTTP connection.
 
     A scrape holds up the round, so the connection is kept open and nothing is compressed.
@@ -70,15 +70,15 @@ class _Scrape(BaseHTTPRequestHandler):
     server: "_Server"
 
     def do_GET(self) -> None:
-        shown = [it for _, it in sorted(self.server.shown.items())]
+        served = [it for _, it in sorted(self.server.served.items())]
         if self.path in PROBES:
-            self.send_response_only(200 if all(it.probes[self.path]() for it in shown) else 503)
+            self.send_response_only(200 if all(it.probes[self.path]() for it in served) else 503)
             self.send_header("Content-Length", "0")
             self.end_headers()
             return
-        began, collectors = time.monotonic(), [it.collector for it in shown]
+        began, collectors = time.monotonic(), [it.collector for it in served]
         texts = (it.text() for it in collectors if isinstance(it, TextCollector))
-        body = generate_latest(_Together(collectors)) + "".join(texts).encode()
+        body = generate_latest(_MergedRegistry(collectors)) + "".join(texts).encode()
         self.send_response_only(200)
         self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
@@ -95,10 +95,10 @@ class _Server(ThreadingTCPServer):
     daemon_threads = True
 
     def __init__(self, address: Address) -> None:
-        super().__init__(address, _Scrape, bind_and_activate=False)
+        super().__init__(address, _Handler, bind_and_activate=False)
         self.socket.close()
         self.socket, self.scraped = listen(address), float("-inf")
-        self.shown: dict[int, _Shown] = {}
+        self.served: dict[int, _Served] = {}
 
     def handle_error(self, request: object, client_address: object) -> None:
         if not isinstance(sys.exception(), OSError):  # A scraper may hang up.
@@ -127,7 +127,7 @@ def serve_metrics(
     collector. A collector of a higher rank adds the metrics that the lower ones lack.
     """
     server = _servers.get(address) or _Server(address)
-    server.shown[rank] = _Shown(collector, dict(zip(PROBES, (ready, alive), strict=True)))
+    server.served[rank] = _Served(collector, dict(zip(PROBES, (ready, alive), strict=True)))
     if address not in _servers:
         _servers[address] = server
         threading.Thread(target=server.serve_forever, args=[60], daemon=True).start()
@@ -157,5 +157,8 @@ def warning_lines(lines: Sequence[str]) -> Metric:
 
 
 def named_senders(senders: Iterable[int], node: int, nodes: int) -> list[int]:
-    """Return those that get a label. They follow this node, so no sender is left out by all."""
+    """Return the senders that get a label of their own.
+
+    They are those whose indexes follow this node's, so no sender is left out by all nodes.
+    """
     return sorted(senders, key=lambda sender: (sender - node) % nodes)[:MOST_SENDERS]

@@ -20,6 +20,8 @@ STOP_SIGNALS = [
 
 
 class Stopped(KeyboardInterrupt):
+    """Raised in the main thread by a signal that asks the process to stop."""
+
     def __init__(self, number: int) -> None:
         self.status = 128 + number
         self.was_expected = False
@@ -27,9 +29,9 @@ class Stopped(KeyboardInterrupt):
 
 
 def stop_on_signals() -> list[Stopped]:
-    """The first Ctrl-C or SIGTERM raises Stopped, and puts it in the list that is returned.
+    """Make the first Ctrl-C or SIGTERM raise Stopped, and put that in the list that is returned.
 
-    Later ones leave the clean-up in peace.
+    Later signals are ignored, so that they do not interrupt the clean-up.
     """
     stops = []
 
@@ -60,11 +62,11 @@ def prepare_service() -> None:
     logging.getLogger("pulm").setLevel(logging.INFO)
 
 
-def follow_launcher(lifeline: int) -> None:
+def follow_launcher(pipe: int) -> None:
     """Stop when the pipe from the launcher closes, as it does however the launcher ends."""
 
     def watch() -> None:
-        os.read(lifeline, 1)
+        os.read(pipe, 1)
         os.kill(os.getpid(), signal.SIGTERM)
         threading.Event().wait(20)
         os._exit(CRASHED)
@@ -73,7 +75,7 @@ def follow_launcher(lifeline: int) -> None:
 
 
 def run_as_child(serve: Callable[[], None]) -> None:
-    """The whole life of a process that the launcher started. Its standard input is the lifeline."""
+    """Run `serve` as a launcher's child, and exit. Standard input is the pipe from the launcher."""
     status = 0
     try:
         stop_on_signals()

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pulm.arrays import Vector
+from pulm_net.frames import PREFIX as PREFIX
 from pulm_net.frames import Identity, Rejected, why_unreadable
 
 MAGIC = b"PULM"
@@ -21,7 +22,6 @@ SITE_MAGIC = b"PULS"
 """Begins gossip about the sites' data, which counts whatever experiment its sender has."""
 VERSION = 3
 HEADER = struct.Struct("<4sBBH8s8sQQ8sQBBHI")
-PREFIX = struct.Struct("<4sBBH")
 SMALL = 4096  # Below so many numbers, a second copy costs less than making a view.
 LAST_ROUND = 2**48
 TRAILER_TYPE = np.dtype("<u8")
@@ -40,7 +40,7 @@ GATED = 4  # the optional barrier let it into this round
 
 
 class Stamp(NamedTuple):
-    """The part of a header that says what the frame is for, and how its sender is."""
+    """The part of a header that says what the frame is for, and its sender's state."""
 
     epoch: int
     round: int
@@ -86,7 +86,7 @@ def encode_bytes(
 
 
 def decode(identity: Identity, frame: bytes | memoryview) -> Frame:
-    """Raises Rejected unless the frame is whole, and of this run and experiment."""
+    """Decode a frame. Raises Rejected unless it is whole, and of this run and experiment."""
     magic = SITE_MAGIC if frame[:4] == SITE_MAGIC else MAGIC
     if len(frame) < HEADER.size:
         raise why_unreadable(frame, magic, VERSION, HEADER.size)

@@ -104,7 +104,7 @@ def test_a_flipped_bit_or_a_cut_anywhere_costs_only_that_datagram(key):
     spoilt = [it.to_bytes(len(first)) for it in flipped] + [first[:at] for at in range(len(first))]
     listener = Listener(key)
     assert listener.hear(spoilt) == []
-    assert not any(link.starts for link in listener.reader.links.values())
+    assert not any(link.incarnations for link in listener.reader.links.values())
     assert listener.hear(rest) == [frame]
 
 
@@ -194,7 +194,7 @@ small = st.integers(0, 4) | st.integers(0, 2**16 - 1)
 @given(st.lists(st.tuples(*[small] * 6, st.binary(max_size=6))))
 def test_no_header_with_a_right_checksum_breaks_the_reader(cuts):
     source, listener = writer(key=None), Listener(None, largest=1000)
-    lead = format.MAGIC, format.VERSION, False, 1, source.whose, source.start, 0
+    lead = format.MAGIC, format.VERSION, False, 1, source.identity, source.incarnation_id, 0
     close = source._seal.close
     frames = listener.hear(close(HEADER.pack(*lead, *cut), 0, piece) for *cut, piece in cuts)
     assert all(len(frame) <= 1000 for frame in frames)
@@ -207,7 +207,7 @@ def received(caplog, loss, overflowing=False):
     listener.hear(came := [it for it in sent if draw.random() >= loss])
     reception = Reception(listener.reader.links, 0.1, 425_984)
     with caplog.at_level(logging.WARNING):
-        reception.look(overflowing * (len(sent) - len(came)), now=0)
+        reception.update(overflowing * (len(sent) - len(came)), now=0)
     return reception.worst_loss
 
 

@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pulm_net.datagrams.erasure import WHOLE, Piece, first_pieces, parity_for, parity_pieces
+from pulm_net.datagrams.erasure import (
+    DELIVERY_TARGET,
+    Piece,
+    data_pieces,
+    parity_for,
+    parity_pieces,
+)
 from pulm_net.datagrams.format import Layout
 
 
@@ -21,15 +27,15 @@ def test_any_k_pieces_in_any_order_give_back_the_block(k, parity, numbers, value
     block = list(map(bytes, draw.choice(values, (k, numbers)).astype("<u2")))
     pieces = [*map(Piece, block), *parity_pieces(block, parity)]
     for chosen in draw.permutation(k + parity)[:k], range(parity, k + parity):
-        assert first_pieces({int(it): pieces[it] for it in chosen}) == block
+        assert data_pieces({int(it): pieces[it] for it in chosen}) == block
 
 
 def test_a_spare_value_of_65536_survives():
     """The line through (0, 1) and (1, 0) is -1 at 2. Its neighbours take 1 and 2."""
     block = [np.array(row, "<u2").tobytes() for row in ([1, 1, 2], [0, 1, 2])]
     first, second = parity_pieces(block, 2)
-    assert first.stand_in == 3
-    assert first_pieces({2: first, 3: second}) == block
+    assert first.escape == 3
+    assert data_pieces({2: first, 3: second}) == block
 
 
 @pytest.mark.parametrize("loss", [0, 0.1, 0.5, 0.9])
@@ -41,7 +47,7 @@ def test_the_spares_are_the_fewest_that_are_enough(k, blocks, loss):
         )
 
     n = k + parity_for(k, blocks, loss)
-    assert whole(n - 1) < WHOLE <= whole(n)
+    assert whole(n - 1) < DELIVERY_TARGET <= whole(n)
 
 
 @given(st.integers(1, 2**32 - 1) | st.integers(1, 5000), st.integers(470, 8906), st.floats(0, 0.9))

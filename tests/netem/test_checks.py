@@ -20,7 +20,13 @@ from pulm.runs.summary import conclude
 from pulm.simulator import make_agents
 from pulm.tasks import build_task
 from pulm_netem.plans.scenario import load_scenario, shipped
-from pulm_netem.verdicts.checks import Record, judge, only_there, rounds_went_on, took_effect
+from pulm_netem.verdicts.checks import (
+    Record,
+    judge,
+    other_links_delivered,
+    rounds_went_on,
+    took_effect,
+)
 from pulm_netem.verdicts.timeline import Episode, read_timeline, write_timeline
 from pulm_netem.verdicts.verdict import read_verdict, write_verdict
 
@@ -142,7 +148,7 @@ def test_a_fault_that_spread_to_another_link_fails(tmp_path, failed):
 
 def test_other_links_do_not_pass_when_nothing_was_measured(sound):
     everywhere = [[sender, receiver] for sender in range(6) for receiver in range(6)]
-    check = only_there(Record(sound, [episode("loss", 0, None, links=everywhere)]), 0.95)
+    check = other_links_delivered(Record(sound, [episode("loss", 0, None, links=everywhere)]), 0.95)
     assert not check.passed
     assert "nothing was measured" in check.figure
 
@@ -154,7 +160,7 @@ def test_a_shipped_scenario_leaves_links_to_measure_even_if_nothing_heals(name, 
         assert planned.start.in_steps
         first = planned.start.amount * scenario.experiment.algorithm.rounds_in(0)
         episodes.append(episode("kill", first, None, containers=list(range(6))))
-    assert only_there(Record(sound, episodes), 0.95).value is not None
+    assert other_links_delivered(Record(sound, episodes), 0.95).value is not None
 
 
 def test_a_stall_fails_unless_the_coordinator_was_away(tmp_path, failed):

@@ -14,7 +14,7 @@ from pulm.arrays import Vector
 
 PRIME, GENERATOR = 65537, 3
 MOST_PIECES = 256
-WHOLE = 0.995
+DELIVERY_TARGET = 0.995
 """The share of messages that should arrive whole at the packet loss that they are coded for."""
 
 
@@ -22,17 +22,17 @@ class Piece(NamedTuple):
     """A data piece or a parity piece of a block, as 16-bit numbers."""
 
     data: bytes
-    stand_in: int = 0
+    escape: int = 0
     """The number in `data` that stands for 65536, which 16 bits cannot hold, or 0 for none."""
 
 
 @lru_cache(maxsize=256)
 def parity_for(k: int, blocks: int, loss: float) -> int:
-    """Return the fewest parity pieces a block that let the share WHOLE of messages arrive.
+    """Return the fewest parity pieces for each block that meet DELIVERY_TARGET.
 
     The number of pieces lost before k of them arrive has a negative binomial distribution.
     """
-    parity, enough = 0, WHOLE ** (1 / blocks)
+    parity, enough = 0, DELIVERY_TARGET ** (1 / blocks)
     chance = total = (1 - loss) ** k
     while total < enough:
         parity += 1
@@ -45,14 +45,14 @@ def parity_pieces(pieces: Sequence[bytes], parity: int) -> list[Piece]:
     if len(pieces) == 1 or not parity:  # A constant polynomial.
         return [Piece(pieces[0])] * parity
     values = _evaluate(_to_parity(len(pieces), parity), _rows(pieces))
-    stand_ins = [0] * parity
+    escapes = [0] * parity
     for row in np.flatnonzero(values.max(axis=1) == PRIME - 1):
-        stand_ins[row] = min(set(range(1, values.shape[1] + 1)) - set(values[row].tolist()))
-        values[row, values[row] == PRIME - 1] = stand_ins[row]
-    return list(map(Piece, map(bytes, values.astype("<u2")), stand_ins))
+        escapes[row] = min(set(range(1, values.shape[1] + 1)) - set(values[row].tolist()))
+        values[row, values[row] == PRIME - 1] = escapes[row]
+    return list(map(Piece, map(bytes, values.astype("<u2")), escapes))
 
 
-def first_pieces(known: Mapping[int, Piece]) -> list[bytes]:
+def data_pieces(known: Mapping[int, Piece]) -> list[bytes]:
     """Recover a block's k data pieces from exactly k of its pieces, given by their numbers."""
     found = {number: piece.data for number, piece in known.items()}
     if len(known) == 1:
@@ -60,8 +60,8 @@ def first_pieces(known: Mapping[int, Piece]) -> list[bytes]:
     if lost := [number for number in range(len(known)) if number not in known]:
         rows = _rows([*found.values()])
         for row, piece in enumerate(known.values()):
-            if piece.stand_in:
-                rows[row, rows[row] == piece.stand_in] = PRIME - 1
+            if piece.escape:
+                rows[row, rows[row] == piece.escape] = PRIME - 1
         values = _evaluate(_lagrange(np.array([*known]), np.array(lost)), rows)
         found.update(zip(lost, map(bytes, values.astype("<u2")), strict=True))
     return [found[number] for number in range(len(known))]

@@ -1,11 +1,11 @@
 """A datagram: a header of 62 bytes, one piece of a frame, and a tag or checksum over both.
 
-magic (4), version (1), sealed (1), sender (2), run (4), experiment (4), start (16), sent (8),
-serial (8), index (4), the frame's length (4), k (2), parity (2), stand-in (2)
+magic (4), version (1), sealed (1), sender (2), run (4), experiment (4), incarnation (16),
+sent (8), serial (8), index (4), the frame's length (4), k (2), parity (2), escape (2)
 
-`start` identifies one incarnation of a sender. An incarnation numbers all its datagrams by
-`serial`, and the datagrams of each frame by `index`. Piece `index` belongs to block
-`index % blocks`, so a burst of loss is shared among the blocks.
+An incarnation is one process of a sender. It numbers all its datagrams by `serial`, and the
+datagrams of each frame by `index`. Piece `index` belongs to block `index % blocks`, so a burst of
+loss is shared among the blocks.
 """
 
 import os
@@ -23,7 +23,7 @@ IP_AND_UDP = 28
 SMALLEST_PIECE = 64  # in bytes, for a frame that has several pieces
 
 
-def whose(identity: Identity) -> bytes:
+def short_identity(identity: Identity) -> bytes:
     """Return the first halves of the run's and the experiment's ids, for a datagram's header.
 
     Halves are enough, because the frame inside has both ids whole.
@@ -35,13 +35,14 @@ def milliseconds() -> int:
     return max(0, time.time_ns() // 10**6)
 
 
-def new_start() -> bytes:
+def new_incarnation_id() -> bytes:
+    """Return the time in milliseconds, followed by random bytes."""
     return milliseconds().to_bytes(6) + os.urandom(10)
 
 
-def began(start: bytes) -> int:
+def began(incarnation_id: bytes) -> int:
     """Return when an incarnation began, in milliseconds by the sender's clock, as `sent` is."""
-    return int.from_bytes(start[:6])
+    return int.from_bytes(incarnation_id[:6])
 
 
 class Layout(NamedTuple):

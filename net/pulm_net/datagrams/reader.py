@@ -9,18 +9,18 @@ from collections.abc import Iterable
 
 from pulm.errors import InputError
 from pulm_net.datagrams import format
-from pulm_net.datagrams.erasure import Piece, first_pieces
+from pulm_net.datagrams.erasure import Piece, data_pieces
 from pulm_net.datagrams.format import HEADER, MAGIC, VERSION, Layout, began
 from pulm_net.datagrams.seals import Seal, seal_of
 from pulm_net.datagrams.writer import Writer
 from pulm_net.frames import Rejected, is_packet, why_unreadable
 
-UNFINISHED = 2
-STARTS = 16
+MOST_UNFINISHED = 2
+MOST_INCARNATIONS = 16
 WINDOW = 4096  # A datagram that so many have overtaken counts as repeated.
-SILENCE = 3.0  # until a start that does not follow on from the last one is believed
+SILENCE = 3.0  # seconds, after which an incarnation that overlaps the current one is believed
 CUT = 0.4  # What a link loses in a longer silence says nothing about its packet loss.
-_WINDOW_MASK, _LEAD = 2**WINDOW - 1, MAGIC + bytes([VERSION])
+_WINDOW_MASK, _PREFIX = 2**WINDOW - 1, MAGIC + bytes([VERSION])
 
 
 class Assembly:
@@ -39,12 +39,12 @@ class Assembly:
         return not self._lacking
 
     def frame(self) -> bytes:
-        blocks = [first_pieces(self._blocks.pop(it)) for it in range(self._count)]
+        blocks = [data_pieces(self._blocks.pop(it)) for it in range(self._count)]
         pieces = [piece for across in zip(*blocks, strict=True) for piece in across]
         return b"".join(pieces)[: self.layout.length]
 
 
-class Start:
+class Incarnation:
     """What has come from one process of a sender."""
 
     def __init__(self, seal: Seal) -> None:
@@ -70,36 +70,39 @@ class Link:
     """What has come from one sender."""
 
     def __init__(self) -> None:
-        self.starts: dict[bytes, Start] = {}  # the current one last
-        self.current: Start | None = None
+        self.incarnations: dict[bytes, Incarnation] = {}  # the current one last
+        self.current: Incarnation | None = None
         self.heard = float("-inf")
         self.due = self.came = 0  # datagrams
         self.bytes_ = 0  # in the pieces of frames that were not whole yet
         self.unfinished: dict[int, Assembly] = {}  # by their first serials
 
-    def follow(self, name: bytes, start: Start, now: float) -> None:
+    def follow(self, its_id: bytes, incarnation: Incarnation, now: float) -> None:
         """Switch to another process of the sender, if it began after the current one last sent.
 
         Any other is a recording, a second node with this index, or a restart whose clock was set
         back, which only silence can tell.
         """
-        if self.current and began(name) <= self.current.sent and now - self.heard < SILENCE:
+        if self.current and began(its_id) <= self.current.sent and now - self.heard < SILENCE:
             raise Rejected("stale")
-        self.starts.pop(name, None)
-        self.starts[name] = self.current = start
+        self.incarnations.pop(its_id, None)
+        self.incarnations[its_id] = self.current = incarnation
         self.unfinished, self.heard = {}, float("-inf")
-        if len(self.starts) > STARTS:
-            del self.starts[next(iter(self.starts))]
+        if len(self.incarnations) > MOST_INCARNATIONS:
+            del self.incarnations[next(iter(self.incarnations))]
 
-    def add(self, start: Start, first: int, layout: Layout, index: int, piece: Piece) -> bool:
+    def add(
+        self, incarnation: Incarnation, first: int, layout: Layout, index: int, piece: Piece
+    ) -> bool:
+        """Add a piece to the frame that begins at serial `first`. Return True once it is whole."""
         if not (assembly := self.unfinished.get(first)):
             assembly = self.unfinished[first] = Assembly(layout)
         elif assembly.layout != layout:
             raise Rejected("malformed")
         self.bytes_ += layout.size
         if whole := assembly.add(index, piece):
-            start.done = first
-        elif len(self.unfinished) > UNFINISHED:
+            incarnation.done = first
+        elif len(self.unfinished) > MOST_UNFINISHED:
             del self.unfinished[min(self.unfinished)]
         return whole
 
@@ -111,6 +114,8 @@ class Link:
 
 
 class Reader:
+    """Checks datagrams, and puts together the frames of all senders."""
+
     def __init__(self, own: Writer, senders: Iterable[int], largest: int) -> None:
         self.own, self.largest = own, largest
         self.links = {sender: Link() for sender in senders}
@@ -120,48 +125,53 @@ class Reader:
 
         Raises Rejected, or InputError if another live node has our index.
         """
-        if len(datagram) <= HEADER.size or not datagram.startswith(_LEAD):
+        if len(datagram) <= HEADER.size or not datagram.startswith(_PREFIX):
             if is_packet(datagram):  # Readings may share the group.
                 return None
             raise why_unreadable(datagram, MAGIC, VERSION, HEADER.size + 1)
-        _, _, sealed, node, whose, name, sent, serial, index, length, k, parity, stand_in = (
+        _, _, sealed, node, identity, its_id, sent, serial, index, length, k, parity, escape = (
             HEADER.unpack_from(datagram)
         )
         own, link = self.own, self.links.get(node)
-        if not link and (node != own.node or name == own.start):
+        if not link and (node != own.node or its_id == own.incarnation_id):
             return None
-        if whose[:4] != own.whose[:4]:
+        if identity[:4] != own.identity[:4]:
             raise Rejected("other_run", node)
         if sealed != bool(own.key):
             raise Rejected("other_keys", node)
-        start = (link and link.starts.get(name)) or Start(seal_of(name, own.key))
-        data = start.seal.open(datagram, serial, node)
-        if whose != own.whose:
+        known = link and link.incarnations.get(its_id)
+        incarnation = known or Incarnation(seal_of(its_id, own.key))
+        data = incarnation.seal.open(datagram, serial, node)
+        if identity != own.identity:
             raise Rejected("other_experiment", node, b"" if index else bytes(data))
         if not link:
-            raise self._twin(name, sent)
-        if start.has_seen(serial):
+            raise self._index_conflict(its_id, sent)
+        if incarnation.has_seen(serial):
             raise Rejected("repeated")
         if length > self.largest:
             raise Rejected("too_large", node)
         layout, first = Layout(length, k, parity, len(data)), serial - index
         if not layout.is_possible() or index >= layout.datagrams:
             raise Rejected("malformed")
-        if start is not link.current:
-            link.follow(name, start, now)
-        ahead = start.see(serial, sent)
+        if incarnation is not link.current:
+            link.follow(its_id, incarnation, now)
+        ahead = incarnation.see(serial, sent)
         link.due += ahead if now - link.heard < CUT else 1
         link.came, link.heard = link.came + 1, now
-        if first > start.done and link.add(start, first, layout, index, Piece(data, stand_in)):
+        piece = Piece(data, escape)
+        if first > incarnation.done and link.add(incarnation, first, layout, index, piece):
             return link.take(first)
         return None
 
-    def _twin(self, name: bytes, sent: int) -> Rejected | InputError:
-        """Of two live nodes with one index, the younger stops. Our own earlier start is none."""
-        node, own = self.own.node, began(self.own.start)
+    def _index_conflict(self, its_id: bytes, sent: int) -> Rejected | InputError:
+        """Judge a datagram that another process has sent with our index.
+
+        Of two live nodes, the younger stops. What our own earlier process sent is only stale.
+        """
+        node, own = self.own.node, began(self.own.incarnation_id)
         if sent <= own:
             return Rejected("stale")
-        if sent - began(name) < format.milliseconds() - own:
+        if sent - began(its_id) < format.milliseconds() - own:
             return Rejected("twin", node)
         return InputError(
             f"another node {node} of this run is on the network already. Give each node its own "

@@ -12,7 +12,7 @@ SAMPLE = 400  # datagrams
 KEPT_FOR, WARN_EVERY = 30.0, 60.0
 
 
-class _Mark(NamedTuple):
+class _Sample(NamedTuple):
     due: int = 0
     came: int = 0
     overflowed: int = 0
@@ -28,10 +28,10 @@ class Reception:
         self.overflowed = 0
         self.worst_loss = math.nan
         """The highest share of datagrams that the network lost in any link's last sample."""
-        self._marks = dict.fromkeys(links, _Mark())
+        self._samples = dict.fromkeys(links, _Sample())
         self._warned: dict[str, float] = {}
 
-    def look(self, overflowed: int, now: float) -> None:
+    def update(self, overflowed: int, now: float) -> None:
         """Update the loss figures. `overflowed` counts all datagrams that found our buffer full."""
         if overflowed > self.overflowed:
             self.warn(
@@ -42,17 +42,17 @@ class Reception:
             )
         self.overflowed = overflowed
         for node, link in self.links.items():
-            mark = self._marks[node]
+            last = self._samples[node]
             # Any overflow may have struck this link, so the network is never blamed for it.
-            due, came = link.due - mark.due, link.came - mark.came
+            due, came = link.due - last.due, link.came - last.came
             if due >= SAMPLE:
-                due = max(came, due - (overflowed - mark.overflowed), 1)
-                self._marks[node] = _Mark(link.due, link.came, overflowed, now, 1 - came / due)
-                self._judge(node, 1 - came / due, due, now)
-        recent = [mark.loss for mark in self._marks.values() if now - mark.time < KEPT_FOR]
+                due = max(came, due - (overflowed - last.overflowed), 1)
+                self._samples[node] = _Sample(link.due, link.came, overflowed, now, 1 - came / due)
+                self._warn_of_loss(node, 1 - came / due, due, now)
+        recent = [it.loss for it in self._samples.values() if now - it.time < KEPT_FOR]
         self.worst_loss = max(recent, default=math.nan)
 
-    def _judge(self, node: int, loss: float, sample: int, now: float) -> None:
+    def _warn_of_loss(self, node: int, loss: float, sample: int, now: float) -> None:
         coded = self.expected_loss
         if loss > coded + 0.005 + 4 * math.sqrt(coded * (1 - coded) / sample):
             self.warn(
@@ -64,7 +64,7 @@ class Reception:
                 about="loss",
             )
 
-    def warn(self, words: str, now: float, about: str = "") -> None:
-        if now - self._warned.get(about or words, -math.inf) >= WARN_EVERY:
-            self._warned[about or words] = now
-            log.warning("%s", words)
+    def warn(self, text: str, now: float, about: str = "") -> None:
+        if now - self._warned.get(about or text, -math.inf) >= WARN_EVERY:
+            self._warned[about or text] = now
+            log.warning("%s", text)

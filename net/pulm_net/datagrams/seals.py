@@ -18,8 +18,8 @@ class Seal(Protocol):
         """Verify a datagram and return its piece, or else raise Rejected."""
 
 
-def seal_of(start: bytes, key: bytes | None, header_size: int = HEADER.size) -> Seal:
-    return Cipher(start, key, header_size) if key else Checksum(header_size)
+def seal_of(incarnation_id: bytes, key: bytes | None, header_size: int = HEADER.size) -> Seal:
+    return Cipher(incarnation_id, key, header_size) if key else Checksum(header_size)
 
 
 class Checksum:
@@ -48,13 +48,15 @@ class Cipher:
 
     size = 16
 
-    def __init__(self, start: bytes, key: bytes, header_size: int) -> None:
+    def __init__(self, incarnation_id: bytes, key: bytes, header_size: int) -> None:
         from cryptography.exceptions import InvalidTag
         from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
         from cryptography.hazmat.primitives.hashes import SHA256
         from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-        self._aead = ChaCha20Poly1305(HKDF(SHA256(), 32, start, b"pulm datagrams").derive(key))
+        self._aead = ChaCha20Poly1305(
+            HKDF(SHA256(), 32, incarnation_id, b"pulm datagrams").derive(key)
+        )
         self._invalid, self._header_size = InvalidTag, header_size
 
     def close(self, header: bytes, serial: int, piece: bytes) -> bytes:

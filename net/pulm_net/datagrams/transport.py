@@ -13,13 +13,15 @@ from pulm_net.datagrams.sockets import Ear, Group, Peers
 from pulm_net.frames import Rejected
 
 QUEUE = 256  # frames: of our own, and of each sender's
-BURST = 0.005  # The pace may be made up for so many seconds at once.
-LISTEN_FIRST = 0.6  # On a group, for a node that has our index. It sends at least this often.
-LOOK_EVERY = 1.0
-LAST_SECONDS = 2.0
+BURST = 0.005  # A sender that is behind its pace catches up by so many seconds at most.
+LISTEN_FIRST = 0.6  # seconds to listen on a group for a node with our index, before sending
+MEASURE_EVERY = 1.0
+CLOSE_SECONDS = 2.0
 
 
 class Datagrams:
+    """The transport of `runtime.transport = "multicast"` and `"udp"`."""
+
     def __init__(
         self,
         ear: Ear,
@@ -34,7 +36,7 @@ class Datagrams:
         self._reject, self._byte_seconds = reject, 8e-6 * outlet.copies / megabits
         self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._incoming: queue.SimpleQueue[Assembly] = queue.SimpleQueue()
-        self._twin: InputError | None = None
+        self._index_conflict: InputError | None = None
         self._closed, self._largest = False, 1
         self.writer.fit(outlet.mtu)
         self._sender = threading.Thread(target=self._send, daemon=True)
@@ -49,12 +51,12 @@ class Datagrams:
 
     def broadcast(self, frame: bytes) -> None:
         self._largest = max(self._largest, len(frame))
-        if self._outgoing.qsize() < QUEUE and not self._twin:
+        if self._outgoing.qsize() < QUEUE and not self._index_conflict:
             self._outgoing.put(frame)
 
     def receive(self, seconds: float) -> bytes | None:
-        if self._twin:
-            raise self._twin
+        if self._index_conflict:
+            raise self._index_conflict
         try:
             # Decoded here, so that the receiving thread never pauses.
             return self._incoming.get(seconds > 0, max(seconds, 0)).frame()
@@ -94,10 +96,10 @@ class Datagrams:
                 except Rejected as rejection:
                     self._reject(rejection)
                 except InputError as error:
-                    self._twin = error
-            if now - looked >= LOOK_EVERY:
+                    self._index_conflict = error
+            if now - looked >= MEASURE_EVERY:
                 looked = now
-                self.reception.look(self.ear.overflowed(), now)
+                self.reception.update(self.ear.overflowed(), now)
                 if failure := self.outlet.failure:
                     self.outlet.failure = ""
                     self.reception.warn(failure, now)
@@ -105,7 +107,7 @@ class Datagrams:
     def close(self) -> None:
         """Close the sockets, once the last message and the last heartbeat have gone out."""
         self._outgoing.put(None)
-        self._sender.join(LAST_SECONDS + 2 * self.seconds_for(self._largest))
+        self._sender.join(CLOSE_SECONDS + 2 * self.seconds_for(self._largest))
         self._closed = True
         self._sender.join()
         self._receiver.join()

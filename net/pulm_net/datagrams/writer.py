@@ -34,9 +34,14 @@ class Writer:
     def __init__(
         self, node: int, identity: Identity, key: bytes | None, mtu: int, loss: float
     ) -> None:
-        self.node, self.whose, self.key, self.loss = node, format.whose(identity), key, loss
-        self.start, self._serial = format.new_start(), 0
-        self._seal = seal_of(self.start, key)
+        self.node, self.identity, self.key, self.loss = (
+            node,
+            format.short_identity(identity),
+            key,
+            loss,
+        )
+        self.incarnation_id, self._serial = format.new_incarnation_id(), 0
+        self._seal = seal_of(self.incarnation_id, key)
         self._overhead = IP_AND_UDP + HEADER.size + self._seal.size
         check_mtu(mtu)
         self._mtu, self._room = mtu, mtu - self._overhead
@@ -52,10 +57,10 @@ class Writer:
     def datagrams(self, frame: bytes) -> Iterator[bytes]:
         layout, first = Layout.of(len(frame), self._room, self.loss), self._serial
         self._serial += layout.datagrams
-        lead = MAGIC, VERSION, bool(self.key), self.node, self.whose, self.start
+        prefix = MAGIC, VERSION, bool(self.key), self.node, self.identity, self.incarnation_id
         sent, cut = format.milliseconds(), layout[:3]
-        for index, (data, stand_in) in enumerate(_pieces(frame, layout)):
-            header = HEADER.pack(*lead, sent, first + index, index, *cut, stand_in)
+        for index, (data, escape) in enumerate(_pieces(frame, layout)):
+            header = HEADER.pack(*prefix, sent, first + index, index, *cut, escape)
             yield self._seal.close(header, first + index, data)
 
 

@@ -90,5 +90,5 @@ class Emulator:
     def under_way(self, now: float) -> Iterator[tuple[int, int]]:
         """Yield the sender of each packet that a narrow link is carrying, and the bytes so far."""
         for held in self.held:
-            if held.rate and (come := len(held.packet) - (held.due - now) * held.rate / 8) > 0:
-                yield held.sender, min(int(come), len(held.packet))
+            if held.rate and (arrived := len(held.packet) - (held.due - now) * held.rate / 8) > 0:
+                yield held.sender, min(int(arrived), len(held.packet))

@@ -94,9 +94,9 @@ class FaultyTransport:
             real_before, ours = self._counts.get(sender, (0, 0))
             ours += self._passed[sender] if sender in touched else real - real_before
             self._counts[sender], shown[sender] = (real, ours), ours
-        for sender, come in self._links.emulator.under_way(time.monotonic()):
+        for sender, arrived in self._links.emulator.under_way(time.monotonic()):
             if sender in shown:
-                shown[sender] += come
+                shown[sender] += arrived
         self._passed.clear()
         self._touched.clear()
         return shown
@@ -138,7 +138,7 @@ class FaultyLink(Link):
 
 
 class FaultyBarrierLink:
-    """A node's connection to the coordinator. The rule acts on answers, and a cut on both ways."""
+    """A node's connection to the coordinator. A cut acts both ways, other faults on answers."""
 
     def __init__(self, file: RuleFile) -> None:
         self._links = FaultyLinks(file, ordered=True)

@@ -66,7 +66,7 @@ class Headers:
         self, node: int, nodes: int, identity: Identity, key: bytes | None, start: bytes
     ) -> None:
         """`start` is `START_BYTES` random bytes."""
-        self.node, self._nodes, self._whose, self._key = node, nodes, b"".join(identity), key
+        self.node, self._nodes, self._identity, self._key = node, nodes, b"".join(identity), key
         self._header, self._serial_bytes = (KEYED, 6) if key else (PLAIN, 2)
         self._mark = PACKET_MARK | VERSION << 1 | bool(key)
         self._start, self._serial = start if key else start[:3], 0
@@ -79,7 +79,9 @@ class Headers:
         serial = self._serial.to_bytes(8, "little")[: self._serial_bytes]
         clock = round(1000 * now) % 2**32
         header = self._header.pack(self._mark, self.node, self._start, clock, serial)
-        return self._seal.close(self._whose + header, self._serial, content)[len(self._whose) :]
+        return self._seal.close(self._identity + header, self._serial, content)[
+            len(self._identity) :
+        ]
 
     def open(self, packet: bytes, now: float) -> Opened | None:
         """Return None for an echo of our own packet. Raises Rejected, and then changes nothing."""
@@ -96,7 +98,7 @@ class Headers:
         serial, known = int.from_bytes(counted, "little"), self._heard.get(sender, {}).get(start)
         seal = known.seal if known else self._seal_of(start)
         try:
-            content = seal.open(self._whose + packet, serial, sender)
+            content = seal.open(self._identity + packet, serial, sender)
         except Rejected as rejection:
             raise Rejected(rejection.reason, sender) from None
         if sender >= self._nodes:
@@ -119,7 +121,7 @@ class Headers:
             del known[next(iter(known))]
 
     def _seal_of(self, start: bytes) -> Seal:
-        return seal_of(b"readings" + start, self._key, len(self._whose) + self._header.size)
+        return seal_of(b"readings" + start, self._key, len(self._identity) + self._header.size)
 
 
 def _signed(difference: float, modulus: int) -> float:

@@ -58,13 +58,13 @@ class Containers(KernelPlatform):
         with plain_errors():
             helper = Helper(self.engine, self.project, self.image, member.id)
             try:
-                return _Beside(helper, start_rules(self.backend, helper.run, member.address))
+                return _HelperAgent(helper, start_rules(self.backend, helper.run, member.address))
             except RunError:
                 helper.close()
                 raise
 
 
-class _Beside:
+class _HelperAgent:
     def __init__(self, helper: Helper, rules: Backend) -> None:
         self._helper, self._rules = helper, rules
         self.packets, self.close = rules.packets, helper.close

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from pulm.errors import InputError, RunError
 from pulm_net.addresses import Address, Lookup, listen
-from pulm_netem.kubernetes.line import PORT, PROBES, Answer, Hello, Line, Order
+from pulm_netem.kubernetes.protocol import PORT, PROBES, Answer, Connection, Hello, Order
 from pulm_netem.plans.faults import COORDINATOR, Fault, Name
 from pulm_netem.platform import FaultAgent, KernelPlatform, Member
 from pulm_netem.rules import ImpairedLink
@@ -21,18 +21,19 @@ ONLY_LINKS = "on Kubernetes, netem makes faults on links only. Use `kubectl dele
 
 
 class _Sidecar:
-    def __init__(self, line: Line) -> None:
-        self.line, self.hello, self.incarnation = line, line.receive(Hello), secrets.token_hex(8)
+    def __init__(self, connection: Connection) -> None:
+        self.connection, self.hello = connection, connection.receive(Hello)
+        self.incarnation = secrets.token_hex(8)
         self.applied: dict[int, ImpairedLink] = {}
-        self.kind: dict[str, object] = {}
+        self.settings: dict[str, object] = {}
 
     @property
     def alive(self) -> bool:
-        return self.line.is_quiet
+        return self.connection.is_open
 
     def _ask(self, **order: object) -> Answer:
-        self.line.send(Order.model_validate(self.kind | order))
-        if (answer := self.line.receive(Answer)).error is not None:
+        self.connection.send(Order.model_validate(self.settings | order))
+        if (answer := self.connection.receive(Answer)).error is not None:
             raise RunError(answer.error)
         return answer
 
@@ -46,7 +47,7 @@ class _Sidecar:
 
     def close(self) -> None:
         """Close the connection. The sidecar then connects again."""
-        self.line.close()
+        self.connection.close()
 
 
 class Pods(KernelPlatform):
@@ -61,11 +62,11 @@ class Pods(KernelPlatform):
 
     def _accept(self) -> None:
         while True:
-            line = Line(self._listener.accept()[0])
+            connection = Connection(self._listener.accept()[0])
             try:
-                sidecar = _Sidecar(line)
+                sidecar = _Sidecar(connection)
             except RunError:
-                line.close()
+                connection.close()
                 continue
             # The dict is replaced, never mutated, because the service reads it from another thread.
             self._sidecars = self._sidecars | {sidecar.hello.node: sidecar}
@@ -96,7 +97,7 @@ class Pods(KernelPlatform):
     def enter(self, member: Member) -> FaultAgent:
         for sidecar in self._sidecars.values():
             if sidecar.incarnation == member.incarnation and sidecar.alive:
-                sidecar.kind = {"backend": self.backend.name, "datagrams": self._datagrams}
+                sidecar.settings = {"backend": self.backend.name, "datagrams": self._datagrams}
                 with suppress(RunError):  # Set up the sidecar's back end before the first fault.
                     sidecar.packets()
                 return sidecar

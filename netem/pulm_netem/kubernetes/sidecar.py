@@ -1,7 +1,9 @@
-"""The one container with NET_ADMIN in a node's pod. It listens nowhere, sets the rules that the
-service gives it, and takes them away when it loses the service.
+"""The one container with NET_ADMIN in a node's pod.
 
-python -m pulm_netem.kubernetes.sidecar SERVICE NODE ADDRESS
+It listens nowhere, sets the rules that the service gives it, and removes them when it loses its
+connection to the service.
+
+    python -m pulm_netem.kubernetes.sidecar SERVICE NODE ADDRESS
 """
 
 import logging
@@ -13,7 +15,7 @@ from contextlib import closing, suppress
 
 from pulm.errors import RunError
 from pulm_net.process import prepare_service, stop_on_signals
-from pulm_netem.kubernetes.line import PORT, PROBES, TIMEOUT, Answer, Hello, Line, Order
+from pulm_netem.kubernetes.protocol import PORT, PROBES, TIMEOUT, Answer, Connection, Hello, Order
 from pulm_netem.plans.faults import BARRIER
 from pulm_netem.platform import start_rules
 from pulm_netem.rules import CLEAR, Backend, ImpairedLink, backends
@@ -40,15 +42,15 @@ def passes(probe: str) -> bool:
     return True
 
 
-def call(service: str) -> Line:
-    return Line(socket.create_connection((service, PORT), TIMEOUT))
+def connect(service: str) -> Connection:
+    return Connection(socket.create_connection((service, PORT), TIMEOUT))
 
 
-def obey(line: Line, hello: Hello) -> None:
-    line.send(hello)
+def follow_orders(connection: Connection, hello: Hello) -> None:
+    connection.send(hello)
     rules: Backend | None = None
     while True:
-        order = line.receive(Order, None)
+        order = connection.receive(Order, None)
         try:
             kind = backends("udp" if order.datagrams else "zmq")[order.backend]
             rules = rules or start_rules(kind, shell, str(hello.address))
@@ -59,7 +61,7 @@ def obey(line: Line, hello: Hello) -> None:
                 rules.apply({i: ImpairedLink(str(at), it, i == BARRIER) for i, (at, it) in wanted})
         except RunError as error:
             answer = Answer(error=str(error))
-        line.send(answer)
+        connection.send(answer)
 
 
 def main(service: str, node: str, address: str) -> None:
@@ -69,9 +71,9 @@ def main(service: str, node: str, address: str) -> None:
     hello = Hello.model_validate({"node": node, "address": address, "passes": passed})
     log.info("waiting for the rules of %s", service)
     while True:
-        with suppress(OSError, RunError), closing(call(service)) as line:
+        with suppress(OSError, RunError), closing(connect(service)) as connection:
             try:
-                obey(line, hello)
+                follow_orders(connection, hello)
             finally:
                 shell(CLEAR)
         time.sleep(1)

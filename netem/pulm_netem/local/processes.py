@@ -71,7 +71,7 @@ def differences(faults: Sequence[Fault], transport: str) -> list[str]:
     kinds, over_tcp = {fault.kind for fault in faults}, transport == "zmq"
     on_links = [link for fault in faults for link in fault.links]
     cuts = kinds.intersection(CUTTING)
-    said = {
+    candidates = {
         "Faults act on what a node has received, so the kernel's queues and timers meet none.": (
             on_links
         ),
@@ -94,4 +94,4 @@ def differences(faults: Sequence[Fault], transport: str) -> list[str]:
             kinds & {"kill", "restart"}
         ),
     }
-    return [sentence for sentence, applies in said.items() if applies]
+    return [sentence for sentence, applies in candidates.items() if applies]

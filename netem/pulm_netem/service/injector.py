@@ -58,8 +58,8 @@ class Injector:
         for name in fault.containers:
             self._order("pause" if fault.kind == "pause" else "kill", name)
         if fault.containers:
-            self.look()
-            active.containers = self._struck(fault, fault.containers)
+            self.refresh_members()
+            active.containers = self._affected(fault, fault.containers)
         self.active += (active,)
         return active
 
@@ -72,7 +72,7 @@ class Injector:
 
     def revive(self, name: Name) -> None:
         """Undo a container's pause or kill, unless another active fault still requires it."""
-        self.look()
+        self.refresh_members()
         member, kinds = self.members.get(name), self._kinds_on(name)
         if member and member.state == "paused" and "pause" not in kinds:
             self._order("unpause", name)
@@ -90,19 +90,19 @@ class Injector:
             except RunError as error:
                 log.warning("cannot %s %s: %s", verb, name_containers([name]), error)
 
-    def look(self) -> None:
+    def refresh_members(self) -> None:
         self.members, self._surveyed = self.platform.survey(), time.monotonic()
 
-    def _struck(self, fault: Fault, names: Iterable[Name]) -> list[Name]:
-        def struck(member: Member) -> bool:
+    def _affected(self, fault: Fault, names: Iterable[Name]) -> list[Name]:
+        def affected(member: Member) -> bool:
             return member.state == "paused" if fault.kind == "pause" else not member.up
 
-        return [name for name in names if name in self.members and struck(self.members[name])]
+        return [name for name in names if name in self.members and affected(self.members[name])]
 
     def tend(self) -> None:
         """Bring the rules in line with the faults and the containers. Call it often."""
         if time.monotonic() - self._surveyed > SURVEY_EVERY:
-            self.look()
+            self.refresh_members()
         now = time.time()
         wanted = impairments((active.fault, now - active.since) for active in self.active)
         in_place = self.keeper.keep(wanted, self.members)
@@ -111,7 +111,7 @@ class Injector:
             # A flapping link has no rule while it is up, and is flapping all the same.
             if fault.kind != "flap" or fault.links_down(now - active.since):
                 active.links = [link for link in fault.links if link in in_place]
-            active.containers = self._struck(fault, active.containers)
+            active.containers = self._affected(fault, active.containers)
         # Drop the faults whose containers someone else has started or unpaused.
         self.active = tuple(it for it in self.active if it.fault.links or it.containers)
 

@@ -19,9 +19,11 @@ LOOKUP_EVERY = 1.0
 
 
 @dataclass
-class _Post:
+class _Attached:
+    """The fault agent in one incarnation of a node, and the packets that it has reported."""
+
     incarnation: str
-    rules: FaultAgent
+    agent: FaultAgent
     counted: dict[int, int] = field(default_factory=dict)
 
 
@@ -32,7 +34,7 @@ class LinkKeeper:
         """Where some nodes may run on other engines, `hosts` has the names of all nodes."""
         self.platform, self.backend = platform, platform.backend
         self._lookups, self._looked = dict(enumerate(map(Lookup, hosts))), 0.0
-        self._posts: dict[int, _Post] = {}
+        self._attached: dict[int, _Attached] = {}
         self._retry: dict[str, float] = {}  # by incarnation, the time of the next attempt
         self._packets: Counter[Link] = Counter()
         self._pool = ThreadPoolExecutor(8)
@@ -48,12 +50,12 @@ class LinkKeeper:
             holder, peer = self.backend.ends(link)
             if address := addresses.get(peer):
                 by_node[holder][peer] = ImpairedLink(address, impairment, peer == BARRIER)
-        jobs = [(node, up.get(node), by_node[node]) for node in {*up, *self._posts}]
+        jobs = [(node, up.get(node), by_node[node]) for node in {*up, *self._attached}]
         list(self._pool.map(lambda job: self._keep(*job), jobs))
         return {
             self.backend.ends((node, peer))
-            for node, post in self._posts.items()
-            for peer in post.rules.applied
+            for node, attached in self._attached.items()
+            for peer in attached.agent.applied
         }
 
     def _addresses(self, up: Mapping[int, Member]) -> dict[int, str]:
@@ -69,50 +71,52 @@ class LinkKeeper:
         return {node: ip for ip, node in owners.items() if ip not in here.values()} | here
 
     def _keep(self, node: int, member: Member | None, rules: Mapping[int, ImpairedLink]) -> None:
-        post = self._posts.get(node)
-        if post and not (member and member.incarnation == post.incarnation and post.rules.alive):
-            self._leave(node)
+        attached = self._attached.get(node)
+        if attached and not (
+            member and member.incarnation == attached.incarnation and attached.agent.alive
+        ):
+            self._detach(node)
         if not (member and member.address) or time.monotonic() < self._retry.get(
             member.incarnation, 0
         ):
             return
         try:
-            if node not in self._posts:
-                self._posts[node] = _Post(member.incarnation, self.platform.enter(member))
-            self._posts[node].rules.apply(rules)
+            if node not in self._attached:
+                self._attached[node] = _Attached(member.incarnation, self.platform.enter(member))
+            self._attached[node].agent.apply(rules)
         except RunError as error:
             # One failure is usual: the node has stopped since we looked.
             if member.incarnation in self._retry:
                 log.warning("the faults at node %d are not in force: %s", node, error)
             self._retry[member.incarnation] = time.monotonic() + RETRY
-            self._leave(node)
+            self._detach(node)
 
-    def _leave(self, node: int) -> None:
-        if node in self._posts:
+    def _detach(self, node: int) -> None:
+        if node in self._attached:
             self._count(node)
-            self._posts.pop(node).rules.close()
+            self._attached.pop(node).agent.close()
 
     def _count(self, node: int) -> None:
-        post = self._posts[node]
+        attached = self._attached[node]
         try:
-            counts = post.rules.packets()
+            counts = attached.agent.packets()
         except RunError:
             return
         for peer, count in counts.items():
-            self._packets[self.backend.ends((node, peer))] += count - post.counted.get(peer, 0)
-        post.counted = counts
+            self._packets[self.backend.ends((node, peer))] += count - attached.counted.get(peer, 0)
+        attached.counted = counts
 
     def packets(self, links: Sequence[Link]) -> int:
         """Return the kernel's count of packets that have matched our rules on these links."""
         holders = {self.backend.ends(link)[0] for link in links}
-        list(self._pool.map(self._count, holders & set(self._posts)))
+        list(self._pool.map(self._count, holders & set(self._attached)))
         return sum(self._packets[link] for link in links)
 
-    def holds(self, node: int) -> bool:
-        return node in self._posts
+    def has_agent(self, node: int) -> bool:
+        return node in self._attached
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
         with ThreadPoolExecutor(8) as pool:
-            pool.map(lambda post: post.rules.close(), self._posts.values())
-        self._posts.clear()
+            pool.map(lambda attached: attached.agent.close(), self._attached.values())
+        self._attached.clear()

@@ -62,7 +62,7 @@ class Service:
     def answer(self, request: Request) -> dict[str, Any]:
         """Carry out a request. The answer has notes for the user, and all faults in force."""
         notes = []
-        self.injector.look()
+        self.injector.refresh_members()
         if "add" in request:
             notes = self._add(request["add"])
         elif "heal" in request:

@@ -32,7 +32,9 @@ REPORT_EVERY = 15
 
 
 @dataclass(eq=False)
-class _Going:
+class _Begun:
+    """A planned fault that has begun, and has not been healed."""
+
     planned: Planned
     active: Active
     step: int  # at which the fault began
@@ -82,7 +84,7 @@ class Player:
         """The timeline goes into `folder`. `on_ready` is called once faults can be made."""
         self.experiment, self.injector, self.waiting = experiment, injector, list(plan)
         self._folder, self._on_ready = folder, on_ready
-        self.going: list[_Going] = []
+        self.begun: list[_Begun] = []
         self.episodes: list[Episode] = []
         self.step = self.round = 0
         self._periods = Periods(experiment.algorithm)
@@ -103,19 +105,19 @@ class Player:
         for planned in list(self.waiting):
             if self._passed(planned.start, now - self._healthy, self.step):
                 self._begin(planned)
-        for going in list(self.going):
-            self._note(going)
-            age, steps = time.time() - going.active.since, self.step - going.step
-            if going.planned.lasts and self._passed(going.planned.lasts, age, steps):
-                self._end(going)
+        for begun in list(self.begun):
+            self._record_start(begun)
+            age, steps = time.time() - begun.active.since, self.step - begun.step
+            if begun.planned.lasts and self._passed(begun.planned.lasts, age, steps):
+                self._end(begun)
         if now - self._reported > REPORT_EVERY:
-            self._say("going on")
+            self._log("going on")
         return self._run_goes_on()
 
     def count_packets(self) -> None:
         """Note the packets of the faults that never healed. Call it when the run is over."""
-        for going in self.going:
-            self._update(going, packets=self._packets(going.planned) - going.packets)
+        for begun in self.begun:
+            self._update(begun, packets=self._packets(begun.planned) - begun.packets)
 
     @staticmethod
     def _passed(span: Span, seconds: float, steps: int) -> bool:
@@ -162,12 +164,12 @@ class Player:
 
     def _await_health(self, live: int) -> None:
         nodes, members = range(self.experiment.nodes), self.injector.members
-        in_hand = all(map(self.injector.keeper.holds, nodes))
-        if in_hand:
+        all_have_agents = all(map(self.injector.keeper.has_agent, nodes))
+        if all_have_agents:
             self._on_ready()
-        if self.round and live == len(nodes) and in_hand:
+        if self.round and live == len(nodes) and all_have_agents:
             self._healthy = time.monotonic()
-            self._say(f"all {len(nodes)} nodes are healthy")
+            self._log(f"all {len(nodes)} nodes are healthy")
         elif any(member.state == "exited" for member in members.values()):
             raise RunError("a node or the coordinator ended before the first fault could be made.")
         elif time.monotonic() - self._moved > self.experiment.runtime.start_timeout:
@@ -176,47 +178,47 @@ class Player:
     def _begin(self, planned: Planned) -> None:
         self.waiting.remove(planned)
         packets = self._packets(planned)
-        going = _Going(planned, self.injector.add(planned.fault, "scenario"), self.step, packets)
-        self.going.append(going)
+        begun = _Begun(planned, self.injector.add(planned.fault, "scenario"), self.step, packets)
+        self.begun.append(begun)
         self.injector.tend()
-        self._note(going)
+        self._record_start(begun)
 
-    def _note(self, going: _Going) -> None:
-        fault, active = going.planned.fault, going.active
-        if going.episode is None and active.in_force:
-            going.episode = len(self.episodes)
-            self.episodes.append(episode_of(active, going.planned.max_delivered))
-            self._update(going, sure_start=time.time())
-            self._say(f"{fault.words()} of {fault.target}")
+    def _record_start(self, begun: _Begun) -> None:
+        fault, active = begun.planned.fault, begun.active
+        if begun.episode is None and active.in_force:
+            begun.episode = len(self.episodes)
+            self.episodes.append(episode_of(active, begun.planned.max_delivered))
+            self._update(begun, sure_start=time.time())
+            self._log(f"{fault.words()} of {fault.target}")
 
-    def _end(self, going: _Going) -> None:
-        self.going.remove(going)
-        packets, healing = self._packets(going.planned) - going.packets, time.time()
-        self.injector.heal([going.active])
+    def _end(self, begun: _Begun) -> None:
+        self.begun.remove(begun)
+        packets, healing = self._packets(begun.planned) - begun.packets, time.time()
+        self.injector.heal([begun.active])
         self.injector.tend()
-        self._update(going, packets=packets, sure_end=healing, end_time=time.time())
+        self._update(begun, packets=packets, sure_end=healing, end_time=time.time())
         self._moved = time.monotonic()
-        self._say(f"healed {going.planned.fault.words()} of {going.planned.fault.target}")
+        self._log(f"healed {begun.planned.fault.words()} of {begun.planned.fault.target}")
 
     def _packets(self, planned: Planned) -> int:
         return self.injector.keeper.packets(planned.fault.links)
 
-    def _update(self, going: _Going, **changes: float) -> None:
-        if going.episode is not None:
-            self.episodes[going.episode] = replace(self.episodes[going.episode], **changes)  # type: ignore[arg-type]
+    def _update(self, begun: _Begun, **changes: float) -> None:
+        if begun.episode is not None:
+            self.episodes[begun.episode] = replace(self.episodes[begun.episode], **changes)  # type: ignore[arg-type]
             write_timeline(self._folder, self.episodes)
 
     def _run_goes_on(self) -> bool:
-        by_clock = [it for it in self.going if it.planned.lasts and not it.planned.lasts.in_steps]
-        if self.step < self.experiment.last_step and any(it.active.containers for it in by_clock):
+        timed = [it for it in self.begun if it.planned.lasts and not it.planned.lasts.in_steps]
+        if self.step < self.experiment.last_step and any(it.active.containers for it in timed):
             return True
         if time.monotonic() - self._moved > GIVE_UP + self.experiment.runtime.pace:
-            self._say(f"no round has ended for {GIVE_UP} s; giving up")
+            self._log(f"no round has ended for {GIVE_UP} s; giving up")
             return False
-        going = ("running", "restarting")
+        alive = ("running", "restarting")
         members = self.injector.members
-        return any(isinstance(name, int) and it.state in going for name, it in members.items())
+        return any(isinstance(name, int) and it.state in alive for name, it in members.items())
 
-    def _say(self, text: str) -> None:
+    def _log(self, text: str) -> None:
         self._reported = time.monotonic()
         log.info("step %d of %s: %s", self.step, self.experiment.steps, text)

@@ -73,7 +73,7 @@ def judge(
     checks = [
         *(took_effect(record, episode) for episode in record.episodes),
         *all_were_made(record, len(scenario.plan)),
-        only_there(record, expect.delivered_elsewhere),
+        other_links_delivered(record, expect.delivered_elsewhere),
         rounds_went_on(record, expect.longest_stall),
         consensus_came_back(record, undisturbed, expect.recovery_steps, expect.consensus_factor),
         logged_loss_is_near(record, undisturbed, expect.result_within)
@@ -98,17 +98,17 @@ def took_effect(record: Record, episode: Episode) -> Check:
         return Check(name, False, "no round ended after it began")
     if episode.containers:
         found = [_was_silent(record, episode, each) for each in episode.containers]
-        return Check(name, all(bit for bit, _ in found), "; ".join(words for _, words in found))
+        return Check(name, all(ok for ok, _ in found), "; ".join(words for _, words in found))
     # Nodes are up to a round apart, so the rounds at the edges are in doubt.
     first, end = record.round_at(episode.sure_start) + 2, record.round_at(episode.sure_end) - 1
     links = analysis.delivery(record.run, first, max(first, end))
-    struck = [links[link] for sender, to in episode.links if (link := (sender, to)) in links]
+    affected = [links[link] for sender, to in episode.links if (link := (sender, to)) in links]
     if all(receiver == BARRIER for _, receiver in episode.links):
         figure = f"{episode.packets:,} packets met its rules (at least 1)"
         return Check(name, episode.packets > 0, figure, episode.packets, 1)
-    if not (expected := sum(link.expected for link in struck)):
+    if not (expected := sum(link.expected for link in affected)):
         return Check(name, False, "no message was due on its links while it lasted")
-    share, limit = sum(link.heard for link in struck) / expected, episode.max_delivered
+    share, limit = sum(link.heard for link in affected) / expected, episode.max_delivered
     figure = f"{share:.1%} of {expected:,} messages delivered"
     if limit is None:
         figure += f"; {episode.packets:,} packets met its rules (at least 1)"
@@ -141,7 +141,7 @@ def _was_silent(record: Record, episode: Episode, name: int | str) -> tuple[bool
     return True, f"{who} ran no round for {np.diff(around).max(initial=0):.1f} s"
 
 
-def only_there(record: Record, limit: float) -> Check:
+def other_links_delivered(record: Record, limit: float) -> Check:
     """Check each link's delivery over all the rounds in which no fault touched that link."""
     name, spans = "other links were left alone", []
     for episode in record.episodes:
@@ -181,8 +181,8 @@ def rounds_went_on(record: Record, limit: float) -> Check:
             away += np.diff(times.clip(episode.start_time, episode.end_time))
     stall = float((gaps - away).max(initial=0))
     if record.self_paced:  # One side of a partition must not hide that the other stood still.
-        struck = {name for episode in record.episodes for name in episode.containers}
-        for node in set(record.survivors) - struck:
+        affected = {name for episode in record.episodes for name in episode.containers}
+        for node in set(record.survivors) - affected:
             own = np.concatenate([[], *(it.times() for it in record.run.segments(node))])
             stall = max(stall, float(np.diff(own).max(initial=0)))
     figure = f"{len(times):,} rounds; the longest stall was {stall:.1f} s (at most {limit:g})"

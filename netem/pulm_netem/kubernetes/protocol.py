@@ -47,7 +47,7 @@ class Answer(BaseModel):
     error: str | None = None
 
 
-class Line:
+class Connection:
     """One end of the TCP connection between a sidecar and the service."""
 
     def __init__(self, connection: socket.socket) -> None:
@@ -71,7 +71,7 @@ class Line:
             raise RunError("the other end has gone") from None
 
     @property
-    def is_quiet(self) -> bool:
+    def is_open(self) -> bool:
         """Return whether the connection is open and idle.
 
         A sidecar sends only replies, so a readable socket between orders means that the sidecar has
