@@ -1,5 +1,8 @@
 """Kernels that have only some of the modules."""
 
+import subprocess
+import sys
+from contextlib import closing
 from functools import partial
 
 import pytest
@@ -7,6 +10,9 @@ import pytest
 from pulm import load_experiment
 from pulm.errors import InputError, RunError
 from pulm_cli.doctor import probe_backend
+from pulm_netem.kubernetes.pods import Pods
+from pulm_netem.kubernetes.protocol import Hello
+from pulm_netem.kubernetes.sidecar import connect
 from pulm_netem.plans.faults import Fault
 from pulm_netem.plans.targets import Topology
 from pulm_netem.platform import GET_IFB, GET_NETEM, GET_NFTABLES, KernelPlatform, Member
@@ -80,6 +86,26 @@ def test_cuts_need_no_numgen_and_random_loss_is_refused_by_name_without_it(lacki
             with pytest.raises(InputError, match="loss 10% needs nft_numgen"):
                 service.answer({"add": [{"kind": "loss", "links": "all", "amount": "10%"}]})
         injector.close()
+
+
+@pytest.mark.root
+@pytest.mark.thorough
+def test_the_service_learns_of_the_kernel_from_a_sidecar_of_this_release_or_the_last():
+    def service(host):
+        return lan.call(host, Pods, lan.address[host], "127.0.0.1", "nftables", "zmq")
+
+    with Lan(range(3)) as lan:
+        pods = service(0)
+        module = sys.executable, "-m", "pulm_netem.kubernetes.sidecar"
+        with subprocess.Popen([*lan.inside(2), *module, lan.address[0], "2", lan.address[2]]) as it:
+            try:
+                assert (pods.backend.name, pods.drops_at_random) == ("nftables", True)
+            finally:
+                it.terminate()
+        pods = service(1)
+        with closing(lan.call(2, connect, lan.address[1])) as earlier:
+            earlier.send(Hello(node=2, address=lan.address[2], passes=["NftBackend"]))
+            assert (pods.backend.name, pods.drops_at_random) == ("nftables", True)
 
 
 def test_the_remedies_name_every_module_and_send_no_mac_to_modprobe():
