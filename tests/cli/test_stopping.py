@@ -156,3 +156,17 @@ def test_summarize_follows_moved_data_and_refuses_other_data_or_settings(tmp_pat
         assert (refused.returncode, said in refused.stderr) == (2, True), refused.stderr
     done = pulm("summarize", "run", "--json", "--set=task.data=moved.csv", cwd=tmp_path)
     assert json.loads(done.stdout) == summary
+
+
+@pytest.mark.thorough
+def test_summarize_without_the_runs_gpu_names_the_setting_that_helps(tmp_path):
+    settings = {"nodes": 2, "steps": 3, "task.model": "mlp", "task.samples": 20}
+    summary = run(load_experiment(None, settings), tmp_path / "run").summary
+    for file in (tmp_path / "run").rglob("experiment.toml"):
+        file.write_text(file.read_text().replace('device = "cpu"', 'device = "cuda:99"'))
+    refused = pulm("summarize", "run", cwd=tmp_path)
+    assert refused.returncode == 2
+    assert "--set task.device=cpu" in refused.stderr
+    assert "moved" not in refused.stderr
+    done = pulm("summarize", "run", "--json", "--set", "task.device=cpu", cwd=tmp_path)
+    assert json.loads(done.stdout) == summary

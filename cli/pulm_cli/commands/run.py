@@ -191,12 +191,13 @@ def _stored(folder: Path, settings: list[str] | None) -> "Experiment":
 
 def _stored_task(folder: Path, settings: list[str] | None) -> "Task":
     from pulm.tasks import build_task
+    from pulm.tasks.base import Unavailable
 
     experiment = _stored(folder, settings)
     try:
         return build_task(experiment)
     except InputError as error:
-        if experiment.task.script:
+        if experiment.task.script or isinstance(error, Unavailable):
             raise
         hint = "If the run's files have moved, say where, as in --set task.data=PATH."
         raise InputError(f"{error}\n{hint}") from None
