@@ -8,7 +8,7 @@ from pulm.errors import Rejected as Rejected
 
 # In every version, a frame from a node begins with the magic, the version, a byte and the node.
 PREFIX = struct.Struct("<4sBBH")
-UNSETTLED = b"talk\0\0\0\0"
+UNKNOWN_EXPERIMENT = b"talk\0\0\0\0"
 """Stands for the experiment of sites, which is not known until they have agreed on their data."""
 PACKET_MARK = 0xA0
 """The upper four bits of the first byte in a packet of readings. All else begins with a P."""

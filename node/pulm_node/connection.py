@@ -14,10 +14,10 @@ import zmq
 from pulm.errors import InputError
 from pulm_coordinator.protocol import MAX_BYTES
 from pulm_net.addresses import Address
-from pulm_net.datagrams.sockets import Ear
+from pulm_net.datagrams.sockets import Receiver
 from pulm_net.faults.rules import RuleFile
-from pulm_net.faults.wrappers import FaultyBarrierLink, FaultyEar, FaultyTransport
-from pulm_net.frames import UNSETTLED
+from pulm_net.faults.wrappers import FaultyBarrierLink, FaultyReceiver, FaultyTransport
+from pulm_net.frames import UNKNOWN_EXPERIMENT
 from pulm_net.keys import COORDINATOR, Socket
 from pulm_net.sockets import DONTWAIT, Dialer, end_context, make_socket, send
 from pulm_net.transport import Transport
@@ -81,12 +81,14 @@ class Connection(Generic[N]):
 
         # A site's datagrams must also reach the sites that do not know the experiment yet.
         identity = inbox.identity
-        identity = identity._replace(experiment=UNSETTLED) if setup.site_tables else identity
+        identity = (
+            identity._replace(experiment=UNKNOWN_EXPERIMENT) if setup.site_tables else identity
+        )
         key = keys.shared if keys else None
         writer = Writer(setup.node, identity, key, runtime.mtu, runtime.expected_loss)
         outlet, reader = endpoints.open_outlet(runtime), Reader(writer, senders, limit)
-        ear = FaultyEar(listener, self._faults) if self._faults else Ear(listener)
-        return Datagrams(ear, outlet, reader, runtime.megabits, inbox.reject)
+        receiver = FaultyReceiver(listener, self._faults) if self._faults else Receiver(listener)
+        return Datagrams(receiver, outlet, reader, runtime.megabits, inbox.reject)
 
     def open_barrier(self, timing: Timing) -> Callable[[bytes], None]:
         assert self.endpoints.coordinator
@@ -145,7 +147,7 @@ class Connection(Generic[N]):
     def _take_answer(self, flags: int) -> bool:
         """Hand the coordinator's next answer to the node. False if none came."""
         assert self._barrier
-        if (faults := self._barrier_faults) and not faults.is_calm():
+        if (faults := self._barrier_faults) and not faults.has_no_faults():
             if (
                 answer := faults.answer(self._receive_answer, 0 if flags else LONGEST_WAIT)
             ) is None:

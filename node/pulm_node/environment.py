@@ -41,7 +41,7 @@ def _settings_variable() -> dict[str, Any]:
     return flat | parse_settings(f"{key}={it}" for key, it in flat.items() if isinstance(it, str))
 
 
-def keeping_step(experiment: Experiment, coordinator: str | None) -> tuple[Experiment, str | None]:
+def choose_sync(experiment: Experiment, coordinator: str | None) -> tuple[Experiment, str | None]:
     """Return the experiment and coordinator to use. With no coordinator, sync is `neighbours`."""
     if not experiment.runtime.has_coordinator:
         return experiment, None

@@ -12,7 +12,7 @@ from pulm_coordinator import protocol
 from pulm_coordinator.protocol import State
 from pulm_coordinator.rounds import Epoch, Position
 from pulm_net import wire
-from pulm_net.frames import UNSETTLED, Identity, Rejected
+from pulm_net.frames import UNKNOWN_EXPERIMENT, Identity, Rejected
 from pulm_node.gossip import Gossip
 from pulm_node.waits import QUIET_SECONDS
 
@@ -155,7 +155,9 @@ class Inbox:
             raise Rejected("unknown_sender", sender)
         if kind == wire.GOSSIP and frame[:4] == wire.SITE_MAGIC:
             self.gossip.receive(sender, stamp.exchange, array.tobytes(), now)
-            if self.identity.experiment == UNSETTLED:  # Otherwise it says nothing about rounds.
+            if (
+                self.identity.experiment == UNKNOWN_EXPERIMENT
+            ):  # Otherwise it says nothing about rounds.
                 peer.heard_at = now
             return
         if bool(stamp.flags & wire.SELF_PACED) != bool(self.window):
@@ -216,7 +218,7 @@ class Inbox:
     def reject(self, rejection: Rejected) -> None:
         """Count a bad frame and, if it shows a mistake in the set-up, name that once."""
         reason, node = rejection.reason, rejection.node
-        if reason == "other_experiment" and self.identity.experiment == UNSETTLED:
+        if reason == "other_experiment" and self.identity.experiment == UNKNOWN_EXPERIMENT:
             return  # That site has agreed on the data before this one.
         self.rejected[reason] += 1
         if (

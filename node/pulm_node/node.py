@@ -19,7 +19,7 @@ from pulm.network import channels
 from pulm.runs.warnings import WarningWriter
 from pulm_coordinator.client import BarrierClient
 from pulm_coordinator.protocol import State
-from pulm_net.frames import UNSETTLED, Identity, Rejected
+from pulm_net.frames import UNKNOWN_EXPERIMENT, Identity, Rejected
 from pulm_net.transport import Transport
 from pulm_node.arrivals import Arrivals
 from pulm_node.engine import Engine
@@ -87,7 +87,10 @@ class GossipNode:
         timetable: Timetable | None = None,
     ) -> None:
         experiment, index, self.clock = setup.experiment, setup.node, links.clock
-        identity, runtime = identity or Identity.of(UNSETTLED, setup.run), experiment.runtime
+        identity, runtime = (
+            identity or Identity.of(UNKNOWN_EXPERIMENT, setup.run),
+            experiment.runtime,
+        )
         (self.channel,) = channels(experiment, [index])
         senders, topics = self.channel.senders, {table.topic for table in setup.site_tables}
         shared = {DATA: setup.data_signature} | (timetable.settings() if timetable else {})

@@ -36,7 +36,7 @@ REASONS = {
     STEPS: "takes no local_steps",
     BITS: "cannot round its messages",
     OVERLAP: "takes no overlap",
-    "task.script": "an own loop averages by pulm",
+    "task.script": "a script averages by pulm",
 }
 # What a rule does not go with. The others need an out-degree, and go with nothing.
 REFUSED = {

@@ -1,7 +1,7 @@
 """Datagram transports by themselves, with no node around them."""
 
 from pulm_net.datagrams.reader import Reader
-from pulm_net.datagrams.sockets import Ear, Group
+from pulm_net.datagrams.sockets import Group, Receiver
 from pulm_net.datagrams.transport import Datagrams
 from pulm_net.datagrams.writer import Writer
 from pulm_net.frames import Identity
@@ -12,7 +12,7 @@ GROUP = "239.255.80.77"
 def member(listener, node, senders, loss=0.1, megabits=100):
     writer = Writer(node, Identity(b"e" * 8, b"r" * 8), b"k" * 32, 1400, loss)
     return Datagrams(
-        Ear(listener), Group(listener, 1), Reader(writer, senders, 10**7), megabits, print
+        Receiver(listener), Group(listener, 1), Reader(writer, senders, 10**7), megabits, print
     )
 
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from pulm_net.addresses import Address
-from pulm_net.datagrams.sockets import Ear, Group, join_group
+from pulm_net.datagrams.sockets import Group, Receiver, join_group
 from pulm_netem.plans.faults import Fault
 from pulm_netem.rules import NftDatagramBackend
 from tests.net.on_a_group import GROUP, frames_until, member
@@ -55,10 +55,10 @@ def test_sending_keeps_its_pace():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts overflows")
 def test_what_overflows_our_buffer_is_counted():
     with with_the_usual_buffer() as listener, closing(Group(listener, 0)) as group:
-        ear = Ear(listener)
+        receiver = Receiver(listener)
         for _ in range(500):
             group.send(bytes(1300))
-        assert 0 < ear.overflowed() == 500 - len([*ear.datagrams()])
+        assert 0 < receiver.overflowed() == 500 - len([*receiver.datagrams()])
 
 
 @pytest.mark.root

@@ -16,7 +16,7 @@ from pulm_net.addresses import Address, listen
 from pulm_net.faults import emulator
 from pulm_net.faults.emulator import Emulator
 from pulm_net.faults.rules import BARRIER, Impairment, RuleFile
-from pulm_net.faults.wrappers import FaultyEar, FaultyTransport
+from pulm_net.faults.wrappers import FaultyReceiver, FaultyTransport
 from pulm_net.frames import Identity
 from pulm_net.zeromq import ZeroMQ
 from tests.support import wait_for
@@ -145,9 +145,11 @@ def test_a_delayed_datagram_comes_late_though_no_other_follows(tmp_path):
     file = RuleFile.create(tmp_path, 0, nodes=2)
     with closing(socket.socket(type=socket.SOCK_DGRAM)) as listener:
         listener.bind(("127.0.0.1", 0))
-        ear = FaultyEar(listener, file)
+        receiver = FaultyReceiver(listener, file)
         file.write({1: Impairment(delay=0.1)})
         sent = time.monotonic()
         listener.sendto(frame(1, 10), listener.getsockname())
-        assert wait_for(lambda: ear.wait(0.05) or [*ear.datagrams()], "it") == [frame(1, 10)]
+        assert wait_for(lambda: receiver.wait(0.05) or [*receiver.datagrams()], "it") == [
+            frame(1, 10)
+        ]
         assert time.monotonic() - sent >= 0.1

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from pulm_net.addresses import Address
-from pulm_net.datagrams.sockets import Ear, Group, Peers, join_group, listen_at
+from pulm_net.datagrams.sockets import Group, Peers, Receiver, join_group, listen_at
 from tests.net.on_a_group import GROUP, member
 from tests.netem.lan import Lan
 from tests.netem.radio import run_on
@@ -83,12 +83,18 @@ def test_nothing_is_dropped_when_a_full_queue_says_enobufs_and_the_socket_stays_
             stack.enter_context(lan.call(it, join_group, Address(GROUP, 5555), "eth1"))
             for it in (0, 1)
         )
-        group, ear, came = stack.enter_context(closing(lan.call(0, Group, own, 1))), Ear(other), []
+        group, receiver, came = (
+            stack.enter_context(closing(lan.call(0, Group, own, 1))),
+            Receiver(other),
+            [],
+        )
         group.socket.setsockopt(socket.IPPROTO_IP, IP_RECVERR, 1)  # Linux then acts as macOS does.
         for _ in range(100):
             group.send(bytes(1300))
         assert not group.failure
-        wait_for(lambda: came.extend(ear.datagrams()) or len(came) == 100, "all of them", limit=10)
+        wait_for(
+            lambda: came.extend(receiver.datagrams()) or len(came) == 100, "all of them", limit=10
+        )
         assert "dropped 0," not in lan.shell(0, "tc -s qdisc show dev eth1")
 
 
@@ -97,14 +103,16 @@ def test_nothing_for_a_peer_is_dropped_when_a_full_queue_says_enobufs():
     with Lan(range(2)) as lan, ExitStack() as stack:
         lan.shell(0, "tc qdisc add dev eth1 root tbf rate 4mbit burst 3000 limit 6000")
         address = Address(lan.address[1], 5555)
-        ear, came = Ear(stack.enter_context(lan.call(1, listen_at, address))), []
+        receiver, came = Receiver(stack.enter_context(lan.call(1, listen_at, address))), []
         peers = stack.enter_context(closing(lan.call(0, Peers, [address])))
         peers.send(b"so that no other waits for ARP")
-        wait_for(lambda: [*ear.datagrams()], "the first", limit=10)
+        wait_for(lambda: [*receiver.datagrams()], "the first", limit=10)
         peers._known[0][0].setsockopt(socket.IPPROTO_IP, IP_RECVERR, 1)
         for _ in range(100):
             peers.send(bytes(1300))
-        wait_for(lambda: came.extend(ear.datagrams()) or len(came) == 100, "all of them", limit=10)
+        wait_for(
+            lambda: came.extend(receiver.datagrams()) or len(came) == 100, "all of them", limit=10
+        )
         assert "dropped 0," not in lan.shell(0, "tc -s qdisc show dev eth1")
 
 

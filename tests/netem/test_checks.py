@@ -21,7 +21,7 @@ from pulm.simulator import make_agents
 from pulm.tasks import build_task
 from pulm_netem.plans.scenario import load_scenario, shipped
 from pulm_netem.verdicts.checks import (
-    Record,
+    RunWithFaults,
     judge,
     other_links_delivered,
     rounds_went_on,
@@ -102,7 +102,7 @@ def failed(undisturbed):
     """The names of the checks that fail. Replay, the slow one, is only run if asked for."""
 
     def names(run, *episodes, replayed=lambda: 100):
-        verdict = judge(SCENARIO, Record(run, episodes), undisturbed, replayed)
+        verdict = judge(SCENARIO, RunWithFaults(run, episodes), undisturbed, replayed)
         found = [check.name for check in verdict.checks if not check.passed]
         assert verdict.passed == (not found)
         return found
@@ -122,21 +122,21 @@ def test_a_partition_that_never_heals_fails(tmp_path, failed):
 
 
 def test_a_fault_that_did_nothing_fails(sound, failed):
-    assert not took_effect(Record(sound, []), partition(600, 700)).passed
+    assert not took_effect(RunWithFaults(sound, []), partition(600, 700)).passed
     mild = episode("delay", 600, 700, links=[list(INSIDE)])
-    assert took_effect(Record(sound, []), replace(mild, packets=70)).passed
-    assert not took_effect(Record(sound, []), mild).passed
+    assert took_effect(RunWithFaults(sound, []), replace(mild, packets=70)).passed
+    assert not took_effect(RunWithFaults(sound, []), mild).passed
 
 
 def test_a_fault_that_was_never_made_fails(sound, failed):
     assert "every fault was made" in failed(sound)
-    late = Record(sound, [partition(2000, 2100)])
+    late = RunWithFaults(sound, [partition(2000, 2100)])
     assert not took_effect(late, late.episodes[0]).passed
 
 
 @pytest.mark.parametrize("name", [2, "coordinator"])
 def test_a_container_that_ran_on_through_its_fault_fails(sound, name):
-    check = took_effect(Record(sound, []), episode("pause", 600, 700, containers=[name]))
+    check = took_effect(RunWithFaults(sound, []), episode("pause", 600, 700, containers=[name]))
     assert not check.passed
     assert "ran 100 rounds" in check.figure
 
@@ -148,7 +148,9 @@ def test_a_fault_that_spread_to_another_link_fails(tmp_path, failed):
 
 def test_other_links_do_not_pass_when_nothing_was_measured(sound):
     everywhere = [[sender, receiver] for sender in range(6) for receiver in range(6)]
-    check = other_links_delivered(Record(sound, [episode("loss", 0, None, links=everywhere)]), 0.95)
+    check = other_links_delivered(
+        RunWithFaults(sound, [episode("loss", 0, None, links=everywhere)]), 0.95
+    )
     assert not check.passed
     assert "nothing was measured" in check.figure
 
@@ -160,20 +162,20 @@ def test_a_shipped_scenario_leaves_links_to_measure_even_if_nothing_heals(name, 
         assert planned.start.in_steps
         first = planned.start.amount * scenario.experiment.algorithm.rounds_in(0)
         episodes.append(episode("kill", first, None, containers=list(range(6))))
-    assert other_links_delivered(Record(sound, episodes), 0.95).value is not None
+    assert other_links_delivered(RunWithFaults(sound, episodes), 0.95).value is not None
 
 
 def test_a_stall_fails_unless_the_coordinator_was_away(tmp_path, failed):
     run = write_run(tmp_path, split(), stalls={600: 20})
     assert failed(run, partition()) == ["rounds went on"]
     away = episode("kill", 600, 795, containers=["coordinator"])
-    assert rounds_went_on(Record(run, [away]), 15).passed
-    assert took_effect(Record(run, []), away).passed
+    assert rounds_went_on(RunWithFaults(run, [away]), 15).passed
+    assert took_effect(RunWithFaults(run, []), away).passed
     # A node that was only slow was not killed.
-    assert not took_effect(Record(run, []), replace(away, containers=[2])).passed
-    assert took_effect(Record(run, []), replace(away, kind="pause", containers=[2])).passed
+    assert not took_effect(RunWithFaults(run, []), replace(away, containers=[2])).passed
+    assert took_effect(RunWithFaults(run, []), replace(away, kind="pause", containers=[2])).passed
     (run.node(3) / "parameters.npy").unlink()
-    assert not rounds_went_on(Record(run, [away]), 15).passed
+    assert not rounds_went_on(RunWithFaults(run, [away]), 15).passed
 
 
 def test_a_fault_that_leaves_no_time_to_recover_fails(sound, failed):
@@ -194,7 +196,7 @@ def test_a_wrong_result_fails_and_so_does_its_replay(tmp_path, failed):
 
 def test_the_timeline_and_the_verdict_are_read_as_they_were_written(sound, undisturbed, tmp_path):
     assert (read_timeline(tmp_path), read_verdict(tmp_path)) == ([], None)
-    found = Record(sound, [partition()])
+    found = RunWithFaults(sound, [partition()])
     verdict = judge(SCENARIO, found, undisturbed, lambda: 100)
     write_timeline(tmp_path, found.episodes)
     write_verdict(tmp_path, verdict)
@@ -233,7 +235,7 @@ def test_a_script_passes_only_on_what_was_measured(
 ):
     run = as_script(sound, tmp_path / "run", **both, **disturbed)
     calm = as_script(undisturbed, tmp_path / "calm", **both)
-    verdict = judge(SCENARIO, Record(run, [partition()]), calm, pytest.fail)
+    verdict = judge(SCENARIO, RunWithFaults(run, [partition()]), calm, pytest.fail)
     assert [check.name for check in verdict.checks if check.passed is False] == failing
     assert [check.name for check in verdict.checks if check.passed is None] == ["replay matches"]
     assert verdict.passed == (not failing)

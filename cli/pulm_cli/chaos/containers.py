@@ -30,7 +30,7 @@ from pulm_netem.plans.faults import COORDINATOR, NETEM
 from pulm_netem.plans.scenario import Scenario
 from pulm_netem.service.player import READY, TIMELINE_FOLDER
 from pulm_netem.verdicts import timeline
-from pulm_netem.verdicts.checks import Record
+from pulm_netem.verdicts.checks import RunWithFaults
 from pulm_netem.verdicts.verdict import Verdict
 
 LOG = "cluster.log"
@@ -127,7 +127,7 @@ def _play(engine: Engine, compose: Compose, run: RunFolder) -> None:
         raise RunError(f"the scenario could not be played. See {run.path / LOG}.{causes}")
 
 
-def _collect(engine: Engine, compose: Compose, run: RunFolder) -> Record:
+def _collect(engine: Engine, compose: Compose, run: RunFolder) -> RunWithFaults:
     """Copy the nodes' folders, the timeline and the logs out of the cluster."""
     members = survey(engine, compose.project)
     if any(isinstance(name, int) and member.up for name, member in members.items()):
@@ -138,7 +138,7 @@ def _collect(engine: Engine, compose: Compose, run: RunFolder) -> Record:
     if NETEM in members:
         path = str(TIMELINE_FOLDER / timeline.NAME)
         _copy(engine, members[NETEM].id, path, run.path, f"({timeline.NAME})")
-    record = Record(run, timeline.read_timeline(run.path))
+    record = RunWithFaults(run, timeline.read_timeline(run.path))
     timeline.write_timeline(run.path, record.episodes)
     return record
 

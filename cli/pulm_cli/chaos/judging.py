@@ -10,7 +10,7 @@ from pulm.runs.folder import RunFolder
 from pulm.runs.summary import conclude
 from pulm.tasks.base import Task
 from pulm_netem.plans.scenario import Scenario
-from pulm_netem.verdicts.checks import Record, judge
+from pulm_netem.verdicts.checks import RunWithFaults, judge
 from pulm_netem.verdicts.verdict import Verdict, write_verdict
 
 UNDISTURBED = "undisturbed"
@@ -29,7 +29,7 @@ def with_steps_of_script(scenario: Scenario, undisturbed: RunFolder) -> Scenario
 
 def give_verdict(
     scenario: Scenario,
-    record: Record,
+    record: RunWithFaults,
     task: Task | None,
     seconds: float,
     replay: Callable[[], int],

@@ -15,7 +15,7 @@ from pulm_cli import launcher, scripts
 from pulm_cli.chaos.judging import UNDISTURBED, give_verdict, say, with_steps_of_script
 from pulm_netem.local.processes import FAULTS_BY, differences
 from pulm_netem.plans.scenario import Scenario
-from pulm_netem.verdicts.checks import Record
+from pulm_netem.verdicts.checks import RunWithFaults
 from pulm_netem.verdicts.timeline import read_timeline
 from pulm_netem.verdicts.verdict import Verdict
 
@@ -44,7 +44,7 @@ def run_scenario(scenario: Scenario, out: Path | None) -> Verdict:
             raise
         except RunError as error:
             raise RunError(f"the scenario could not be played: {error} See {run.path}.") from None
-        record, seconds = Record(run, read_timeline(run.path)), time.monotonic() - began
+        record, seconds = RunWithFaults(run, read_timeline(run.path)), time.monotonic() - began
         unlike = differences([it.fault for it in scenario.plan], experiment.runtime.transport)
         how = FAULTS_BY, unlike
         return give_verdict(scenario, record, task, seconds, lambda: replay(run, task), *how)

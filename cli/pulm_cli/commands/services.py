@@ -98,11 +98,11 @@ def node(
     from pulm_net.addresses import METRICS_PORT, Address
     from pulm_net.process import prepare_service
     from pulm_node.endpoints import find_endpoints
-    from pulm_node.environment import folder_name, keeping_step
+    from pulm_node.environment import choose_sync, folder_name
     from pulm_node.service import run_node
 
     prepare_service()
-    chosen, coordinator = keeping_step(service_experiment(experiment, settings), coordinator)
+    chosen, coordinator = choose_sync(service_experiment(experiment, settings), coordinator)
     if not coordinator:
         why = f'with runtime.sync = "{chosen.runtime.sync}", which needs no coordinator.'
         warn_unused(typed_flags(context, "coordinator"), why)

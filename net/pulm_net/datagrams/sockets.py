@@ -112,7 +112,7 @@ def _socket(buffer: int) -> socket.socket:
     return made
 
 
-class Ear:
+class Receiver:
     """Reads datagrams from a listening socket without blocking, and counts buffer overflows."""
 
     def __init__(self, listener: socket.socket) -> None:

@@ -9,7 +9,7 @@ from pulm.errors import InputError
 from pulm_net.datagrams.format import IP_AND_UDP
 from pulm_net.datagrams.reader import Assembly, Reader
 from pulm_net.datagrams.reception import Reception
-from pulm_net.datagrams.sockets import Ear, Group, Peers
+from pulm_net.datagrams.sockets import Group, Peers, Receiver
 from pulm_net.frames import Rejected
 
 QUEUE = 256  # frames: of our own, and of each sender's
@@ -24,14 +24,14 @@ class Datagrams:
 
     def __init__(
         self,
-        ear: Ear,
+        receiver: Receiver,
         outlet: Group | Peers,
         reader: Reader,
         megabits: float,
         reject: Callable[[Rejected], None],
     ) -> None:
-        self.ear, self.outlet, self.reader, self.writer = ear, outlet, reader, reader.own
-        self.reception = Reception(reader.links, self.writer.loss, self.ear.granted)
+        self.receiver, self.outlet, self.reader, self.writer = receiver, outlet, reader, reader.own
+        self.reception = Reception(reader.links, self.writer.loss, self.receiver.granted)
         self.capacity, self.bytes_sent = QUEUE * len(reader.links), 0
         self._reject, self._byte_seconds = reject, 8e-6 * outlet.copies / megabits
         self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
@@ -87,9 +87,9 @@ class Datagrams:
     def _listen(self) -> None:
         put, incoming, looked = self.reader.put, self._incoming, time.monotonic()
         while not self._closed:
-            self.ear.wait(0.1)
+            self.receiver.wait(0.1)
             now = time.monotonic()
-            for datagram in self.ear.datagrams():
+            for datagram in self.receiver.datagrams():
                 try:
                     if (whole := put(datagram, now)) and incoming.qsize() < self.capacity:
                         incoming.put(whole)
@@ -99,7 +99,7 @@ class Datagrams:
                     self._index_conflict = error
             if now - looked >= MEASURE_EVERY:
                 looked = now
-                self.reception.update(self.ear.overflowed(), now)
+                self.reception.update(self.receiver.overflowed(), now)
                 if failure := self.outlet.failure:
                     self.outlet.failure = ""
                     self.reception.warn(failure, now)
@@ -112,4 +112,4 @@ class Datagrams:
         self._sender.join()
         self._receiver.join()
         self.outlet.close()
-        self.ear.listener.close()
+        self.receiver.listener.close()

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from pulm_net.datagrams.sockets import Ear
+from pulm_net.datagrams.sockets import Receiver
 from pulm_net.faults.emulator import Emulator, Packet
 from pulm_net.faults.rules import BARRIER, Impairment, RuleFile
 from pulm_net.frames import sender_of
@@ -21,7 +21,7 @@ class FaultyLinks:
         self.rules: dict[int, Impairment] = {}
         self.emulator = Emulator(ordered)
 
-    def is_calm(self) -> bool:
+    def has_no_faults(self) -> bool:
         """Follow the file. Return True if no link has a rule, and no packet is held back."""
         if self._changes[0] != self._seen:
             self._seen, before = self._changes[0], self.rules
@@ -50,14 +50,14 @@ class FaultyLinks:
         while not (due := self.emulator.take(time.monotonic())):
             if (packet := receive(self.wait_limit(seconds))) is None:
                 return self.emulator.take(time.monotonic())
-            self.is_calm()
+            self.has_no_faults()
             self.put(sender(packet), packet)
             seconds = deadline - time.monotonic()
         return due
 
     def passed(self, packets: Iterable[bytes]) -> Iterator[bytes]:
         """Take these packets in, and yield all that are due."""
-        if self.is_calm():
+        if self.has_no_faults():
             yield from packets
             return
         for packet in packets:
@@ -78,7 +78,7 @@ class FaultyTransport:
         self._touched: set[int] = set()  # the senders that have had a rule since that call
 
     def receive(self, seconds: float) -> Packet | None:
-        if self._links.is_calm():
+        if self._links.has_no_faults():
             return self._inner.receive(seconds)
         self._touched.update(self._links.rules)
         if not (due := self._links.next(self._inner.receive, seconds)):
@@ -88,7 +88,7 @@ class FaultyTransport:
 
     def received(self) -> dict[int, int]:
         """Count only the bytes that have passed the rules, or a cut link would seem only slow."""
-        self._links.is_calm()
+        self._links.has_no_faults()
         shown, touched = Counter[int](), self._touched | self._links.rules.keys()
         for sender, real in self._inner.received().items():
             real_before, ours = self._counts.get(sender, (0, 0))
@@ -102,7 +102,7 @@ class FaultyTransport:
         return shown
 
 
-class FaultyEar(Ear):
+class FaultyReceiver(Receiver):
     """Applies the rules to each datagram, so that parity meets the loss as on a real link."""
 
     def __init__(self, listener: socket.socket, file: RuleFile) -> None:
@@ -143,12 +143,12 @@ class FaultyBarrierLink:
     def __init__(self, file: RuleFile) -> None:
         self._links = FaultyLinks(file, ordered=True)
 
-    def is_calm(self) -> bool:
+    def has_no_faults(self) -> bool:
         links = self._links
-        return links.is_calm() or not (BARRIER in links.rules or links.emulator.held)
+        return links.has_no_faults() or not (BARRIER in links.rules or links.emulator.held)
 
     def is_cut(self) -> bool:
-        return not self.is_calm() and self._links.rules.get(BARRIER, Impairment()).loss == 1
+        return not self.has_no_faults() and self._links.rules.get(BARRIER, Impairment()).loss == 1
 
     def answer(self, receive: Callable[[float], Packet | None], seconds: float) -> bytes | None:
         due = self._links.next(receive, seconds, lambda _: BARRIER)

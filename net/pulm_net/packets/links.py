@@ -8,7 +8,7 @@ from typing import Protocol
 
 from pulm.errors import InputError
 from pulm_net.datagrams.format import IP_AND_UDP
-from pulm_net.datagrams.sockets import Ear, Group, Peers
+from pulm_net.datagrams.sockets import Group, Peers, Receiver
 from pulm_net.sockets import end_context
 from pulm_net.zeromq import ZeroMQ
 
@@ -68,7 +68,7 @@ class DatagramLink(Link):
     overhead = IP_AND_UDP + ETHERNET
 
     def __init__(self, mtu: int, listener: socket.socket, outlet: Group | Peers) -> None:
-        self._mtu, self._ear, self._outlet = mtu, Ear(listener), outlet
+        self._mtu, self._ear, self._outlet = mtu, Receiver(listener), outlet
         self.copies = max(1, outlet.copies)
         self.tend(())
 

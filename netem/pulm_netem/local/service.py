@@ -23,7 +23,7 @@ from pulm_netem.service.control import Listener, Request
 from pulm_netem.service.injector import Active, Injector
 from pulm_netem.service.main import TICK, Service
 from pulm_netem.service.player import Player, episode_of
-from pulm_netem.verdicts.checks import Record
+from pulm_netem.verdicts.checks import RunWithFaults
 from pulm_netem.verdicts.timeline import Episode, read_timeline, write_timeline
 
 MOST_EPISODES = 1000
@@ -111,4 +111,4 @@ class LocalService:
             if self._player:
                 self._player.count_packets()
             if episodes := self._player.episodes if self._player else self._healed:
-                write_timeline(self._run.path, Record(self._run, episodes).episodes)
+                write_timeline(self._run.path, RunWithFaults(self._run, episodes).episodes)

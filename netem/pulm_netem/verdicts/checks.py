@@ -23,7 +23,7 @@ NEAR = "result is near the undisturbed one"
 NO_REPLAY = Check("replay matches", None, "pulm cannot recompute what a script computed")
 
 
-class Record:
+class RunWithFaults:
     """A run and its faults, on one axis of rounds."""
 
     def __init__(self, run: RunFolder, episodes: Sequence[Episode]) -> None:
@@ -63,7 +63,7 @@ class Record:
 
 
 def judge(
-    scenario: Scenario, record: Record, undisturbed: RunFolder, replay: Callable[[], int]
+    scenario: Scenario, record: RunWithFaults, undisturbed: RunFolder, replay: Callable[[], int]
 ) -> Verdict:
     """Run all checks of a scenario.
 
@@ -85,14 +85,14 @@ def judge(
     return Verdict(scenario.name, passed, checks, str(record.run.path))
 
 
-def all_were_made(record: Record, planned: int) -> list[Check]:
+def all_were_made(record: RunWithFaults, planned: int) -> list[Check]:
     if (made := len(record.episodes)) == planned:
         return []
     figure = f"only {made} of {planned} came into force before the run ended"
     return [Check("every fault was made", False, figure, made, planned)]
 
 
-def took_effect(record: Record, episode: Episode) -> Check:
+def took_effect(record: RunWithFaults, episode: Episode) -> Check:
     name = f"{episode.fault} of {episode.target} took effect"
     if episode.start_round >= len(record.times):
         return Check(name, False, "no round ended after it began")
@@ -116,7 +116,7 @@ def took_effect(record: Record, episode: Episode) -> Check:
     return Check(name, share <= limit, f"{figure} (at most {limit:.0%})", share, limit)
 
 
-def _was_silent(record: Record, episode: Episode, name: int | str) -> tuple[bool, str]:
+def _was_silent(record: RunWithFaults, episode: Episode, name: int | str) -> tuple[bool, str]:
     """Return whether the container ran no rounds during the fault, and the evidence in words."""
     times, who = record.times, "the cluster"
     segments = record.run.segments(name) if isinstance(name, int) else []
@@ -141,7 +141,7 @@ def _was_silent(record: Record, episode: Episode, name: int | str) -> tuple[bool
     return True, f"{who} ran no round for {np.diff(around).max(initial=0):.1f} s"
 
 
-def other_links_delivered(record: Record, limit: float) -> Check:
+def other_links_delivered(record: RunWithFaults, limit: float) -> Check:
     """Check each link's delivery over all the rounds in which no fault touched that link."""
     name, spans = "other links were left alone", []
     for episode in record.episodes:
@@ -168,7 +168,7 @@ def other_links_delivered(record: Record, limit: float) -> Check:
     )
 
 
-def rounds_went_on(record: Record, limit: float) -> Check:
+def rounds_went_on(record: RunWithFaults, limit: float) -> Check:
     name, times = "rounds went on", record.times[record.times > 0]
     unfinished = [node for node in record.survivors if record.run.parameters(node) is None]
     if unfinished or not record.survivors:
@@ -189,7 +189,9 @@ def rounds_went_on(record: Record, limit: float) -> Check:
     return Check(name, stall <= limit, figure, stall, limit)
 
 
-def consensus_came_back(record: Record, undisturbed: RunFolder, steps: int, factor: float) -> Check:
+def consensus_came_back(
+    record: RunWithFaults, undisturbed: RunFolder, steps: int, factor: float
+) -> Check:
     """Check that the nodes agree again, from `steps` after the last fault to the end.
 
     The consensus error may be `factor` times the undisturbed run's worst since the first fault.
@@ -231,7 +233,7 @@ def result_is_near(run: RunFolder, undisturbed: RunFolder, limit: float) -> Chec
     return Check(name, gap <= limit, f"{figure} (at most {limit:+.2%})", gap, limit)
 
 
-def logged_loss_is_near(record: Record, undisturbed: RunFolder, limit: float) -> Check:
+def logged_loss_is_near(record: RunWithFaults, undisturbed: RunFolder, limit: float) -> Check:
     """Compare the two runs' logged losses over the last tenth of the steps.
 
     One batch's loss would be too noisy.

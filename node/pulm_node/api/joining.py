@@ -17,7 +17,7 @@ from pulm_node.api.script import check_suits_a_script
 from pulm_node.api.session import Session
 from pulm_node.api.short_errors import ShortErrors
 from pulm_node.endpoints import find_endpoints
-from pulm_node.environment import keeping_step
+from pulm_node.environment import choose_sync
 from pulm_node.journal import claim_folder
 
 log = logging.getLogger("pulm")
@@ -82,7 +82,7 @@ def join(
         variables.check_alone("join", index, coordinator)
         return Cluster(0, 1, None)
     ShortErrors()
-    experiment, coordinator = keeping_step(
+    experiment, coordinator = choose_sync(
         variables.on_launchers_link(loaded), coordinator or environment.get("PULM_COORDINATOR")
     )
     check_suits_a_script(experiment)

@@ -28,7 +28,7 @@ def check_suits_a_script(experiment: Experiment) -> None:
     rule = algorithm.rule
     if algorithm.replaces_pulm and (rule.averages or not rule.takes_local_steps):
         raise InputError(
-            f"an own loop averages by pulm, and trains by a rule that takes local steps, which "
+            f"a script averages by pulm, and trains by a rule that takes local steps, which "
             f"{algorithm.name} is not. Remove algorithm.name."
         )
     check_no_faulty_or_ignored(experiment)
