@@ -32,21 +32,21 @@ ROWS = {
     "rounds_per_second": ("rounds a second", "{:,.0f}", ""),
     "links_down_share": ("links down", "{:.2%}", "of the time, in the simulated network"),
     "dropped_share": ("dropped", "{:.2%}", "of the messages sent, by the simulated network"),
-    "delivered_share": ("delivered", "{:.2%}", "of those that the simulated network let through"),
-    "late_share": ("late", "{:.2%}", "of those missed their round, or never came"),
+    "delivered_share": ("delivered", "{:.2%}", "of the messages that it let through came in time"),
+    "late_share": ("late", "{:.2%}", "of them missed their round, or never came"),
     "loss": ("loss", "{:.6g}", "of the nodes' mean model"),
-    "gradient_norm": ("gradient norm", "{:.2e}", ""),
+    "gradient_norm": ("gradient norm", "{:.2e}", "of that loss; it is 0 at the optimum"),
     "accuracy": ("accuracy", "{:.2%}", ""),
     "guess_accuracy": ("by guessing", "{:.2%}", "always the commonest class"),
     "rmse": ("error", "{:,.4g}", "the root of the mean square, in the label's units"),
     "guess_rmse": ("by guessing", "{:,.4g}", "always the mean"),
     "r2": ("R²", "{:.4f}", ""),
-    "consensus_error": ("consensus error", "{:.2e}", "how far the nodes' models are apart"),
+    "consensus_error": ("consensus error", "{:.2e}", "how far apart the nodes are; 0 if all agree"),
     "average_error": ("average error", "{:.2e}", "how far the nodes are from the true average"),
     "certificate": (
         "certificate",
         "{:.2e}",
-        "bounds the relative error of the last averaging, if all senders are honest",
+        "the nodes' own bound on that error, if all senders are honest",
     ),
     "updates": ("sparse updates", "{:,}", "made by all nodes together"),
     "updates_lacking": ("lacking", "{:,}", "of those, on the node that lacks most"),
@@ -55,6 +55,8 @@ ROWS = {
 SPARSE_ROWS = {
     "certificate": ("certificate", "{:.2%}", "the most that a node lacks of the updates")
 }
+# A blank line comes before the first row that a summary has of the network, and of the result.
+FIRST_OF_GROUP = ("links_down_share", "loss")
 LAST_LOGGED = "the mean of what the nodes logged last"
 # What reads otherwise for a script, whose model and data we never see.
 SCRIPT_ROWS = ROWS | {
@@ -67,23 +69,51 @@ SCRIPT_ROWS = ROWS | {
 
 
 def _rows_of(summary: Mapping[str, Any]) -> dict[str, tuple[str, str, str]]:
+    """Return the rows that suit this kind of run. The certificate means something else in each."""
     rows = SCRIPT_ROWS if summary.get("script") else ROWS
-    return rows | SPARSE_ROWS if "updates" in summary else rows
+    if "updates" in summary:
+        return rows | SPARSE_ROWS
+    if summary.get("average_error") is not None:
+        return rows
+    if tolerance := summary.get("tolerance"):
+        meaning = f"how far training is from its end, which needs {tolerance:g} or less"
+        return rows | {"certificate": ("certificate", "{:.2e}", meaning)}
+    # It bounds only the last step's average of the gradients, which training does not need exact.
+    return {key: row for key, row in rows.items() if key != "certificate"}
 
 
 def summary_lines(summary: Mapping[str, Any], folder: Path, brief: bool = False) -> list[str]:
     """Return the summary for a terminal. A `brief` one leaves out the network's figures."""
     if brief:
         summary = {key: it for key, it in summary.items() if key in BRIEF or key not in ROWS}
-    meanings = {name: meaning for name, _, meaning in _rows_of(summary).values()}
+    described = _rows_of(summary)
+    meanings = {name: meaning for name, _, meaning in described.values()}
     if count := summary.get("test_samples"):
         which = "held-out" if summary.get("held_out") else "training"
         meanings |= {"accuracy": f"on {count:,} {which} samples"}
         meanings["error"] += f", on {count:,} {which} samples"
         meanings["by guessing"] = ROWS["guess_rmse" if "rmse" in summary else "guess_accuracy"][2]
     # A command that ends incomplete says why in its error.
-    rows = [*summary_rows({**summary, "incomplete": None}), ("run folder", str(folder))]
-    return [f"{name:<16} {value:<10} {meanings.get(name, '')}".rstrip() for name, value in rows]
+    rows = summary_rows({**summary, "incomplete": None})
+    if _has_all_data(summary):
+        rows.append(("result", f"{'complete':<10} it holds the data of every node"))
+    rows.append(("run folder", str(folder)))
+    lines = [f"{name:<16} {value:<10} {meanings.get(name, '')}".rstrip() for name, value in rows]
+    keys, names = [*described], [name for name, _ in rows]
+    for first in () if brief else reversed(FIRST_OF_GROUP):
+        later = {described[key][0] for key in keys[keys.index(first) :]}
+        at = next((at for at, name in enumerate(names) if name in later), 0)
+        if at and lines[at]:
+            lines.insert(at, "")
+    return lines
+
+
+def _has_all_data(summary: Mapping[str, Any]) -> bool:
+    """Return whether the nodes have measured that every node's data is in a finished result."""
+    shares = summary.get("shares") or [None]
+    is_doubtful = any(summary.get(key) for key in ("warnings", "left_out", "stopped"))
+    is_whole = all(it is not None and it >= LOW_SHARE for it in shares)
+    return summary.get("incomplete") == [] and is_whole and not is_doubtful
 
 
 def summary_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from pulm import measures
 from pulm.arrays import Vector
 from pulm.connectivity import disconnection, may_be_disconnected
 from pulm.errors import RunError, name_nodes
+from pulm.experiment import Experiment
 from pulm.files import write_text
 from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
@@ -97,6 +98,11 @@ def _summary(
         else {}
     )
     skipped_steps = ending.skipped_steps if ending else 0
+    apart = _disconnection(run)
+    incomplete = shortfalls(experiment, certificate, measured, updates) if finished else None
+    if incomplete is not None and not (measured or experiment.elastic):
+        incomplete += apart  # Simulated nodes measure no shares, which would show this.
+    warnings = [*_faulty_senders(experiment), *apart, *read_warnings(run, range(experiment.nodes))]
     summary = {
         "version": SUMMARY_VERSION,
         "nodes": experiment.nodes,
@@ -117,11 +123,12 @@ def _summary(
         "consensus_error": finite(consensus_error),
         "average_error": finite(average_error),
         "certificate": certificate,
+        "tolerance": None if experiment.task.script else experiment.algorithm.tolerance,
         "absences": [absence._asdict() for absence in analysis.absences(run)],
         "shares": pooled_shares(experiment.nodes, measured) if measured else None,
-        "incomplete": shortfalls(experiment, certificate, measured, updates) if finished else None,
+        "incomplete": incomplete,
         "contributions": np.max(counts, axis=0).tolist() if counts else None,
-        "warnings": [*_network_warnings(run), *read_warnings(run, range(experiment.nodes))] or None,
+        "warnings": warnings or None,
     }
     if len(experiment.honest) < experiment.nodes:
         summary["left_out"] = sorted({*range(experiment.nodes)} - {*experiment.honest})
@@ -143,18 +150,22 @@ def _summary(
     return summary | _script_figures(run, steps, ending)
 
 
-def _network_warnings(run: RunFolder) -> list[str]:
-    """Return the warnings that follow from the experiment's own links and faulty nodes."""
-    experiment, lines = run.experiment, []
-    if heard := sorted({*experiment.members} - {*experiment.honest}):
-        lines.append(
-            f"The faulty messages of {name_nodes(heard)} were not ignored by all nodes, so a "
-            f"certificate says nothing of this result. Set network.ignore = {heard}."
-        )
-    records = [*analysis.records(run)] if may_be_disconnected(experiment) else []
-    if records and all(record.intervals for record in records):
-        lines += disconnection(experiment, [*map(analysis.senders_in, records)])
-    return lines
+def _faulty_senders(experiment: Experiment) -> list[str]:
+    """Return a warning if the experiment has faulty nodes that some node listens to."""
+    if not (heard := sorted({*experiment.members} - {*experiment.honest})):
+        return []
+    return [
+        f"The faulty messages of {name_nodes(heard)} were not ignored by all nodes, so a "
+        f"certificate says nothing of this result. Set network.ignore = {heard}."
+    ]
+
+
+def _disconnection(run: RunFolder) -> list[str]:
+    """Return a sentence if the experiment's own links do not connect all nodes."""
+    records = [*analysis.records(run)] if may_be_disconnected(run.experiment) else []
+    if not (records and all(record.intervals for record in records)):
+        return []
+    return disconnection(run.experiment, [*map(analysis.senders_in, records)])
 
 
 def _entries_at(run: RunFolder, step: int) -> dict[int, Entry]:

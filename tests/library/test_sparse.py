@@ -237,7 +237,9 @@ def test_a_node_that_cannot_ask_for_repairs_makes_the_run_incomplete(tmp_path):
     result = simulate(load_experiment(None, settings), tmp_path / "alone")
     assert "weights of node 2 lack" in result.summary["incomplete"][0]
     assert result.summary["certificate"] == pytest.approx(1 / 3)
-    assert simulate(load_experiment(None, settings | {"algorithm.repeats": 1}), tmp_path / "b").ok
+    repeated = simulate(load_experiment(None, settings | {"algorithm.repeats": 1}), tmp_path / "b")
+    (cause,) = repeated.summary["incomplete"]  # Node 2 has all updates, but its own reach nobody.
+    assert "not strongly connected" in cause
 
 
 def test_a_run_that_diverges_says_so(tmp_path):

@@ -75,6 +75,35 @@ def test_the_summary_counts_what_the_simulated_network_took(tmp_path):
     assert "stopped" not in screen
 
 
+def test_the_screen_shows_a_certificate_only_where_it_judges_the_result(tmp_path):
+    def screen(name, settings):
+        summary = simulate(load_experiment(None, {"nodes": 3} | settings), tmp_path / name).summary
+        assert summary["certificate"] is not None
+        return "\n".join(summary_lines(summary, tmp_path))
+
+    assert "certificate" not in screen("training", {"steps": 3})
+    assert "bound on that error" in screen("average", {"steps": 3, "algorithm.name": "pulm"})
+    newton = {"steps": 9, "algorithm.name": "pulm-newton", "algorithm.tolerance": 1e-3}
+    assert "which needs 0.001 or less" in screen("newton", newton)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_called_complete"),
+    [
+        ({}, True),
+        ({"shares": None}, False),
+        ({"shares": [1.0, 0.6]}, False),
+        ({"incomplete": ["It has not converged."]}, False),
+        ({"warnings": ["Node 1 is faulty."]}, False),
+    ],
+)
+def test_the_screen_calls_a_result_complete_only_if_that_was_measured(changes, is_called_complete):
+    summary = {"nodes": 2, "steps": 5, "loss": 0.5, "shares": [1.0, 1.0], "incomplete": []}
+    lines = summary_lines(summary | changes, "runs/one")
+    assert any("complete" in line for line in lines) == is_called_complete
+    assert lines[-1] == "run folder       runs/one"
+
+
 def test_the_first_ctrl_c_waits_and_the_second_does_not():
     reached = []
 
