@@ -1,4 +1,4 @@
-# Ten nodes, a barrier, a fault injector and monitoring. See docs/guides/deployment.md.
+# Ten nodes, a barrier, a fault injector and monitoring. See docs/guides/containers.md.
 #
 #   PULM_NODES        how many nodes
 #   PULM_EXPERIMENT   the experiment file; its folder is mounted, so data and models may lie there

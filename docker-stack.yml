@@ -1,4 +1,4 @@
-# The same cluster on a Docker Swarm, encrypted. See docs/guides/deployment.md.
+# The same cluster on a Docker Swarm, encrypted. See docs/guides/containers.md.
 #
 #   PULM_IMAGE        the image, which every host must have or be able to pull
 #   PULM_NODES        how many nodes

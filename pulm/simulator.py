@@ -10,6 +10,7 @@ from pulm.agent import Agent
 from pulm.arrays import Heard
 from pulm.connectivity import check_network
 from pulm.experiment import Experiment, load_experiment
+from pulm.experiment.unused import Case, warn_of_unused
 from pulm.interrupts import deferred_interrupts
 from pulm.machine import node_threads, using_threads
 from pulm.measures import Projector
@@ -43,9 +44,8 @@ def simulate(
     the data. The `pulm` command uses it for its progress bar.
 
     Raises `InputError` if the settings, the data, the model or `out` cannot be used. Raises
-    `RunError` if the run fails, as when it diverges. A run that only misses `algorithm.tolerance`
-    raises nothing, so check `Result.ok`. A network that is not strongly connected only adds a line
-    to `Result.summary["warnings"]`.
+    `RunError` if the run fails, as when it diverges. A run that misses `algorithm.tolerance`, or
+    whose network is not strongly connected, raises nothing, so check `Result.ok`.
 
     Ctrl-C ends the run after the current step. The summary and the model are written, and then
     `KeyboardInterrupt` is raised.
@@ -55,6 +55,17 @@ def simulate(
     check_links_fit(experiment, recorded=True)
     check_network(experiment)
     task = build_task(experiment)
+    warn_of_unused(Case(experiment, "simulate", task.data_kind))
+    return simulate_task(task, out, began, on_start)
+
+
+def simulate_task(
+    task: Task,
+    out: str | Path | None,
+    began: float,
+    on_start: Callable[[RunFolder, Task], None] | None = None,
+) -> Result:
+    """Simulate a task that is built already. The summary counts its seconds from `began`."""
     experiment = task.experiment
     network = channels(experiment, range(experiment.nodes))
     run = RunFolder.create(out, experiment)

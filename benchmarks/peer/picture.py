@@ -1,4 +1,4 @@
-"""The picture at the top of docs/reference/performance.md."""
+"""The picture at the top of docs/reference/measurements.md."""
 
 import math
 import statistics

@@ -115,7 +115,7 @@ def _tcp() -> Finding:
         return Finding("tcp", True, f"a recent kernel, {control}: lost packets are resent quickly")
     remedy = (
         "Where links between machines lose packets, use Linux 6.15 or later, or add `rto_min 5ms` "
-        "to their routes. See docs/guides/chaos.md."
+        "to their routes. See the manual's page on chaos."
     )
     return Finding("tcp", False, f"an older kernel, {control}: a resend can take 200 ms", remedy)
 
@@ -160,7 +160,7 @@ def _kernel(engine: Engine | None) -> Iterator[Finding]:
                 if not engine:
                     yield Finding(name, None, "not tried", "It needs the engine.")
                 elif not has_image(engine):
-                    build = f"It needs the image {image_name()}: run `docker compose build`."
+                    build = f"It needs {image_name()}: in a clone, run `docker compose build`."
                     yield Finding(name, None, "not tried", build)
                 else:
                     yield probe_backend(name, Containers(engine, "pulm-doctor", image_name()))

@@ -12,6 +12,7 @@ from pulm.connectivity import check_network
 from pulm.errors import InputError, PulmError, RunError
 from pulm.experiment import Experiment, load_experiment
 from pulm.experiment.catalog import check_has_a_file
+from pulm.experiment.unused import Case, warn_of_unused
 from pulm.files import cannot_write, locked
 from pulm.loading.hand_over import HandOver, Place
 from pulm.loading.shards import Loader, load_shards
@@ -76,6 +77,7 @@ def run(
     _check_keys(experiment, keys)
     check_has_a_file(experiment.algorithm.name)
     if experiment.task.script:  # Our standard output is kept for the summary.
+        warn_of_unused(Case(experiment, "run"))
         restarts = experiment.runtime.restarts
         result = scripts.launch(
             experiment,
@@ -94,6 +96,7 @@ def run(
         if earlier:
             experiment = read_as_before(experiment, earlier.experiment)
         task = checked_task(experiment, hand_over.load)
+        warn_of_unused(Case(experiment, "run", task.data_kind))
         folder = earlier or RunFolder.create(out, task.experiment)
         if earlier:
             check_continues(earlier.experiment, task.experiment, folder.path)
@@ -113,7 +116,7 @@ def run(
             try:
                 conclude(folder, task, time.monotonic() - began)
             except PulmError as error:  # The checkpoints are saved even without a summary.
-                log.warning("no summary was written: %s", error)
+                log.warning("%s%s", "" if folder.summary() else "no summary was written: ", error)
             raise
         result = conclude(folder, task, time.monotonic() - began)
     if failures:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pulm.errors import InputError, name_nodes
 from pulm.experiment import Experiment, load_experiment
+from pulm.experiment.unused import Case, warn_of_unused
 from pulm.files import locked, write_text
 from pulm.loading.pool import read_sites
 from pulm.runs.folder import SUMMARY, RunFolder, fresh_folder
@@ -106,7 +107,12 @@ def train_here(
                 agreement.experiment = _chosen(agreement, given)
                 agreement.on_scales()
             experiment = agreement.experiment
-        summary = _take_part(exchange, experiment, endpoints, folder, run, began, progress.start)
+
+        def on_start(started: RunFolder, task: Task) -> None:
+            warn_of_unused(Case(experiment, "node", task.data_kind), given)
+            progress.start(started, task)
+
+        summary = _take_part(exchange, experiment, endpoints, folder, run, began, on_start)
     return summary, folder.path
 
 
@@ -128,14 +134,15 @@ def _take_part(
     except KeyboardInterrupt:
         log.info("Stopped. To go on, add to the command: --out %s", shlex.quote(str(folder.path)))
         raise
+    with locked(folder.path, None):  # Nodes on one machine may share the run folder.
+        agent.task.export(agent.x, folder.path)
     own = agent.task.scores(agent.x)
     scores = own and pooled(exchange, own, experiment, endpoints, folder.node(agent.node), run)
-    with locked(folder.path, None):  # Nodes on one machine may share the run folder.
+    with locked(folder.path, None):
         summary = summarize(folder, None, time.monotonic() - began)
         summary |= {"node": agent.node, "steps": agent.step, "certificate": agent.certificate()}
         summary |= {"absences": [it for it in summary["absences"] if it["node"] == agent.node]}
         summary |= {"shares": shares, "incomplete": shortfalls}
-        agent.task.export(agent.x, folder.path)
         if scores:
             scores.save(folder.path)
             summary |= scores.summary()

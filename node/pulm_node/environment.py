@@ -1,6 +1,7 @@
 """The experiment that the PULM_ variables name, for every service and for `join`."""
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Mapping
@@ -11,7 +12,10 @@ from pulm.errors import InputError
 from pulm.experiment import Experiment, load_experiment
 from pulm.experiment.file import dotted, parse_settings, run_name
 from pulm.experiment.toml import read_toml
+from pulm.experiment.unused import chosen_keys
 from pulm.rules import check_runs_on_nodes
+
+log = logging.getLogger("pulm")
 
 
 def service_experiment(path: Path | None, settings: Mapping[str, Any]) -> Experiment:
@@ -47,6 +51,11 @@ def choose_sync(experiment: Experiment, coordinator: str | None) -> tuple[Experi
         return experiment, None
     if coordinator:
         return experiment, coordinator
+    if experiment.runtime.sync == "barrier" and "runtime.sync" in chosen_keys(experiment):
+        log.warning(
+            "Warning: runtime.sync = barrier has no effect without a coordinator's address, so "
+            "this node keeps step with its neighbours. Give --coordinator or PULM_COORDINATOR."
+        )
     runtime = experiment.runtime.model_copy(update={"sync": "neighbours"})
     return experiment.model_copy(update={"runtime": runtime}), None
 

@@ -85,11 +85,13 @@ def from_matrix(matrix: Vector, path: Path, label: str | int | None) -> Source:
             "with the label last or at the position task.label, or an npz file with x and y."
         )
     samples = paired(np.delete(matrix, label, axis=1), matrix[:, label], path)
-    return joined(samples, None, path, f"a matrix with the label in column {label % width}")
+    note = f"{path.name}: a matrix with the label in column {label % width}."
+    return Source(path, samples, format="matrix", notes=[note])
 
 
 def read_npz(folder: "Folder") -> Source:
     files = {re.sub(r"[_-]", "", f.stem.lower()): f for f in folder.files if f.suffix == ".npy"}
+    used: list[object] = []
 
     def pair(part: str) -> Samples | None:
         found = [
@@ -98,6 +100,7 @@ def read_npz(folder: "Folder") -> Source:
         ]
         if not all(found):
             return None
+        used.extend(f[0] for f in found)
         x, y = (parse_npy(folder.read(f[0]), folder.path / f[0]) for f in found)
         return paired(x, y, folder.path)
 
@@ -107,7 +110,12 @@ def read_npz(folder: "Folder") -> Source:
             f"{folder.path} has the arrays {listed([file.stem for file in files.values()])}. "
             "Name them x and y, or x_train, y_train, x_test and y_test."
         )
-    return joined(train, pair("test"), folder.path, "numpy arrays")
+    source = joined(train, pair("test"), folder.path, "numpy arrays")
+    if left_out := [file.stem for file in files.values() if file not in used]:
+        source.notes.append(
+            f"Left out the arrays {listed(left_out)}. A test set needs both x_test and y_test."
+        )
+    return source
 
 
 def read_idx(folder: "Folder") -> Source:

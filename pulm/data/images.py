@@ -48,7 +48,7 @@ def read_images(folder: Folder, size: int | None) -> Source:
     if others := len(folder.files) - len(chosen):
         notes.append(f"Skipped {counted(others, 'file')}: no images, or outside train and test.")
     labels = np.array(list(chosen.values()), object)
-    return Source(folder.path, Samples(features, labels), len(test), notes=notes)
+    return Source(folder.path, Samples(features, labels), len(test), format="images", notes=notes)
 
 
 Labelled = dict[PurePosixPath, str]

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from pulm.arrays import Vector
 from pulm.errors import InputError
+from pulm.experiment.unused import Format
 
 MAX_NUMBERS = 500_000_000
 
@@ -35,9 +36,13 @@ class Source:
     """The number of samples, at the end, that form the data set's own test set."""
     lines: Vector | None = None
     """The line that each sample came from."""
-    sparse: bool = False
-    """Whether it is a LIBSVM file, which does not show trailing features that are always zero."""
+    format: Format = "arrays"
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def sparse(self) -> bool:
+        """Whether it is a LIBSVM file, which does not show trailing features that are all zero."""
+        return self.format == "libsvm"
 
 
 def check_size(count: int, what: object, remedy: str = "Use a part of the data.") -> None:

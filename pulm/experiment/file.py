@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import logging
 import tomllib
 from collections.abc import Callable, Container, Iterable, Mapping
 from pathlib import Path
@@ -25,6 +26,7 @@ from pulm.experiment.task import FILE_FORM, NAMED_DATA
 from pulm.experiment.toml import checked, read_toml
 from pulm.own_code import blamed
 
+log = logging.getLogger("pulm")
 # Where files lie and what computes may differ between the machines of one cluster.
 LOCAL = (
     "network.trace",
@@ -45,6 +47,9 @@ def load_experiment(
     `settings` has dotted keys, as in `{"network.loss": 0.3}`. Paths in it are relative to the
     working directory, and paths in the file are relative to the file. `algorithm.name` may be a
     rule's class, and `network.trace` a networkx graph or an adjacency matrix.
+
+    Raises `InputError` if the file cannot be read, or a setting is unknown, out of its range or at
+    odds with another.
     """
     if path is None:
         return build_experiment({}, Path.cwd(), settings or {})
@@ -145,10 +150,12 @@ def _with_paths(experiment: Experiment, base: Callable[[str], Path]) -> Experime
     task = experiment.task.model_copy(
         update={
             name: getattr(experiment.task.anchored(base(f"task.{name}").absolute()), name)
-            for name in ("data", "files", "model", "script")
+            for name in {"data", "files", "model", "script"} & experiment.task.model_fields_set
         }
     )
     if task.files:  # Messages and reports name the data by its first file.
+        if "data" in task.model_fields_set and task.data not in task.files:
+            log.warning("Warning: task.data has no effect, since task.files takes its place.")
         task = task.model_copy(update={"data": next(filter(None, task.files))})
     network = experiment.network
     if network.trace is not None:

@@ -28,11 +28,6 @@ def with_graph(given: dict[str, Any], folder: Path) -> dict[str, Any]:
     if directed is not None and "nodes" in given:  # As in a run folder, all is filled in.
         return given | {"network": network}
     if directed is None and not is_edge_list(path):
-        if network.get("loss"):
-            _warn(
-                f"network.loss is not used: {path.name} is a trace with rounds, and lists exactly "
-                "the messages that arrive. The setting applies to an edge list."
-            )
         return given
     graph = read_edge_list(path)
     if directed is None and not (directed := graph.has_cycle):

@@ -55,14 +55,23 @@ class AlgorithmSettings(Section):
     )
     step_size: float = Field(0.1, gt=0, description="γ, the length of a gradient step.")
     rounds: int = Field(
-        10, ge=1, le=100_000, description="R, the rounds of each averaging in `pulm-dgd`."
+        10,
+        ge=1,
+        le=100_000,
+        description="R, the rounds of each averaging. More rounds make it more exact. Where all"
+        " nodes hear each other and nothing is lost, 1 is exact.",
     )
     schedule: Literal["constant", "logarithmic"] = Field(
-        "constant", description="`logarithmic` gives averaging k ⌈R (1 + ln(1 + k))⌉ rounds."
+        "constant",
+        description="With `logarithmic`, the averaging of step k has ⌈R (1 + ln(1 + k))⌉ "
+        "rounds, as the paper's proof needs.",
     )
     mixing: Literal["uniform", "least-squares"] = Field(
         "uniform",
-        description="`uniform` is the paper's. `pulm-single-loop` always uses `least-squares`.",
+        description="How a node combines the messages of a round. `uniform` is the paper's, and"
+        " [`least-squares`](../explanation/algorithm.md#least-squares-mixing) needs"
+        " fewer rounds. The single loop, Newton's method and L-BFGS always use "
+        "least squares.",
     )
     memory: int = Field(
         16,
@@ -72,7 +81,9 @@ class AlgorithmSettings(Section):
         "of each node are kept for passing on.",
     )
     memory_megabytes: float = Field(
-        128.0, ge=0, description="The most that those kept messages may take, for each node."
+        128.0,
+        ge=0,
+        description="The most memory that the messages kept by least squares may take on a node.",
     )
     tolerance: float | None = Field(
         None,
@@ -88,7 +99,11 @@ class AlgorithmSettings(Section):
         "averagings, no node's held-out loss has fallen by more than `tolerance`.",
     )
     local_steps: int = Field(
-        1, ge=1, le=MOST_LOCAL_STEPS, description="H, the gradient steps between two averagings."
+        1,
+        ge=1,
+        le=MOST_LOCAL_STEPS,
+        description="The gradient steps that a node takes by itself [between two "
+        "averagings](../guides/thin-links.md).",
     )
     local_seconds: float | None = Field(
         None,
@@ -98,9 +113,13 @@ class AlgorithmSettings(Section):
         "time. `steps` then counts [these "
         "periods](../guides/unequal-machines.md#what-a-step-counts).",
     )
-    momentum: float = Field(0.0, ge=0, lt=1, description="μ, on the averaged update.")
+    momentum: float = Field(
+        0.0, ge=0, lt=1, description="The momentum that is applied to the averaged update."
+    )
     bits: Literal[8, 16] | None = Field(
-        None, description="Of each parameter on the wire. Default: the model's own type."
+        None,
+        description="How many bits each parameter takes in a message. Default: those of the "
+        "model's own type.",
     )
     top_k: float | None = Field(
         None,
@@ -128,16 +147,19 @@ class AlgorithmSettings(Section):
         False, description="Compute the next local steps while the last are averaged."
     )
     optimizer: Literal["sgd", "sgd-momentum", "adam"] = Field(
-        "sgd", description="What a node takes its own steps with, in a built-in task."
+        "sgd", description="The optimizer with which a node of a built-in task takes its own steps."
     )
     decay: Literal["none", "linear", "cosine"] = Field(
         "none", description="How the step size falls to a hundredth, in a built-in task."
     )
     decay_steps: int | None = Field(
-        None, ge=1, description="The steps over which it falls. Default: `steps`."
+        None,
+        ge=1,
+        description="The number of steps over which the step size decays. Default: `steps`.",
     )
     checksum: str | None = Field(
-        None, description="Of your own rule's file. pulm fills it in, to notice an edit."
+        None,
+        description="The checksum of your own rule's file. pulm fills it in, to notice an edit.",
     )
     _given_class: type[RuleTraits] | None = PrivateAttr(None)
 
@@ -163,6 +185,10 @@ class AlgorithmSettings(Section):
                 raise ValueError(
                     f'{self.name} takes no {name}; remove it, or set name = "pulm-dgd"'
                 )
+        if (rule.takes_loss or rule.second_order) and not self.takes_plain_steps:
+            raise ValueError(
+                f"{self.name} needs the loss at x itself; remove local steps, optimizer and decay"
+            )
         if self.local_seconds and self.local_steps > 1:
             raise ValueError("local_seconds takes the place of local_steps; remove one of them")
         self._check_sparse()
@@ -252,19 +278,28 @@ class NetworkSettings(Section):
     """The [network] table: the channel model, which decides whose messages reach a node."""
 
     kind: Literal["latent", "ring", "random", "full", "mobile", "trace"] = Field(
-        "latent", description="Which links exist in a round."
+        "latent",
+        description="Which links of [the simulated network](experiments.md#networks) exist in a"
+        " round. For no simulated faults, take `full`, with `loss = 0`.",
     )
     density: float = Field(
-        0.3, gt=0, le=1, description="The share of all links: s for `latent`, p_c for `random`."
+        0.3,
+        gt=0,
+        le=1,
+        description="The share of all possible links that exist: the paper's s for `latent`, "
+        "and p_c for `random`.",
     )
     disconnect: float = Field(
-        0.4, ge=0, lt=1, description="p_d: how often a link of `latent` or `ring` is down."
+        0.4,
+        ge=0,
+        lt=1,
+        description="How often a link of `latent` or `ring` is down: the paper's p_d.",
     )
     loss: float = Field(
         0.1,
         ge=0,
         lt=1,
-        description="p_t: how often a message is lost unseen. Not for a trace with rounds.",
+        description="How often a message is lost, with nobody told: the paper's p_t.",
     )
     range: float = Field(
         0.4, gt=0, le=2, description="How far a node of `mobile` hears, in a square of side 1."
@@ -350,7 +385,11 @@ class RuntimeSettings(Section):
         "group or to every peer.",
     )
     expected_loss: float = Field(
-        0.1, ge=0, le=0.9, description="The share of lost packets that datagrams are coded for."
+        0.1,
+        ge=0,
+        le=0.9,
+        description="The share of lost packets that a message sent as datagrams [can "
+        "survive](../guides/multicast.md#loss).",
     )
     megabits: float = Field(
         100.0,
@@ -382,7 +421,8 @@ class RuntimeSettings(Section):
         None,
         ge=1,
         le=65535,
-        description="The group's port. Default: 5555, or a free one for local processes.",
+        description="The port of the multicast group. Default: 5555, or a free one for local "
+        "processes.",
     )
     interface: str | None = Field(
         None,
@@ -419,9 +459,9 @@ class RuntimeSettings(Section):
         None,
         gt=0,
         le=3600,
-        description="Seconds to wait for a missing message after the barrier. Default: 0.1 "
-        "(1 on loopback), plus three round trips, a second for every 20 MB expected, and the time "
-        "that a message's datagrams take.",
+        description="Seconds that a node waits for a missing message after the barrier. "
+        "Default: 0.1 (1 on loopback), plus three round trips, a second for every "
+        "20 MB expected, and the time that a message's datagrams take.",
     )
     death_timeout: float = Field(
         2.5,
@@ -467,14 +507,17 @@ class RuntimeSettings(Section):
 
 
 class Experiment(Section):
-    """The settings of a run. Make one with `pulm.load_experiment`."""
+    """The settings of a run, which cannot be changed. Make one with `pulm.load_experiment`.
+
+    Its attributes are the keys of an experiment file, as in `experiment.network.loss`.
+    """
 
     version: Literal[1] = Field(1, description="The version of this file's format.")
     nodes: int = Field(10, ge=1, le=MAX_NODES, description="n, the number of nodes.")
     steps: Annotated[int, Field(ge=1, le=10**9)] | Literal["forever"] = Field(
         300,
-        description="Gradient steps; for averaging and the single loop, rounds; with "
-        "`algorithm.local_seconds`, periods.",
+        description="The number of gradient steps. For an average and for the single loop, a "
+        "step is one round. With `algorithm.local_seconds`, it is one period.",
     )
     seed: int = Field(0, ge=0, lt=2**63, description="Decides everything that is random.")
     algorithm: AlgorithmSettings = Field(default_factory=AlgorithmSettings)
@@ -494,7 +537,8 @@ class Experiment(Section):
         if task.get("model") == "linear":
             task.setdefault("regression", True)
         if rule := _rule_at_hand(algorithm.get("name"), None, info):
-            algorithm.setdefault("mixing", rule.mixings[0])
+            if rule.mixings[0] != "uniform":
+                algorithm.setdefault("mixing", rule.mixings[0])
             if rule.averages:
                 task.setdefault("model", "average")
         steps = given.get("steps", cls.model_fields["steps"].default)
@@ -507,9 +551,11 @@ class Experiment(Section):
         few, nodes = runtime.get("min_nodes"), given.get("nodes", cls.model_fields["nodes"].default)
         if type(few) is type(nodes) is int and few < nodes:
             network.setdefault("kind", "random")  # Absent nodes would disconnect a fixed graph.
+        # Readings simulate a network only if the user has set some key of it.
+        links = network if tables[2] else NetworkSettings.model_construct(set(), **network)
         if isinstance(task.get("files"), list) and task["files"]:
             given = {"nodes": len(task["files"])} | given
-        return given | {"algorithm": algorithm, "task": task, "network": network}
+        return given | {"algorithm": algorithm, "task": task, "network": links}
 
     @model_validator(mode="after")
     def _rule_suits_the_task(self, info: ValidationInfo) -> Self:

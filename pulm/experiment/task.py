@@ -40,7 +40,10 @@ class TaskSettings(Section):
         "random", description="How one data set is dealt out to the nodes."
     )
     alpha: float = Field(
-        0.5, gt=0, description="Of the Dirichlet split. The smaller, the more the shards differ."
+        0.5,
+        gt=0,
+        description="The parameter of the Dirichlet split. The smaller it is, the more the "
+        "shards differ.",
     )
     weighting: Literal["equal", "samples"] = Field(
         "equal", description="Whether nodes count equally, as in the paper, or by their samples."
@@ -49,7 +52,9 @@ class TaskSettings(Section):
         None, description="A table's label column, by name or position from 0. Default: the last."
     )
     classes: list[int | float | str] | None = Field(
-        None, description="Default: those found, sorted. With two, the second is +1."
+        None,
+        description="The classes of the label. Default: those found, sorted. With two, the "
+        "second is the positive one.",
     )
     positive: int | float | str | None = Field(
         None, description="Learn this one class against all the rest."
@@ -58,11 +63,14 @@ class TaskSettings(Section):
         False, description="The label is a number to predict, not a class. `linear` implies it."
     )
     batch_size: Annotated[int, Field(ge=1)] | Literal["full"] | None = Field(
-        None, description="Default: `full` for `logistic` and `linear`, 100 for the others."
+        None,
+        description="The samples in one gradient. Default: `full` for `logistic` and `linear`, "
+        "and 100 for the others.",
     )
     standardize: bool | None = Field(
         None,
-        description="Default: on for tables and images, off for synthetic data and per-node files.",
+        description="Whether each feature is scaled to mean 0 and deviation 1. Default: yes for"
+        " tables and images, and no for per-node files.",
     )
     test_fraction: float = Field(
         0.2,
@@ -80,8 +88,9 @@ class TaskSettings(Section):
     )
     standardize_label: bool | None = Field(
         None,
-        description="In regression. Default: for `linear`, and for a built-in network whose step "
-        "size times the labels' root mean square is above 1.",
+        description="Whether a regression's label is standardized. Default: for `linear`, and "
+        "for a built-in network whose step size times the labels' root mean square "
+        "is above 1.",
     )
     device: str = Field("cpu", description="Where torch computes, such as `cuda:0`.")
 
@@ -89,8 +98,8 @@ class TaskSettings(Section):
         None,
         ge=1,
         le=100_000_000,
-        description="Of synthetic vectors (default 1024) or features (default 30), "
-        "or the features of LIBSVM files.",
+        description="The length of a synthetic vector (default 1024), the number of synthetic "
+        "features (default 30), or the number of features in LIBSVM files.",
     )
     samples: int = Field(1000, ge=1, description="Synthetic samples for each node.")
     heterogeneity: float = Field(
@@ -124,8 +133,8 @@ class TaskSettings(Section):
     )
     merge_case: bool | None = Field(
         None,
-        description="Whether texts that differ only in case are one value. Default: unless a site "
-        "has both in earnest.",
+        description="Whether texts that differ only in case are one value. Default: yes, unless"
+        " a file often uses both spellings.",
     )
     standardize_categories: bool | None = Field(
         None,
@@ -143,8 +152,9 @@ class TaskSettings(Section):
     )
     reading: Literal[1, 2] = Field(
         2,
-        description="The rules for reading a table. [Those of releases 0.1 and 0.2](models-and-data"
-        ".md#earlier-releases) are 1, which is the default in a file that names its data.",
+        description="The version of the rules for reading a table. [Those of releases 0.1 and "
+        "0.2](data.md#earlier-releases) are 1, which is the default in a file that "
+        "names its data. Write 2 in new files.",
     )
     every_row: bool | None = Field(
         None, description="Take all rows below the header for data, and none for units or totals."
@@ -159,7 +169,9 @@ class TaskSettings(Section):
         None, description="A table's decimal mark. Default: detected."
     )
     encoding: str | None = Field(
-        None, description="Of a text file, such as `cp1251`. Default: Unicode, or else `cp1252`."
+        None,
+        description="The encoding of a text file, such as `cp1251`. Default: Unicode, or else "
+        "`cp1252`.",
     )
     sheet: str | int | None = Field(None, description="A workbook's sheet, by name.")
     image_size: int | None = Field(
@@ -169,7 +181,8 @@ class TaskSettings(Section):
     shape: list[Annotated[int, Field(ge=1, le=100_000_000)]] | None = Field(
         None,
         min_length=1,
-        description="Of one sample, in per-node files that are not tables. Default: as found.",
+        description="The shape of one sample, in per-node files that are not tables. Default: "
+        "as found.",
     )
     mean: list[float] | None = Field(
         None,
@@ -191,11 +204,12 @@ class TaskSettings(Section):
     script: str | None = Field(
         None,
         min_length=1,
-        description="[Your own script](../guides/deployment.md#your-own-script), which each node "
-        "runs. "
-        "`steps` and the rest of `[task]` then do not apply.",
+        description="[Your own script](../guides/containers.md#your-own-script), which each "
+        "node runs. `steps` and the model and data of `[task]` then do not apply.",
     )
-    arguments: list[str] | None = Field(None, description="For the script's command line.")
+    arguments: list[str] | None = Field(
+        None, description="The arguments for the script's command line."
+    )
 
     @field_validator("model")
     @classmethod

@@ -14,6 +14,7 @@ from pulm.data.synthetic import FEATURES, synthetic_samples
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import TaskSettings
+from pulm.experiment.unused import DataKind
 
 MONITORED_SAMPLES = 500  # the most samples on which a node measures its accuracy during a run
 
@@ -40,6 +41,7 @@ class Shards:
     settings: dict[str, Any] = field(default_factory=dict)
     """The task's settings that the data decided."""
     notes: list[str] = field(default_factory=list)
+    kind: DataKind | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,6 +65,9 @@ def load_shards(experiment: Experiment, nodes: Sequence[int]) -> Shards:
     shards.classes = pool.classes if task.positive is None else ["rest", task.positive]
     shards.names, shards.layout = pool.names, pool.layout
     shards.settings |= pool.settings
+    # Empty files, and files of several formats, do not tell which settings apply.
+    kinds = {DataKind(it.format, bool(it.test_size)) for it in pool.sources if len(it.samples)}
+    shards.kind = kinds.pop() if len(kinds) == 1 else None
     shards.notes[:0] = pool.notes + _singleton_classes(pool.sources, shards.classes)
     return shards
 
@@ -215,8 +220,10 @@ def _synthetic(experiment: Experiment, nodes: Sequence[int]) -> Shards:
     check_size(len(drawn) * task.samples * dimension, "the synthetic data", remedy)
     train = {node: synthetic_samples(experiment, node) for node in drawn}
     # The features are drawn with mean 0 and variance 1, so standardizing has nothing to do.
-    settings = {"classes": [-1, 1], "dimension": dimension, "standardize": bool(task.standardize)}
+    standardize = bool(task.standardize or task.mean)
+    settings = {"classes": [-1, 1], "dimension": dimension, "standardize": standardize}
     shards = Shards(train, {}, experiment.nodes * task.samples, [-1, 1], settings=settings)
+    shards.kind = DataKind("synthetic")
     if task.split != "random":
         features = np.concatenate([samples.features for samples in train.values()])
         labels = np.concatenate([samples.labels for samples in train.values()])

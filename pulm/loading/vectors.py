@@ -10,6 +10,7 @@ from pulm.data.samples import counted
 from pulm.errors import InputError
 from pulm.experiment import Experiment
 from pulm.experiment.task import NAMED_DATA, TaskSettings
+from pulm.experiment.unused import DataKind, Format
 from pulm.tables.cells import numbers
 from pulm.tables.privacy import IDENTIFIER
 from pulm.tables.read import Table
@@ -17,27 +18,27 @@ from pulm.tables.read import Table
 
 def read_vectors(
     experiment: Experiment, nodes: Sequence[int]
-) -> tuple[dict[int, Vector], list[str]]:
-    """Return the nodes' vectors, and notes on how they were read."""
+) -> tuple[dict[int, Vector], list[str], DataKind | None]:
+    """Return the nodes' vectors, notes on how they were read, and the kind of their one file."""
     task = experiment.task
     if task.data in NAMED_DATA:
         raise InputError(f"{task.data} is for training. To average, set task.data to a file.")
     if task.per_node:
-        return _one_file_each(task, nodes)
-    rows, _, notes = _read(Path(task.data), task)
+        return *_one_file_each(task, nodes), None
+    rows, _, notes, format = _read(Path(task.data), task)
     if len(rows) != experiment.nodes:
         raise InputError(
             f"{task.data} has {counted(len(rows), 'row')}, and averaging needs one for each of the "
             f"{experiment.nodes} nodes. Set nodes = {len(rows)}."
         )
-    return {node: rows[node].flatten() for node in nodes}, notes
+    return {node: rows[node].flatten() for node in nodes}, notes, DataKind(format)
 
 
 def _one_file_each(task: TaskSettings, nodes: Sequence[int]) -> tuple[dict[int, Vector], list[str]]:
     vectors, kinds, notes = {}, {}, list[str]()
     for node in nodes:
         path = task.file_of(node)
-        rows, names, found = _read(path, task)
+        rows, names, found, _ = _read(path, task)
         if names is not None and min(rows.shape) > 1:
             raise InputError(f"{path} has {len(rows)} rows. A node's vector is one row or column.")
         vectors[node], notes = rows.flatten(), notes or found
@@ -51,17 +52,18 @@ def _one_file_each(task: TaskSettings, nodes: Sequence[int]) -> tuple[dict[int, 
     return vectors, notes
 
 
-def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, list[str]]:
-    """Return the file's numbers, their column names if it is a table, and notes for the user."""
+def _read(path: Path, task: TaskSettings) -> tuple[Vector, list[str] | None, list[str], Format]:
+    """Return the file's numbers, their column names if it is a table, notes, and its format."""
     from pulm.loading.sources import read_grid
 
     grid = read_grid(path, task)
     if isinstance(grid, Table):
-        return _from_table(grid, task)
+        return *_from_table(grid, task), grid.format
     if grid.dtype.kind not in "biuf" or not grid.size or not np.isfinite(grid).all():
         raise InputError(f"{path} has no numbers, or some that are not finite. Correct it.")
     rows = np.atleast_1d(grid.astype(np.float32 if grid.dtype == np.float32 else np.float64))
-    return rows, None, [f"{path.name}: an array of shape {grid.shape} and type {rows.dtype}."]
+    note = f"{path.name}: an array of shape {grid.shape} and type {rows.dtype}."
+    return rows, None, [note], "matrix"
 
 
 def _from_table(table: Table, task: TaskSettings) -> tuple[Vector, list[str], list[str]]:

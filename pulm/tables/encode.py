@@ -117,7 +117,9 @@ def source_of(table: Table, task: TaskSettings) -> Source:
         )
     labels, used = labels_of(table, task.label or 0, task)
     samples = Samples(matrix, labels)
-    return Source(table.path, samples if used.all() else samples[used], notes=table.notes)
+    return Source(
+        table.path, samples if used.all() else samples[used], format=table.format, notes=table.notes
+    )
 
 
 def labels_of(table: Table, label: Column, task: TaskSettings) -> tuple[Vector, Vector]:

@@ -59,7 +59,7 @@ def parse_libsvm(text: str, path: Path) -> Source:
     features[np.repeat(np.arange(len(labels)), counts), columns] = values
     note = f"{path.name}: LIBSVM format, {counted(len(labels), 'row')}."
     samples = Samples(features, np.asarray(labels))
-    return Source(path, samples, lines=np.asarray(lines), sparse=True, notes=[note])
+    return Source(path, samples, lines=np.asarray(lines), format="libsvm", notes=[note])
 
 
 def _finite(word: str) -> float:

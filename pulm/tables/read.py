@@ -16,6 +16,7 @@ from pulm.data.samples import counted, listed
 from pulm.decoding import ZIP, decode, tidy
 from pulm.errors import InputError
 from pulm.experiment.task import TaskSettings
+from pulm.experiment.unused import Format
 from pulm.tables.cells import TEXT, is_word, number, numbers, with_point
 from pulm.tables.header import find_layout, is_second_header
 from pulm.tables.rows import SEPARATORS, Row, check_cells, plain_grid, sheet_rows, text_rows
@@ -37,6 +38,7 @@ class Table:
     row_word: str = "line"
     doubtful: Vector = field(default_factory=lambda: np.zeros(0, int))
     """The rows that may be no samples, if they were kept: empty ones, a second header, totals."""
+    format: Format = "text"
     _numbers: dict[int, tuple[Vector, Vector]] = field(default_factory=dict)
     _texts: dict[tuple[int, bool], tuple[dict[str, int], Vector]] = field(default_factory=dict)
 
@@ -161,6 +163,7 @@ def parse_table(data: bytes, path: Path, task: TaskSettings, keep_rows: bool = F
     first, _ = row = next((row for row in rows if row[0] > above), (0, []))
     grid = first and plain_grid(text, first, separator, layout.width)
     table = Table(path, names, *grid or _grid(itertools.chain([row], rows), layout.width, path))
+    table.format = "text" if separator else "workbook"
     named = max((at + 1 for at, name in enumerate(names or ()) if name), default=1)
     while len(table) and table.width > named and table.is_blank(-1):  # after trailing separators
         table.cells, table.names = table.cells[:, :-1], table.names and table.names[:-1]

@@ -26,7 +26,7 @@ class Average(Task):
         else:
             from pulm.loading.vectors import read_vectors
 
-            self._vectors, self.notes = read_vectors(experiment, nodes)
+            self._vectors, self.notes, self.data_kind = read_vectors(experiment, nodes)
             dimension, dtype = self._vectors[nodes[0]].size, self._vectors[nodes[0]].dtype.name
             if task.dimension not in (None, dimension):
                 raise InputError(

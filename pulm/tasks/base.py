@@ -11,6 +11,7 @@ import numpy as np
 from pulm.arrays import Vector, parts_of_matrix
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.experiment.unused import DataKind
 
 if TYPE_CHECKING:
     from pulm.scores import Scores
@@ -41,6 +42,8 @@ class Task(ABC):
     """The columns, classes and shapes on which all nodes must agree."""
     notes: list[str]
     """What was read and decided, in a few lines for the user."""
+    data_kind: DataKind | None = None
+    """The format of the data, if the task has read it and that decides which settings apply."""
     statistics = 0
     """How many of the last parameters are running statistics, which are measured, not learned."""
     tensors: list[int] | None = None

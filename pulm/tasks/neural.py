@@ -55,6 +55,12 @@ class Neural(Training):
             module.to(self._device)
             if isinstance(loss, nn.Module):  # It may hold tensors, such as class weights.
                 loss.to(self._device)
+                ours = {*map(id, module.parameters())}
+                if any(it.requires_grad and id(it) not in ours for it in loss.parameters()):
+                    self.notes.append(
+                        "Warning: the loss has parameters of its own, which are not trained. "
+                        "To train them, make them a part of the model."
+                    )
             self._flat = FlatModule(module, lambda: self._dry_run(True, self._device))
         self._start, self.statistics = self._flat.read(), self._flat.size - self._flat.trainable
         self.tensors = self._flat.sizes

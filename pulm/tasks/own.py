@@ -18,6 +18,7 @@ from pulm.data.arrays import joined
 from pulm.data.samples import Samples, Source, check_size, listed
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.experiment.unused import DataKind
 from pulm.loading.shards import Loader, Shards, from_sources
 from pulm.own_code import blamed, define, read_source
 from pulm.tasks.seeding import seeded
@@ -114,6 +115,7 @@ def _own_shards(parts: dict[str, Any], experiment: Experiment, nodes: Sequence[i
         if test is not None:
             scaling = shards.label_scaling
             shards.test = {None: scaling.apply_to_labels(test) if scaling else test}
+    shards.kind = DataKind("own", test is not None)
     shards.notes.insert(0, f"The data comes from {path.name}.")
     return shards
 

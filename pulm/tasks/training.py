@@ -30,7 +30,7 @@ class Training(Task):
     def __init__(self, experiment: Experiment, shards: Shards, batch_size: int | str) -> None:
         batch_size = experiment.task.batch_size or batch_size
         self.experiment = decided(experiment, shards.settings | {"batch_size": batch_size})
-        self.notes = shards.notes + describe(shards)
+        self.notes, self.data_kind = shards.notes + describe(shards), shards.kind
         self._shards = shards
         self._batch_size = None if isinstance(batch_size, str) else batch_size
         self._orders: dict[int, tuple[int, Vector]] = {}

@@ -1,17 +1,26 @@
-"""Every pair of settings works, or is refused with its reason before anything starts."""
+"""On real nodes, every pair of settings works, or is refused with its reason before the start.
 
+A setting that no process of a run reads must be one that gets a warning in such a run.
+"""
+
+import os
 import re
+import subprocess
+import sys
 from itertools import combinations
 
 import pytest
 
 from pulm import InputError, load_experiment
 from pulm.experiment.catalog import BUILT_IN
+from pulm.experiment.file import flatten
+from pulm.experiment.unused import Case, without_effect
 from pulm.replay import replay
 from pulm_cli import run
 from pulm_net.keys import write_keys
 from tests.cli.running import Running, assert_same_bits_as_simulated
-from tests.support import ROOT
+from tests.monitoring.watching import free_port
+from tests.support import PULM, ROOT, flags
 
 OWN = f"{ROOT}/examples/own-rule/rule.py:Momentum"
 SCRIPT = str(ROOT / "tests/node/scripts/three_targets.py")
@@ -49,6 +58,11 @@ REFUSED = {
     "dgd": [MIXING],
     OWN: [MIXING, BITS],
 }
+# These are read only while the coordinator is late, for a table, and by the rule's own `Settings`.
+ON_OCCASION = {"runtime.coordinator_timeout", "task.reading", "algorithm.beta"}
+# Before the start, nobody knows whether a script will open `Readings`, or average by least squares.
+BY_A_SCRIPTS_CALLS = {"runtime.max_age", "runtime.mtu", "runtime.megabits"}
+BY_A_SCRIPTS_CALLS |= {"algorithm.memory", "algorithm.memory_megabytes"}
 CHOICES = [(key, value) for key, values in VALUES.items() for value in values]
 PAIRS = [dict(pair) for pair in combinations(CHOICES, 2) if pair[0][0] != pair[1][0]]
 
@@ -90,6 +104,14 @@ def was_late(run, by_clock):
     return run.summary()["absences"] or (by_clock and late)
 
 
+def silently_unread(experiment, reads):
+    """Return the settings that no process has read, although pulm would not warn of them."""
+    sections = ("runtime.", "algorithm.", "task.") if experiment.task.script else ("runtime.",)
+    keys = {key for key in flatten(experiment) if key.startswith(sections)}
+    keys -= ON_OCCASION | (BY_A_SCRIPTS_CALLS if experiment.task.script else set())
+    return keys - {*reads.read_text().split()} - {*without_effect(Case(experiment, "run"))}
+
+
 def test_a_pair_that_cannot_work_is_refused_before_anything_starts(tmp_path):
     for pair in filter(why_not, PAIRS):
         with pytest.raises(InputError, match=why_not(pair)):
@@ -109,8 +131,10 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
     if by_clock := chosen.get("runtime.sync") == "clock":  # with room for a busy machine
         settings |= {"runtime.pace": 0.2, "algorithm.rounds": 2}
     may_be_late = by_clock or chosen.get("runtime.min_nodes")
-    with Running(tmp_path / "run", settings, *keys) as running:
+    tracing = os.environ | {"PULM_TEST_READS": str(tmp_path / "reads")}
+    with Running(tmp_path / "run", settings, *keys, env=tracing) as running:
         running.finish()
+    assert silently_unread(running.run.experiment, tmp_path / "reads") == set()
     if script:
         (weight, mean), *others = re.findall(r"weight (\S+) mean (\S+)", running.errors)
         assert [it for it, _ in others] == [weight] * 2
@@ -121,3 +145,37 @@ def test_every_other_pair_gives_the_right_result(tmp_path, chosen):
         assert replay(running.run) == 18
     else:
         assert_same_bits_as_simulated(tmp_path / "run", settings)
+
+
+@pytest.mark.thorough
+def test_each_way_to_start_nodes_warns_once_of_a_setting_without_effect(tmp_path):
+    small = {"nodes": 2, "network.kind": "full", "network.density": 0.5}
+    warning = "Warning: network.density has no effect. It is only for network.kind = latent or"
+    (tmp_path / "joins.py").write_text("from pulm_node import join; join().average(1.0)")
+    (tmp_path / "one.toml").write_text('nodes = 1\nnetwork = {kind = "full", density = 0.5}')
+    alone = {"PULM_EXPERIMENT": "one.toml", "PULM_PEERS": "127.0.0.1:0", "PULM_INDEX": "0"}
+    for command, variables in (
+        ([*PULM, "run", *flags(small), "--set=steps=2"], {}),
+        ([*PULM, "run", *flags(small), "--set=task.script=joins.py"], {}),
+        ([*PULM, "launch", *flags(small), "joins.py"], {}),
+        (
+            [
+                *PULM,
+                "chaos",
+                "crash",
+                "--dry-run",
+                "--set=network.kind=full",
+                "--set=network.density=0.5",
+            ],
+            {},
+        ),
+        ([*PULM, "train", ROOT / "examples/table/pumps.csv", "--set=network.density=0.5"], {}),
+        ([*PULM, "node", "one.toml", "--set=steps=2"], alone),
+        ([sys.executable, "joins.py"], alone),
+    ):
+        variables = {key: it.replace(":0", f":{free_port()}") for key, it in variables.items()}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=os.environ | variables, capture_output=True, text=True
+        )
+        assert (done.returncode, done.stderr.count("no effect")) == (0, 1), (command, done.stderr)
+        assert warning in done.stderr

@@ -17,7 +17,11 @@ from tests.support import ROOT, wait_for
 
 pytestmark = pytest.mark.root
 SWARM = FULL | {"runtime.transport": "multicast", "runtime.min_nodes": 2}
-SENSOR = """
+# Unbuffered, `print` writes piece by piece, and a log line from another thread can come between.
+WHOLE_LINES = "import sys; sys.stdout.reconfigure(line_buffering=True, write_through=False)"
+SENSOR = (
+    WHOLE_LINES
+    + """
 import time
 from pulm_node import join
 cluster = join()
@@ -26,7 +30,10 @@ while True:
     print(mean.ok, mean.value, *mean.members)
     time.sleep(0.1)
 """
-TRAINER = """
+)
+TRAINER = (
+    WHOLE_LINES
+    + """
 import torch
 from pulm_node import join
 cluster = join()
@@ -43,6 +50,7 @@ print("own", w.item())
 cluster.agree()
 print("w", w.item())
 """
+)
 
 
 @contextmanager

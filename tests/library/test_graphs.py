@@ -102,7 +102,8 @@ def test_a_graph_without_a_cycle_is_read_both_ways_with_a_warning_or_as_told(tmp
     (tmp_path / "chain").write_text("0 1\n1 2\n")
     assert len(links(load("chain"))) == 4
     assert "Each line of chain counts as a link both ways" in caplog.text
-    summary = simulate(load("chain", {"network.directed": True, "steps": 5})).summary
+    result = simulate(load("chain", {"network.directed": True, "steps": 5}))
+    assert (result.ok, (summary := result.summary)["incomplete"]) == (False, summary["warnings"])
     assert "The network is not strongly connected" in summary["warnings"][0]
     assert summary["warnings"][0] in caplog.text
 
@@ -112,7 +113,7 @@ def test_three_whole_numbers_stay_a_trace_that_ignores_loss_and_says_so(tmp_path
     quiet = simulate(load("three", {"nodes": 3, "steps": 9}))
     assert not caplog.text
     lossy = simulate(load("three", {"nodes": 3, "steps": 9, "network.loss": 0.9}))
-    assert "network.loss is not used: three is a trace with rounds" in caplog.text
+    assert "network.loss has no effect. It is only for a graph; a trace with rounds" in caplog.text
     assert np.array_equal(quiet.parameters, lossy.parameters)
     (tmp_path / "weights").write_text("0 1 2\n0 2 2\n")
     assert links(load("weights", {"nodes": 3})) == {(1, 2)}

@@ -1,6 +1,7 @@
 """What follows a scenario on any platform: the undisturbed run to compare with, and the verdict."""
 
 import sys
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -41,7 +42,7 @@ def give_verdict(
     conclude(run := record.run, task, seconds)
     undisturbed = RunFolder(run.path / UNDISTURBED)
     if task:
-        simulator.simulate(scenario.experiment, undisturbed.path)
+        simulator.simulate_task(task, undisturbed.path, time.monotonic())
     verdict = judge(scenario, record, undisturbed, replay)
     verdict = replace(verdict, faults_by=faults_by, differences=list(differences))
     write_verdict(run.path, verdict)

@@ -54,6 +54,7 @@ def chaos(
     the checks pass, and 1 if one fails.
     """
     from pulm.experiment.file import parse_settings
+    from pulm.experiment.unused import Case, warn_of_unused
     from pulm_netem.plans.scenario import find_scenario, load_scenario, shipped
 
     if scenario is None:
@@ -66,7 +67,10 @@ def chaos(
             print_table(list(known.items()))
         return
     changes = {"task.script": script} if (script := os.environ.get("PULM_SCRIPT")) else {}
-    chosen = load_scenario(find_scenario(scenario), changes | parse_settings(settings or []), seed)
+    changes |= parse_settings(settings or [])
+    chosen = load_scenario(path := find_scenario(scenario), changes, seed)
+    # A shipped scenario's own settings are not the user's choice.
+    warn_of_unused(Case(chosen.experiment, "run"), changes if path in shipped().values() else None)
     if dry_run:
         _show_plan(chosen, as_json, local)
         return

@@ -60,6 +60,7 @@ def launch(
     the script goes to the script.
     """
     from pulm.experiment.file import parse_settings, with_script
+    from pulm.experiment.unused import Case, warn_of_unused
     from pulm.runs.folder import RunFolder
     from pulm_cli import scripts
     from pulm_cli.progress import RunProgress
@@ -69,6 +70,7 @@ def launch(
     count = [] if nodes is None else [f"nodes={nodes}"]
     chosen = read_experiment(experiment, [*(settings or []), *count])
     chosen = with_script(chosen, script, arguments or [])
+    warn_of_unused(Case(chosen, "launch"))
     with page_of_own_run(watch, listen) as show_page, RunProgress() as progress:
 
         def on_start(run: RunFolder) -> None:

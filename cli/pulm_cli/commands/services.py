@@ -3,6 +3,7 @@
 import logging
 import os
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -92,6 +93,7 @@ def node(
     Give every machine the same experiment and the same --peers. A node that is started again with
     the same run folder goes on from its checkpoint, and rejoins the others.
     """
+    from pulm.experiment.unused import Case, warn_of_unused
     from pulm.runs.completeness import raise_if_incomplete
     from pulm.runs.folder import RunFolder
     from pulm.runs.gathered import last_node_concludes
@@ -119,11 +121,13 @@ def node(
     address = Address.parse(metrics, METRICS_PORT) if metrics else None
     with last_node_concludes(RunFolder(folder), chosen):
         if not chosen.task.script:
-            finished = run_node(chosen, endpoints, Path(folder), run, address, True, _log_notes)
+            on_start = partial(_log_notes, chosen)
+            finished = run_node(chosen, endpoints, Path(folder), run, address, True, on_start)
             raise_if_incomplete(finished.shortfalls, RunFolder(folder).node(endpoints.node))
             return
         from pulm_cli.scripts import run_one
 
+        warn_of_unused(Case(chosen, "node"))
         peers = peers or ""
         variables = {
             "PULM_PEERS": f"@{Path(peers[1:]).absolute()}" if peers.startswith("@") else peers,
@@ -135,8 +139,11 @@ def node(
             raise Exit(status)
 
 
-def _log_notes(_: object, task: "Task") -> None:
-    """Log how the user's own data was read, from a file or from their model's function."""
+def _log_notes(chosen: "Experiment", _: object, task: "Task") -> None:
+    """Log which of the chosen settings have no effect, and how the user's own data was read."""
+    from pulm.experiment.unused import Case, warn_of_unused
+
+    warn_of_unused(Case(chosen, "node", task.data_kind))
     settings = task.experiment.task
     for note in task.notes if settings.data != "synthetic" or ":" in settings.model else ():
         logging.getLogger("pulm").info("%s", note)

@@ -18,6 +18,7 @@ from pulm.experiment.base import RuleTraits
 from pulm.experiment.catalog import anchored, checksum_of, find_rule, is_own, own_keys
 from pulm.experiment.file import build_experiment, declaration_fault, dotted
 from pulm.experiment.task import NAMED_DATA, WITHOUT_TORCH
+from pulm.experiment.unused import Case, chosen_keys, unused_warnings, without_effect
 from pulm.network import check_links_fit
 from pulm_lab.paper.datasets import PUBLISHED, Datasets, stamp, why_missing
 from pulm_lab.paper.study import TOPOLOGIES, Figure, Study, read_study
@@ -27,7 +28,7 @@ NARROW = "narrow-resnet18"
 NARROW_MODEL = f"{Path(__file__).with_name('narrow.py')}:build"
 NAME = "algorithm.name"
 RELEASE = "0.1.0"
-"""The last release that changed a curve's numbers. Curves stored since then are still valid."""
+"""The last release that changed every curve's numbers. Curves stored since then are still valid."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,11 @@ class Trial:
         facts = [RELEASE, settings, stamps, self.points, self.exact, self.sockets]
         if self.budget or self.x == "bytes":  # Curves that a release stored have no bytes.
             facts += [self.x, self.budget]
-        if rule := self.experiment.algorithm.given_class:
+        algorithm = self.experiment.algorithm
+        weighs_adam = algorithm.optimizer == "adam" and task.weighting == "samples"
+        if weighs_adam or (algorithm.bits and uses_torch(self.experiment)):
+            facts += ["0.3.0"]  # That release changed these curves' numbers.
+        if rule := algorithm.given_class:
             facts += [_token_of(rule)]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
 
@@ -123,6 +128,16 @@ class FigurePlan:
         experiments = (trials[0].experiment for trials in self.trials.values())
         distinct = {(it.nodes, it.network.model_dump_json()): it for it in experiments}
         return [*dict.fromkeys(line for it in distinct.values() for line in network_warnings(it))]
+
+    @property
+    def unused(self) -> list[str]:
+        """Warnings of the settings that have no effect in any of the figure's runs."""
+        firsts = (trials[0] for trials in self.trials.values())
+        cases = [Case(it.experiment, "run" if it.sockets else "simulate") for it in firsts]
+        keys = {key for case in cases for key in chosen_keys(case.experiment)}
+        used = (({*chosen_keys(it.experiment)} - {*without_effect(it)}) for it in cases)
+        never_used = keys.difference(*used)
+        return [*dict.fromkeys(line for it in cases for line in unused_warnings(it, never_used))]
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def _announce(plan: Plan, console: Console) -> None:
             console.print(f"Skipping {name}: {part.skipped}")
         elif part.scaled_down:
             console.print(f"Scaled down {name}: {'; '.join(part.scaled_down)}.")
-        for line in part.warnings:
+        for line in (*part.unused, *part.warnings):
             console.print(line)
 
 

@@ -34,7 +34,8 @@ def ask(project: str, request: control.Request) -> Any:
         if not service or service.state != "running":
             raise InputError(
                 f"the project {project} has no netem service running on this engine. "
-                f"Start it with `docker compose up -d`, or name another with --project. {FOR_LOCAL}"
+                f"Start it with `docker compose up -d` in a clone, or name another with --project. "
+                f"{FOR_LOCAL}"
             )
         call = engine.exec_create(service.id, ["pulm", "netem", "relay", json.dumps(request)])
         return control.unpack(engine.exec_start(call).decode(errors="replace"))

@@ -25,7 +25,7 @@ def takes_faults(folder: Path) -> bool:
 def ask(folder: Path, request: control.Request) -> Any:
     if not (reply := control.exchange(json.dumps(request), _socket(folder))):
         raise InputError(
-            f"no local run of yours is going on in {folder}. Start one with `make watch`, "
+            f"no local run of yours is going on in {folder}. Start one with `pulm run --watch`, "
             "`pulm run` or `pulm launch`, and give its folder."
         )
     return control.unpack(reply)

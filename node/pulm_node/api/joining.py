@@ -82,10 +82,12 @@ def join(
         variables.check_alone("join", index, coordinator)
         return Cluster(0, 1, None)
     ShortErrors()
+    is_own = experiment is not None
     experiment, coordinator = choose_sync(
         variables.on_launchers_link(loaded), coordinator or environment.get("PULM_COORDINATOR")
     )
     check_suits_a_script(experiment)
+    variables.warn_of_unused_settings(experiment, is_own)
     if not experiment.task.script:  # The script's arguments may hold secrets, so are not stored.
         main = getattr(sys.modules["__main__"], "__file__", None)
         experiment = with_script(experiment, Path(main or "interactive"))

@@ -48,6 +48,7 @@ def find_place(
 ) -> Place:
     """Open the node's link, which closes with the stack."""
     experiment, index = variables.load(given), variables.own_index(index)
+    variables.warn_of_unused_settings(experiment, given is not None)
     runtime, keys = experiment.runtime, keys or os.environ.get("PULM_KEYS")
     if variables.launchers_socket() and index is not None and (out := os.environ.get("PULM_OUT")):
         make_folder(RunFolder(out).node(index))  # That tells the launcher that a node was here.

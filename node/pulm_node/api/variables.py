@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pulm.errors import InputError
 from pulm.experiment import Experiment
+from pulm.experiment.unused import Case, warn_of_unused
 from pulm_net.addresses import METRICS_PORT, Address
 from pulm_net.process import follow_launcher
 from pulm_node.environment import service_experiment, whole_number
@@ -53,6 +54,12 @@ def load(given: Experiment | str | Path | None) -> Experiment:
     if isinstance(given, Experiment):
         return given
     return service_experiment(Path(given) if given else None, {})
+
+
+def warn_of_unused_settings(experiment: Experiment, is_own: bool) -> None:
+    """Warn of settings without effect, unless a launcher has done so for the same experiment."""
+    if is_own or not launchers_socket():
+        warn_of_unused(Case(experiment, "launch" if launchers_socket() else "script"))
 
 
 def on_launchers_link(given: Experiment) -> Experiment:
