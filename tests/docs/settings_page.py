@@ -1,4 +1,4 @@
-"""The page of settings, made from the code by `python -m tests.docs.settings_page`."""
+"""The reference of the settings, made from their fields."""
 
 import json
 import typing
@@ -6,18 +6,33 @@ import typing
 from pydantic import BaseModel
 
 from pulm import Experiment
-from tests.support import ROOT
+from pulm.experiment.unused import CONDITIONS
 
-PAGE = ROOT / "docs/reference/settings.md"
 INTRODUCTION = """# Settings
 
 ```sh
 pulm simulate --set steps=20 --set algorithm.rounds=5
 ```
 
-Every key of an [experiment file](experiments.md), which `--set` takes too. Settings that do not go
-together are refused before anything starts. This page is generated from the code.
+This page lists every key of an [experiment file](experiments.md), and is made from the code.
+`--set` takes the same keys, with the table's name in front.
 """
+WITHOUT_EFFECT = """
+## Settings that have no effect
+
+Settings that cannot work together are refused before anything starts. A setting that merely has no
+effect beside the others gets a warning, and the run goes on:
+
+```text
+Warning: network.density has no effect. It is only for network.kind = latent or random.
+```
+
+A value of 0 or `false` gets no warning, where it asks for none of a thing. pulm cannot know which
+calls a script will make. So it does not warn a script of the settings that only `wrap`, only
+`average` or only `Readings` uses. `Readings` uses nothing in `[algorithm]`.
+
+| Settings | Are only for |
+|---|---|"""
 SIGNS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 KINDS = {"string": "text", "boolean": "`true`, `false`", "array": "list", "object": "table"}
 
@@ -48,9 +63,11 @@ def table(model):
     return lines + sections
 
 
+def conditions():
+    for it in CONDITIONS:
+        keys = ", ".join(f"`{name}`" for name in it.names.split())
+        yield f"| {f'In `[{it.section}]`: ' if it.section else ''}{keys} | {it.needs} |"
+
+
 def page():
-    return "\n".join([INTRODUCTION, *table(Experiment), ""])
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    return "\n".join([INTRODUCTION, *table(Experiment), WITHOUT_EFFECT, *conditions(), ""])

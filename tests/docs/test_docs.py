@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import textwrap
 import tomllib
 
 import pytest
@@ -13,19 +14,33 @@ import typer.main
 from pulm import load_experiment
 from pulm.experiment.file import parse_settings
 from pulm_cli.main import app
-from tests.docs import settings_page
+from tests.docs import gossip_picture
+from tests.docs.__main__ import GENERATED
 from tests.support import ROOT, pulm, thorough
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 LOCAL = ("run", "simulate", "replay", "report", "launch", "keys", "train", "predict", "status")
 # These are endless, or need a cluster's run or data that the reader brings.
 ELSEWHERE = ("watch.toml", "10-nodes-*", "runs/chaos-", "cifar10", "mine.csv", "fetched")
-ELSEWHERE += ("robot-", "status node", "steps=forever")
+ELSEWHERE += ("robot-", "status node", "steps=forever", "slow.toml")
 
 
 def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
+    found = re.findall(rf"(?ms)^( *)```{language}\n(.*?)^\1```", page.read_text(encoding="utf-8"))
+    return [textwrap.dedent(text) for _, text in found]
+
+
+@pytest.fixture
+def folder(page, tmp_path, monkeypatch):
+    """The working directory, with the examples and each file that the page says to save."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copy(ROOT / "examples/own-rule/rule.py", tmp_path)
+    for text in blocks(page, "python") + blocks(page, "toml"):
+        if named := re.match(r"# (\S+\.(py|toml))\n", text):
+            (tmp_path / named[1]).write_text(text, encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
 
 
 def commands(page):
@@ -37,9 +52,22 @@ def commands(page):
             yield words[1:]
 
 
-def test_the_reference_of_settings_is_current():
-    written = settings_page.PAGE.read_text(encoding="utf-8")
-    assert written == settings_page.page(), "run python -m tests.docs.settings_page"
+@pytest.mark.parametrize("page", GENERATED, ids=lambda page: page.name)
+def test_the_generated_reference_is_current(page):
+    assert page.read_text(encoding="utf-8") == GENERATED[page](), "run python -m tests.docs"
+
+
+def test_the_readme_leads_to_every_page():
+    linked = re.findall(r"\]\(([^)#]*\.md)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert {ROOT / it for it in [*linked, "README.md"]} == {*PAGES}
+
+
+def test_the_picture_of_gossip_shows_what_its_page_says():
+    gossip, exact = (gossip_picture.estimates(rule)[-1] for rule in gossip_picture.RULES)
+    assert [*gossip, *exact] == pytest.approx([9] * 3 + [12] * 3, abs=0.01)
+    assert gossip_picture.weights(gossip_picture.RULES[0]) == pytest.approx(
+        [4 / 9, 2 / 9, 3 / 9], abs=1e-3
+    )
 
 
 @every_page
@@ -55,29 +83,27 @@ def test_links_lead_somewhere(page):
 
 
 @every_page
-def test_commands_have_real_options_and_settings(page):
+def test_commands_have_real_options_and_settings(page, folder):
     for words in commands(page):
         command = typer.main.get_command(app)
         while words and words[0] in getattr(command, "commands", ()):
             command, words = command.commands[words[0]], words[1:]
-        assert not hasattr(command, "commands"), words
         if "--help" not in words:
+            assert not hasattr(command, "commands"), words
             given = command.make_context("pulm", words).params
             settings = parse_settings(given.get("settings") or [])
             if command.name == "paper":
                 settings.pop("topology", None)  # A sweep's own shorthand for a network.
             # A rule's own settings are known only with the file that names the rule.
-            file = given.get("experiment")
-            load_experiment(ROOT / file if file and (ROOT / file).is_file() else None, settings)
+            file = given.get("experiment") and folder / given["experiment"]
+            load_experiment(file if file and file.is_file() else None, settings)
 
 
 @every_page
-def test_files_and_local_commands_work_as_written(page, tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+def test_files_and_local_commands_work_as_written(page, folder):
     for number, text in enumerate(blocks(page, "toml")):
-        named, tables = re.match(r"# (\S+\.toml)\n", text), tomllib.loads(text)
-        path = tmp_path / (named[1] if named else f"{number}.toml")
-        path.write_text(text, encoding="utf-8")
+        (path := folder / f"{number}.toml").write_text(text, encoding="utf-8")
+        tables = tomllib.loads(text)
         if "fault" in tables:
             assert pulm("chaos", path, "--dry-run").returncode == 0, text
         elif "figure" in tables:
@@ -87,11 +113,16 @@ def test_files_and_local_commands_work_as_written(page, tmp_path):
     if not thorough(False, True):
         pytest.skip("its files load; to run its commands too, set PULM_TEST_THOROUGH")
     for words in commands(page):
-        if words[0] in LOCAL and not any(mark in " ".join(words) for mark in ELSEWHERE):
-            done = pulm(*words, cwd=tmp_path)
+        if (
+            words[0] in LOCAL
+            and words != ["status"]
+            and not any(mark in " ".join(words) for mark in ELSEWHERE)
+        ):
+            done = pulm(*words, cwd=folder)
             assert done.returncode == 0, f"{words}: {done.stderr}"
+            assert "no effect" not in done.stderr, f"{words}: {done.stderr}"
     for program in blocks(page, "python"):
-        subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+        subprocess.run([sys.executable, "-c", program], cwd=folder, check=True)
 
 
 def test_the_page_on_own_rules_shows_the_shipped_examples():

@@ -110,7 +110,7 @@ def test_each_nodes_loss_falls_while_links_really_fail(cluster):
 def test_the_docs_list_netems_metrics(cluster):
     served = cluster.prometheus.api("label/__name__/values")
     listed = re.findall(
-        r"^\| `(pulm_netem_\w+)", (ROOT / "docs/guides/monitoring.md").read_text(), re.M
+        r"^\| `(pulm_netem_\w+)", (ROOT / "docs/reference/metrics.md").read_text(), re.M
     )
     assert sorted(listed) == [name for name in served if name.startswith("pulm_netem_")]
 

@@ -20,7 +20,7 @@ from pulm_node.node import Node, Setup
 from tests.monitoring.watching import RULES, dashboard_queries, free_port, get, program, watched_run
 from tests.support import ROOT, wait_for
 
-DOCS = (ROOT / "docs/guides/monitoring.md").read_text()
+DOCS = (ROOT / "docs/reference/metrics.md").read_text()
 SETTINGS = {"nodes": 2, "network.kind": "full", "runtime.death_timeout": 60}
 
 
