@@ -4,6 +4,8 @@ import csv
 import json
 import re
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -19,7 +21,7 @@ from pulm.scores import Scores
 from pulm_node.site import SchemaLog
 from tests.support import ROOT, pulm
 
-FIXTURES, SECOND = ROOT / "tests/fixtures/0.1", ROOT / "tests/fixtures/0.2"
+FIXTURES, SECOND, THIRD = (ROOT / "tests/fixtures" / it for it in ("0.1", "0.2", "0.3"))
 
 
 @pytest.fixture
@@ -35,7 +37,8 @@ def test_the_public_names_are_there():
     assert set(public) >= {"Predictions", "Rule", "check_rule", "predict"}
     assert set(pulm_node.__all__) >= {"Average", "Cluster", "join"}
     assert set(pulm_node.__all__) >= {"ClusterStatus", "Latest", "PacketTransport", "Readings"}
-    assert "run" in pulm_cli.__all__
+    assert ("Part" in public, "Agreement" in pulm_node.__all__) == (True, True)
+    assert set(pulm_cli.__all__) >= {"run", "sweep"}
     for package in (library, pulm_node, pulm_cli):
         assert all(getattr(package, name).__doc__ for name in package.__all__)
 
@@ -98,15 +101,63 @@ def test_a_run_with_the_released_rounding_and_weighting_replays_and_resumes_with
     assert replay(RunFolder(stored.path)) == 20
 
 
-def test_a_sites_folder_gives_its_predictions_and_its_schema_log():
-    sites = SECOND / "sites"
+@pytest.mark.parametrize(
+    ("release", "nodes", "stages"), [(SECOND, 3, 3), (THIRD, 2, 4)], ids=["0.2", "0.3"]
+)
+def test_a_sites_folder_gives_its_predictions_and_its_schema_log(release, nodes, stages):
+    sites = release / "sites"
     rows = [*csv.DictReader((sites / "predicted.csv").read_text().splitlines())]
-    found = predict(sites / "run", sites / "site-2.csv")
+    found = predict(sites / "run", sites / f"site-{nodes - 1}.csv")
     assert [*found.values] == [row["prediction"] for row in rows]
     worn = [float(row["probability_worn"]) for row in rows]
-    assert found.probabilities[:, 2] == pytest.approx(worn, abs=1e-6)
+    assert found.probabilities[:, found.classes.index("worn")] == pytest.approx(worn, abs=1e-6)
     schema_log = SchemaLog.model_validate_json((sites / "run/node-1/sites.json").read_bytes())
-    assert [len(said) for said in schema_log.turns] == [3, 3, 3]
+    assert [len(said) for said in schema_log.turns] == [nodes] * stages
     assert (
         Scores.load(sites / "run").summary().items() <= RunFolder(sites / "run").summary().items()
     )
+
+
+@pytest.mark.parametrize(
+    ("file", "loss"), [("experiment.toml", 0.5201148), ("scripts/rule.toml", 0.5294876)]
+)
+def test_the_third_releases_settings_graph_and_rule_give_its_numbers(tmp_path, file, loss):
+    summary = simulate(load_experiment(THIRD / file), tmp_path / "run").summary
+    assert summary["loss"] == pytest.approx(loss, abs=1e-4)
+    assert fingerprint(load_experiment(THIRD / "experiment.toml")).hex() == "ce580be3d3221747"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("name", "steps"), [("clock", 12), ("sparse", 24)])
+def test_runs_by_the_clock_and_with_sparse_updates_replay_and_resume(tmp_path, name, steps):
+    stored = RunFolder(shutil.copytree(THIRD / name, tmp_path / "run"))
+    found, written = summarize(stored, None), stored.summary()
+    for key in ("steps", "rounds", "bytes_sent", "shares", "contributions", "updates", "warnings"):
+        assert found.get(key) == written.get(key)
+    assert replay(stored) == steps
+    assert pulm("report", stored.path).returncode == 0
+    done = pulm("run", "--resume", "--out", stored.path, f"--set=steps={2 * steps}")
+    assert f"resuming from step {steps}" in done.stderr
+    assert replay(RunFolder(stored.path)) == 2 * steps
+
+
+@pytest.mark.thorough
+def test_a_stored_sweep_gives_its_table(tmp_path):
+    table = pulm_cli.sweep(THIRD / "scripts/sweep.toml", tmp_path, jobs=1)["bytes"].table
+    assert [(row["rule"], row["bytes"]) for row in table] == [("paper", 2064), ("own", 2042)]
+    assert [row["loss"] for row in table] == pytest.approx([0.5249000, 0.5124015])
+
+
+@pytest.mark.thorough
+def test_a_script_resumes_from_its_stored_state_to_the_unbroken_runs_weight(tmp_path):
+    scripts = shutil.copytree(THIRD / "scripts", tmp_path / "scripts")
+    done = pulm("launch", "--experiment=script.toml", "every_call.py", 12, ".", cwd=scripts)
+    assert done.stdout.count("starts at step 7") == 2, done.stderr
+    assert done.stdout.count("mean 0.75 of (0, 1) True, agreed (0, 1) running") == 2
+    ends = re.findall(r"ends at step 12 with w (\S+)", done.stdout)
+    assert [*map(float, ends)] == pytest.approx([0.6080264] * 2)
+
+
+def test_a_script_with_readings_prints_what_it_did():
+    printed = subprocess.check_output([sys.executable, THIRD / "scripts/readings.py"], text=True)
+    assert printed == "True {0: 21.5} [0] {0: 3} ['temperature'] True\n" + "21.5 " * 5 + "1\n"
