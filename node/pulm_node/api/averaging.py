@@ -12,6 +12,10 @@ nothing is arriving. Any message of the piece is safe to mix, however late, sinc
 for all of them. A node that has met its tolerance says so on the board, and sends only while others
 go on. The piece is over when all have said so. No node that is not a member is ever waited for.
 Such a node may be the only path between members, so it passes on an attempt that drags on.
+
+A node gives up when its certificate has long stopped falling. But members may begin far apart,
+since each waits for a dead node by its own estimate of the link. So a node says on the board that
+it has begun, once its attempt lasts, and does not give up while a member has not.
 """
 
 import hashlib
@@ -36,6 +40,7 @@ from pulm_node.waits import Waiting
 
 TOPIC = b"average "
 HEAD = struct.Struct("<8sHHI")  # the attempt, the piece, the member that sent it, and the round
+BEGUN = -1  # in place of the last piece that a node has finished
 STALL_TIMEOUTS = 4
 """A piece is given up if its certificate has not fallen for so many timeouts."""
 
@@ -86,6 +91,10 @@ class Attempt:
         return all(
             it and it.attempt == self.tag.hex() and it.piece >= self.piece for it in operations
         )
+
+    def all_have_begun(self) -> bool:
+        operations = self.collective.operations()
+        return all(operations[j].attempt for j, _ in self.incarnations if j in operations)
 
     def rounds_needed(self) -> int:
         here = self.tag.hex(), self.piece
@@ -204,7 +213,7 @@ class Averaging:
         """Average the attempt's current piece. Return False if the members change first."""
         board, clock, collective = self._board, self._board.clock, attempt.collective
         senders = [j for j in self._node.inbox.peers if j in own.members]
-        round, lowest, fell_at = 0, math.inf, clock()
+        round, lowest, began, fell_at = 0, math.inf, clock(), clock()
         self._forget(lambda _, it: it.attempt == attempt.tag and it.piece < attempt.piece)
 
         def stall_seconds() -> float:
@@ -217,7 +226,12 @@ class Averaging:
         while True:
             if (certificate := own.current_certificate()) < 0.99 * lowest or not attempt.goal:
                 lowest, fell_at = certificate, clock()
+            if clock() > began + board.timeout and not collective.own.attempt:
+                collective.publish(attempt=collective.attempt, piece=BEGUN)
             stalled = clock() > fell_at + stall_seconds()
+            if stalled and own.value is None and not attempt.all_have_begun():
+                yield from collective.until(lambda: attempt.all_have_begun() or attempt.is_void())
+                stalled, fell_at = False, clock()
             late, is_first = clock() >= collective.deadline, own.value is None
             gives_up = is_first and (round >= attempt.rounds or stalled or late)
             if certificate <= attempt.goal or gives_up:

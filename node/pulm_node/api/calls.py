@@ -44,7 +44,7 @@ class Operation(NamedTuple):
     other_lines: tuple[str, ...] = ()  # where its script makes other averages, if that matters
     step: int | None = None  # the only step of the cluster at which this operation holds
     attempt: str = ""  # the attempt at an average of which the node needs no more rounds
-    piece: int = 0  # up to which piece that holds
+    piece: int = 0  # up to which piece that holds; -1 once it has only begun
     rounds: int = 0  # how many it did need for that piece
     source: int | None = None  # the node whose weights it has taken
     members: tuple[int, ...] = ()
@@ -167,3 +167,8 @@ class Agreement:
     """The indexes of the nodes that took part. It is empty if this node has missed the call."""
     ok: bool = True
     """Whether this node took part. If not, it has fetched the cluster's current weights instead."""
+    share_alone: float = 0.0
+    """The share of this node's recent steps, about the last quarter, in which it heard no other.
+
+    Above one half, the nodes' models were trained apart, and their mean may be a poor one.
+    """
