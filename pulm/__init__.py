@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from pulm.errors import InputError, PulmError, RunError
 
 if TYPE_CHECKING:
+    from pulm.arrays import Heard
     from pulm.experiment import Experiment, load_experiment
     from pulm.prediction import predict
     from pulm.prediction.output import Predictions
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Experiment",
+    "Heard",
     "InputError",
     "Part",
     "Predictions",
@@ -35,6 +37,7 @@ __all__ = [
 ]
 _HOMES = {
     "Experiment": "pulm.experiment",
+    "Heard": "pulm.arrays",
     "load_experiment": "pulm.experiment",
     "predict": "pulm.prediction",
     "Part": "pulm.rules.parts",

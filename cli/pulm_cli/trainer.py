@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pulm.data.card import mark_unfinished
 from pulm.errors import InputError, name_nodes
 from pulm.experiment import Experiment, load_experiment
 from pulm.experiment.unused import Case, warn_of_unused
@@ -132,10 +133,12 @@ def _take_part(
                 experiment, borrowed, folder.path, run, None, True, on_start, exchange
             )
     except KeyboardInterrupt:
-        log.info("Stopped. To go on, add to the command: --out %s", shlex.quote(str(folder.path)))
+        out = shlex.quote(str(folder.path))
+        log.info("Stopped. To go on, give the command again, with --out %s", out)
         raise
     with locked(folder.path, None):  # Nodes on one machine may share the run folder.
         agent.task.export(agent.x, folder.path)
+        mark_unfinished(folder.path, agent.step, False, shortfalls)
     own = agent.task.scores(agent.x)
     scores = own and pooled(exchange, own, experiment, endpoints, folder.node(agent.node), run)
     with locked(folder.path, None):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from pulm_node.api.joining import join
     from pulm_node.api.readings import Readings
     from pulm_node.readings.latest import Latest
-    from pulm_node.status import ClusterStatus
+    from pulm_node.status import ClusterStatus, NodeStatus, Notice
 
 __all__ = [
     "Agreement",
@@ -22,6 +22,8 @@ __all__ = [
     "Cluster",
     "ClusterStatus",
     "Latest",
+    "NodeStatus",
+    "Notice",
     "PacketTransport",
     "Readings",
     "join",
@@ -32,6 +34,8 @@ _HOMES = {
     "Cluster": "pulm_node.api.cluster",
     "ClusterStatus": "pulm_node.status",
     "Latest": "pulm_node.readings.latest",
+    "NodeStatus": "pulm_node.status",
+    "Notice": "pulm_node.status",
     "PacketTransport": "pulm_net.packets.links",
     "Readings": "pulm_node.api.readings",
     "join": "pulm_node.api.joining",

@@ -31,7 +31,8 @@ CHECKPOINT_SECONDS = 30.0
 def claim_folder(stack: ExitStack, folder: Path, experiment: Experiment) -> Path:
     """Keep a node's folder to this process for as long as the stack lasts."""
     make_folder(folder)
-    stack.enter_context(locked(folder, f"a live node uses {folder}. Give each its own index."))
+    remedy = "Give each node its own index, and each cluster its own --out or PULM_OUT."
+    stack.enter_context(locked(folder, f"a live node uses {folder}. {remedy}"))
     if (folder / EXPERIMENT).exists():
         check_continues(stored_experiment(folder / EXPERIMENT), experiment, folder)
     save_experiment(folder, experiment)

@@ -7,6 +7,7 @@ and clock in the tests. They feed it frames and answers, and call `tick` about t
 """
 
 import hashlib
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -27,6 +28,7 @@ from pulm_node.gossip import Gossip, Table
 from pulm_node.inbox import NEVER, Inbox
 from pulm_node.journal import FolderJournal
 from pulm_node.outbox import Outbox
+from pulm_node.silence_log import SilenceLog
 from pulm_node.sync.auto import AutoPacer
 from pulm_node.sync.barrier import BarrierPacer
 from pulm_node.sync.clock import ClockPacer
@@ -197,6 +199,12 @@ class Node(GossipNode):
             self.pacer = kind(parts, self._timing, self.barrier)
         self.engine = Engine(self.channel, self.pacer, self.waits, experiment.elastic)
         self.waiting_for, self._began = self._pacer_waits_for, self.clock()
+        self._silence_log = SilenceLog(setup.node, self.inbox)
+        # The clock has no heartbeats, and its links move. A script's calls name who is missing.
+        self._usual_silence = 0.0
+        if timetable:
+            outage = 4 * experiment.runtime.death_timeout + 2 * timetable.exchange_seconds
+            self._usual_silence = math.inf if script else outage
 
     @property
     def timing(self) -> Timing:
@@ -206,6 +214,7 @@ class Node(GossipNode):
         self.pacer.tick()
         self.engine.times.fold()
         super().tick()
+        self._silence_log.look(self.ticked_at, self._usual_silence or 2 * self.timing.timeout)
 
     def warnings(self) -> list[str]:
         """Return the node's advice on its settings, and on senders from other runs."""

@@ -85,7 +85,11 @@ class SchemaExchange:
             return not missing()
 
         what = "scores" if stage == SCORES else "columns and counts"
-        node.waiting_for = lambda: f"the {what} of {name_nodes(missing() or [self.node])}"
+        node.waiting_for = lambda: (
+            f"the {what} of {name_nodes(missing())}"
+            if missing()
+            else f"the other nodes to get its {what}"
+        )
         yield from node.gossip.until(complete, seconds)
         self._announce(Progress(stage, SERVED), clock())
         said = dict(sorted(table.values(clock()).items()))

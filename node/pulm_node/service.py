@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pulm.agent import Agent
+from pulm.data.card import mark_unfinished
 from pulm.data.samples import Unsettled
 from pulm.errors import RunIsOver
 from pulm.experiment import Experiment
@@ -17,9 +18,16 @@ from pulm.experiment.file import stored_experiment
 from pulm.loading.shards import Loader, load_shards
 from pulm.machine import node_threads, using_threads
 from pulm.network import channels
-from pulm.runs.completeness import Shares, shortfalls
+from pulm.runs.completeness import (
+    BLOWN_UP_ON_ONE_NODE,
+    Shares,
+    blown_up,
+    low_share_warnings,
+    shortfalls,
+)
 from pulm.runs.folder import EXPERIMENT, RunFolder
 from pulm.runs.gathered import most_have_finished
+from pulm.runs.history import first_loss, last_entry
 from pulm.runs.resume import read_as_before
 from pulm.tasks import build_task
 from pulm.tasks.base import Task
@@ -106,13 +114,25 @@ def run_node(
                 agent.local.abandon()
                 if export and agent.step and not agent.recovering:
                     task.export(agent.x, folder)
+                    mark_unfinished(folder, agent.step, True, [])
                 raise
         journal.finish()
+        finished = _judged(agent, journal.contributions.shares(), folder)
         if export:
             task.export(agent.x, folder)
-    shares = journal.contributions.shares()
-    updates = {index: counts} if (counts := agent.update_counts()) else {}
-    found = shortfalls(experiment, agent.certificate(), {index: shares}, updates)
+            mark_unfinished(folder, agent.step, False, finished.shortfalls)
+    return finished
+
+
+def _judged(agent: Agent, shares: Shares, folder: Path) -> Finished:
+    experiment, node = agent.task.experiment, agent.node
+    updates = {node: counts} if (counts := agent.update_counts()) else {}
+    found = shortfalls(experiment, agent.certificate(), {node: shares}, updates)
+    last = last_entry(folder)
+    found += blown_up(first_loss(folder), last["loss"] if last else None, BLOWN_UP_ON_ONE_NODE)
+    is_certified = experiment.algorithm.tolerance and not experiment.algorithm.patience
+    for line in () if found or is_certified else low_share_warnings(experiment, shares):
+        log.warning("%s", line)
     return Finished(agent, shares, found)
 
 

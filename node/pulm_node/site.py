@@ -104,7 +104,8 @@ def agreeing(
         if missing := sorted({*range(experiment.nodes)} - {*said}):
             raise RunError(
                 f"cannot agree on the data with {name_nodes(missing)}: stopped, or not heard "
-                "within runtime.start_timeout. See what they printed, and start all nodes again."
+                "within runtime.start_timeout. See what they printed, check --peers and the keys, "
+                "and start all nodes again."
             )
         return said
 

@@ -78,7 +78,7 @@ class Waits:
         if self._logged and self._logged[0] != since:
             (began, awaited), self._logged = self._logged, None
             self._last = awaited, now - began, now
-            log.warning("node %d goes on, after waiting for %.0f s", self.node, now - began)
+            log.warning("node %d has ended its wait, after %.0f s", self.node, now - began)
         if since is None or (waited := now - since) < LONG_WAIT:
             return
         awaited, (last_awaited, last_length, last_end) = what(), self._last

@@ -35,7 +35,10 @@ class RuleTraits(ABC):  # noqa: B024
     takes_tolerance: ClassVar[bool] = False
     """Whether a run may stop once every node's certificate is at most `algorithm.tolerance`."""
     takes_local_steps: ClassVar[bool] = True
-    """Whether, in training, g may stand for many optimizer steps, and momentum may move x."""
+    """Whether, in training, g may stand for many optimizer steps, and momentum may move x.
+
+    It is true by default. Set it to false if the rule needs g to be a true gradient.
+    """
     takes_loss: ClassVar[bool] = False
     """Whether g holds the gradient and then the loss, on all samples of `logistic` or `linear`."""
     second_order: ClassVar[bool] = False

@@ -12,6 +12,7 @@ from typing import Any
 from pulm.errors import InputError
 from pulm.experiment.base import RuleTraits
 from pulm.experiment.catalog import (
+    BUILT_IN,
     IN_MEMORY,
     anchored,
     checksum_of,
@@ -36,7 +37,7 @@ LOCAL = (
     "task.arguments",
     *(f"task.{key}" for key in ("data", "device", "min_count", "rare_classes", *FILE_FORM)),
 )
-START_AFRESH = "start a new run (under compose, after `docker compose down --volumes`)"
+START_AFRESH = "start a new run in another folder (Compose needs `docker compose down --volumes`)"
 
 
 def load_experiment(
@@ -76,6 +77,8 @@ def build_experiment(
 ) -> Experiment:
     """Make an experiment as `load_experiment` does, from the tables of a file in `folder`."""
     given = _with_reading(tables)
+    if isinstance(name := settings.get("algorithm.name"), str) and name in BUILT_IN:
+        given = _without_own_settings(given)
     for key, value in settings.items():
         section, dot, name = key.partition(".")
         if not dot:
@@ -105,6 +108,19 @@ def build_experiment(
             algorithm |= {"name": name, "checksum": checksum_of(name)}
             return _with_paths(_with_own_rule(given, source), base)
     return _with_paths(checked(Experiment, given, source), base)
+
+
+def _without_own_settings(tables: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the settings of a user's rule that the file names, since another rule is run."""
+    algorithm = tables.get("algorithm")
+    if not (isinstance(algorithm, dict) and is_own(algorithm.get("name"))):
+        return tables
+    known = AlgorithmSettings.model_fields
+    for key in sorted(algorithm.keys() - known.keys()):
+        log.warning(
+            "Warning: algorithm.%s has no effect. It is only for %s.", key, algorithm["name"]
+        )
+    return tables | {"algorithm": {key: it for key, it in algorithm.items() if key in known}}
 
 
 def _with_own_rule(

@@ -36,6 +36,9 @@ def predict(run: str | Path, data: Any, settings: Mapping[str, Any] | None = Non
     else:
         numbers = outputs * model.card.label_scale + model.card.label_mean
         values, probability = numbers[:, 0] if numbers.shape[1] == 1 else numbers, None
+    if unfinished := model.card.unfinished:
+        said = "".join(filter(str.isprintable, unfinished))
+        inputs.notes.append(f"Warning: this model is unfinished. {said}")
     found = Predictions(values, classes, probability, inputs.notes, inputs.columns)
     return _scored(found, inputs, model, data)
 

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pulm.arrays import Shape, Vector
+from pulm.errors import RunError
 from pulm.experiment.base import RuleTraits
 from pulm.experiment.settings import AlgorithmSettings
 
@@ -164,6 +165,11 @@ class Rule(RuleTraits):
 
         It is called between steps. The default returns the attributes that `remembers` names.
         """
+        if lacking := [name for name in self.remembers if not hasattr(self, name)]:
+            raise RunError(
+                f"`remembers` names {lacking[0]!r}, which the rule does not have. Set it in "
+                "__init__, or correct the name."
+            )
         return {name: getattr(self, name) for name in self.remembers}
 
     def restore(self, state: State) -> None:

@@ -230,4 +230,4 @@ def _read_only(array: Vector) -> Vector:
 def _described(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"{value.dtype} of the shape {value.shape}"
-    return "not set" if value is None else f"a {type(value).__name__}"
+    return "not set" if value is None else f"an object of the type {type(value).__name__}"

@@ -10,6 +10,8 @@ no node is missed, and nor is a node that the experiment makes faulty or has ign
 
 With sparse updates, a run is also incomplete if a node ends without more than a fiftieth of the
 updates, though other nodes hold them and they are not just new. Its model is then not theirs.
+
+A run whose loss has blown up is incomplete too, even if all its numbers are still finite.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,6 +23,9 @@ from pulm.experiment import Experiment
 from pulm.sparse.holdings import UpdateCounts
 
 LEAST_SHARE, MOST_OVERDUE = 0.5, 0.02
+LOW_SHARE = 0.9  # A run with a share below this is complete, but its result leans away from a node.
+BLOWN_UP = 10  # times the first loss, on all nodes' data
+BLOWN_UP_ON_ONE_NODE = 10**6  # A good model may fit one node's data far worse than the first did.
 Shares = Sequence[float | None]
 """Each node's share, by index, or None where it was not measured."""
 
@@ -74,6 +79,29 @@ def shortfalls(
     return [sentence.strip() for sentence in found]
 
 
+def blown_up(first: float | None, last: float | None, factor: float) -> list[str]:
+    """Return a sentence if the loss has grown past `factor` times the first loss, or times 1."""
+    if first is None or last is None or last <= factor * max(first, 1):
+        return []
+    return [
+        f"The training has diverged: the loss began at {first:.3g}, and ended at {last:.3g}. Lower "
+        "algorithm.step_size, and start a new run."
+    ]
+
+
+def low_share_warnings(experiment: Experiment, shares: Shares) -> list[str]:
+    """Return a warning for each node whose data a complete result has only in part."""
+    measured = ((node, shares[node]) for node in experiment.honest if not experiment.elastic)
+    return [
+        f"Warning: the data of node {node} was in only {share:.0%} of the last quarter's "
+        "exchanges. "
+        f"If that node was missing at the end, the {_result(experiment)} leans towards the other "
+        "nodes' data. Start all nodes again with more steps."
+        for node, share in measured
+        if share is not None and LEAST_SHARE <= share < LOW_SHARE
+    ]
+
+
 def overdue_updates(updates: Mapping[int, UpdateCounts]) -> list[str]:
     """Return a sentence if some of these nodes lack too many sparse updates that others hold."""
     shares = {node: it["overdue"] / max(1, it["known"]) for node, it in updates.items()}
@@ -94,14 +122,15 @@ def _missing_data(experiment: Experiment, measured: Mapping[int, Shares]) -> lis
         return [
             f"The {_result(experiment)} lacks the data of {name_nodes(missing)}, which reached the "
             f"other nodes in {share} of the last quarter's "
-            "exchanges. Check that every node runs and is heard, and run again; or set "
-            "runtime.min_nodes, if nodes may be absent."
+            "exchanges. Check that every node runs and is heard, and start all again with more "
+            "steps. If nodes may be absent, `pulm run` and `pulm node` take runtime.min_nodes."
         ]
     # A node that hears nobody is heard all the same, and its own result goes into the mean.
     if deaf := [node for node, its in measured.items() if {*_below_half(its, experiment)} - {node}]:
         return [
             f"The {_result(experiment)} includes that of {name_nodes(deaf)}, which heard too "
-            "little of the others in the last quarter of the run. Check the links, and run again."
+            "little of the others in the last quarter of the run. Check the links, and start "
+            "all nodes again with more steps."
         ]
     return []
 

@@ -9,7 +9,7 @@ import math
 import time
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple, NotRequired, Protocol, TypedDict
 
@@ -211,7 +211,7 @@ def finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-def entries(path: Path) -> Iterator[Entry]:
+def entries(path: Path) -> Generator[Entry, None, None]:
     """Yield a file's whole entries. A step may come twice, and then the later entry counts."""
     with contextlib.suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         with contextlib.suppress(ValueError):
@@ -231,6 +231,12 @@ def _parse(lines: Iterable[bytes]) -> Iterator[Entry]:
 
 def read_history(folder: Path) -> list[Entry]:
     return list({entry["step"]: entry for entry in entries(folder / NAME)}.values())
+
+
+def first_loss(folder: Path) -> float | None:
+    """Return the first loss in a node's history."""
+    with contextlib.closing(entries(folder / NAME)) as found:
+        return next((it["loss"] for it in found if it["loss"] is not None), None)
 
 
 def last_entry(folder: Path) -> Entry | None:

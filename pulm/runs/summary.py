@@ -11,16 +11,17 @@ import numpy as np
 from pulm import measures
 from pulm.arrays import Vector
 from pulm.connectivity import disconnection, may_be_disconnected
+from pulm.data.card import mark_unfinished
 from pulm.errors import RunError, name_nodes
 from pulm.experiment import Experiment
 from pulm.files import write_text
 from pulm.machine import node_threads, using_threads
 from pulm.network import Channel
 from pulm.runs import analysis
-from pulm.runs.completeness import meets_tolerance, pooled_shares, shortfalls
+from pulm.runs.completeness import BLOWN_UP, blown_up, meets_tolerance, pooled_shares, shortfalls
 from pulm.runs.ending import Ending, find_ending
 from pulm.runs.folder import SUMMARY, SUMMARY_VERSION, RunFolder
-from pulm.runs.history import Entry, finite, steps_due
+from pulm.runs.history import Entry, finite, first_loss, steps_due
 from pulm.runs.warnings import read_warnings
 from pulm.tasks.base import Evaluation, Task
 
@@ -102,6 +103,9 @@ def _summary(
     incomplete = shortfalls(experiment, certificate, measured, updates) if finished else None
     if incomplete is not None and not (measured or experiment.elastic):
         incomplete += apart  # Simulated nodes measure no shares, which would show this.
+    if incomplete is not None:
+        firsts = filter(None, (first_loss(run.node(node)) for node in experiment.honest))
+        incomplete += blown_up(max(firsts, default=None), evaluation.loss, BLOWN_UP)
     warnings = [*_faulty_senders(experiment), *apart, *read_warnings(run, range(experiment.nodes))]
     summary = {
         "version": SUMMARY_VERSION,
@@ -247,6 +251,8 @@ def conclude(
         summary |= scores.summary()
     if failure:
         summary["warnings"] = [NOT_EVALUATED, *(summary["warnings"] or ())]
+    if task and ending:
+        mark_unfinished(run.path, summary["steps"], summary["stopped"], summary["incomplete"] or [])
     write_text(run.path / SUMMARY, json.dumps(summary, indent=2) + "\n")
     if failure:
         saved = f"The model is saved in {run.path}, and its summary lacks only the evaluation."

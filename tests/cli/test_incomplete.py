@@ -4,9 +4,11 @@ import json
 import os
 import signal
 
+import numpy as np
 import pytest
 
-from pulm import load_experiment, simulate
+from pulm import load_experiment, predict, simulate
+from pulm.runs.completeness import low_share_warnings
 from pulm_cli import run
 from tests.cli.running import Running
 from tests.node.by_hand import ByHand
@@ -59,7 +61,7 @@ def test_with_one_machine_off_the_others_train_and_name_it_also_when_started_aga
         cluster.node(1, "--out", tmp_path / "1", "--set=runtime.start_timeout=300")
         cluster.finish(0, 1, status=1)
         assert "node 0 is waiting for node" in cluster.log(0)
-        assert "node 0 goes on, after waiting" in cluster.log(0)
+        assert "node 0 has ended its wait" in cluster.log(0)
         for node in (0, 1):
             assert "lacks the data of node 2, which reached the other nodes in 0%" in cluster.log(
                 node
@@ -125,3 +127,56 @@ def test_a_script_that_is_restarted_after_the_others_have_finished_fails_the_lau
     assert done.returncode == 1
     assert "node 1 failed, and was restarted only after the others had finished" in done.stderr
     assert (tmp_path / "run/summary.json").exists()
+
+
+BLOWING_UP = {"nodes": 2, "steps": 40, "algorithm.step_size": 5.0, "network.kind": "full"}
+BLOWING_UP |= {"task.model": "linear", "task.data": "table.csv"}
+
+
+def write_table(folder):
+    (folder / "table.csv").write_text(
+        "x,y\n" + "".join(f"{i % 7},{i % 7 + i % 2}\n" for i in range(40))
+    )
+
+
+def test_a_run_that_blows_up_is_incomplete_and_its_model_says_so(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_table(tmp_path)
+    result = simulate(load_experiment(None, BLOWING_UP), "blown")
+    assert 1e9 < result.summary["loss"] < float("inf")
+    assert "The training has diverged" in result.summary["incomplete"][0]
+    assert "unfinished. The training has diverged" in " ".join(predict("blown", "table.csv").notes)
+    assert simulate(load_experiment(None, BLOWING_UP | {"algorithm.step_size": 0.1}), "fine").ok
+    assert "unfinished" not in " ".join(predict("fine", "table.csv").notes)
+
+
+@pytest.mark.thorough
+def test_a_machine_whose_training_blows_up_ends_with_status_1(tmp_path):
+    write_table(tmp_path)
+    with ByHand(tmp_path, BLOWING_UP | {"task.data": str(tmp_path / "table.csv")}) as cluster:
+        cluster.barrier = None
+        for node in (0, 1):
+            cluster.node(node, "--out", tmp_path / str(node))
+        cluster.finish(0, 1, status=1)
+        assert "The training has diverged" in cluster.log(0)
+    assert "unfinished" in " ".join(predict(tmp_path / "0", tmp_path / "table.csv").notes)
+
+
+@pytest.mark.thorough
+def test_a_stopped_runs_model_is_marked_until_the_run_has_gone_on_to_its_end(tmp_path):
+    with Running(tmp_path, {"nodes": 2, "steps": 60, "runtime.pace": 0.01}) as running:
+        running.reach(30)
+        running.process.terminate()
+        running.finish(143)
+    sample = np.zeros((1, 30))
+    assert "unfinished. Its run was stopped at step" in " ".join(predict(tmp_path, sample).notes)
+    assert pulm("run", "--resume", "--out", tmp_path, "--set=runtime.pace=0").returncode == 0
+    assert "unfinished" not in " ".join(predict(tmp_path, sample).notes)
+
+
+def test_a_node_warns_of_data_that_a_complete_result_has_only_in_part():
+    (line,) = low_share_warnings(load_experiment(None, {"nodes": 4}), [1.0, 0.95, 0.71, None])
+    assert "the data of node 2 was in only 71% of the last quarter" in line
+    assert not low_share_warnings(
+        load_experiment(None, {"nodes": 2, "runtime.min_nodes": 1}), [1, 0.7]
+    )

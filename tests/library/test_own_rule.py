@@ -7,8 +7,9 @@ import signal
 
 import pytest
 
-from pulm import InputError, RunError, load_experiment, simulate
+from pulm import InputError, RunError, check_rule, load_experiment, simulate
 from pulm.experiment.file import fingerprint, run_name
+from pulm.rules.gossip import Dgd
 from pulm.runs.folder import RunFolder
 from pulm_lab.paper.observe import observe
 from pulm_lab.paper.plan import Options, make_plan
@@ -216,3 +217,19 @@ def test_it_runs_in_containers_and_outlives_a_crash(mine, tmp_path):
     done = pulm("chaos", "crash.toml", "--set=steps=250", "--set=nodes=3", "--out=run")
     assert done.returncode == 0, done.stdout + done.stderr
     assert "over 250 steps" in pulm("replay", "run").stdout
+
+
+def test_a_misspelt_name_in_remembers_is_named():
+    class Misspelt(Dgd):
+        remembers = ("x", "momentun")
+
+    with pytest.raises(AssertionError, match="`remembers` names 'momentun'"):
+        check_rule(Misspelt)
+
+
+def test_a_rule_that_needs_the_loss_refuses_local_steps():
+    class NeedsLoss(Dgd):
+        takes_loss = True
+
+    with pytest.raises(InputError, match="needs the loss at x itself"):
+        load_experiment(None, {"algorithm.name": NeedsLoss, "algorithm.local_steps": 2})

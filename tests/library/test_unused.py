@@ -286,3 +286,11 @@ def test_the_shipped_experiments_choose_nothing_without_effect():
         experiment = load_experiment(path)
         is_for_a_script = any("pulm_node" in it.read_text() for it in path.parent.glob("*.py"))
         assert not unused_warnings(Case(experiment, "launch" if is_for_a_script else "run")), path
+
+
+def test_an_own_rules_settings_get_a_warning_when_another_rule_is_run_in_its_place(caplog):
+    file = ROOT / "examples/own-rule/experiment.toml"
+    assert load_experiment(file, {"algorithm.name": "pulm-dgd"}).algorithm.model_extra == {}
+    assert warned_of(caplog.text) == {"algorithm.beta"}
+    with pytest.raises(InputError, match=r"algorithm\.beta is not a setting"):
+        load_experiment(file, {"algorithm.name": "pulm-dgd", "algorithm.beta": 0.5})

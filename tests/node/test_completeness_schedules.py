@@ -4,6 +4,7 @@ These are schedules on made-up time. tests/cli/test_incomplete.py has the same o
 """
 
 import logging
+import re
 from collections import Counter
 from functools import partial
 
@@ -277,7 +278,7 @@ def test_a_node_says_what_it_waits_for_at_the_start_and_that_it_goes_on(sync, sa
     *waiting, going_on = said(0)
     hears = "It hears nodes 1, 2, but not node 3."
     assert waiting == [f"node 0 is waiting for node 3 to start. {hears}"] * 2
-    assert going_on in [f"node 0 goes on, after waiting for {it} s" for it in (9, 10, 11)]
+    assert going_on in [f"node 0 has ended its wait, after {it} s" for it in (9, 10, 11)]
     assert said(3) == []
 
 
@@ -297,8 +298,18 @@ def test_a_node_that_is_slow_in_every_round_is_waited_for_aloud_but_not_each_tim
     world.run()
     assert said(0) == [
         f"node 0 is waiting for {what}. It hears nodes 1, 2, 3.",
-        "node 0 goes on, after waiting for 5 s",
+        "node 0 has ended its wait, after 5 s",
     ]
+
+
+@every_sync
+def test_a_node_says_when_a_sender_falls_silent_and_when_it_is_back(sync, said, tmp_path):
+    world = world_of(LONG | FULL | {"runtime.sync": sync, "steps": 500}, tmp_path)
+    world.at(5, lambda: world.kill(world.nodes[3], 15))
+    world.run()
+    silent, back = (it for it in said(0) if "wait" not in it)
+    assert re.fullmatch(r"node 0 has not heard node 3 for \d s\. That node is down.*", silent)
+    assert re.fullmatch(r"node 0 hears node 3 again, after 1[56] s", back)
 
 
 def test_a_recovering_node_that_hears_nobody_says_so(said, tmp_path):
@@ -308,7 +319,7 @@ def test_a_recovering_node_that_hears_nobody_says_so(said, tmp_path):
     world.run()
     awaited = "the parameters of a node that is up to date. It hears no other node."
     assert f"node 3 is waiting for {awaited}" in said(3)
-    assert said(3)[-1].startswith("node 3 goes on")
+    assert said(3)[-1].startswith("node 3 has ended its wait")
 
 
 @every_sync

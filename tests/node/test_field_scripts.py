@@ -154,3 +154,18 @@ def test_a_quantization_aware_model_can_restart(copies):
     logs = cluster.finish()
     assert figures(r"starts at step (\d+) finite True", logs)[0] >= 10
     assert len(set(re.findall("bias (.*)", "".join(logs)))) == 1
+
+
+@pytest.mark.thorough
+def test_a_node_does_not_give_up_on_a_member_that_still_waits_for_a_dead_node(copies):
+    settings = FULL | {"runtime.sync": "neighbours"}
+    for log in copies("begins_late.py", 3, settings=settings).finish(1, 0, 0)[1:]:
+        assert "mean 1.500000 of (1, 2), ok True" in log
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("frozen_at", "share"), [(5, 1), (39, 0.2), (40, 0)])
+def test_agree_says_if_the_models_were_trained_apart(copies, frozen_at, share):
+    log = copies("trains_alone.py", 2, str(frozen_at), settings=FULL | QUICK).finish()[0]
+    assert figures(r"alone (\d\S+)", [log]) == pytest.approx([share], abs=0.01)
+    assert ("models that were trained apart" in log) == (share > 0.5)

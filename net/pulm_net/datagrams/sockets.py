@@ -191,7 +191,8 @@ class Group:
         if (error := _send(self.socket, datagram, self._to, NO_ROOM)) in NO_ROOM:
             self.failure = "the link cannot take what this node sends. Lower runtime.megabits."
         elif error:
-            self.failure = f"cannot send to {self.address}: {os.strerror(error)}. {USE_UDP}"
+            remedy = f"Check that the interface is up. {USE_UDP}"
+            self.failure = f"cannot send to {self.address}: {os.strerror(error)}. {remedy}"
 
     def reconnect(self) -> None:
         """Look at the interface again: take up its MTU, and rejoin if it has changed."""

@@ -239,8 +239,8 @@ class Collective:
         lacking = name_nodes([j for j in range(self.board.nodes) if j not in members])
         return RunError(
             f"node {self.board.index}: {self.call} needs {self.board.quorum} nodes, and lacks "
-            f"{lacking}. They may have finished. Otherwise bring them back, or set "
-            "runtime.min_nodes to go on with fewer."
+            f"{lacking}. They have finished, died or been cut off. To wait longer for them, "
+            "raise runtime.death_timeout. To go on with fewer, set runtime.min_nodes."
         )
 
     def _is_unnamed(self) -> bool:

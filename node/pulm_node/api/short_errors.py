@@ -16,7 +16,7 @@ class ShortErrors:
 
     def __call__(self, kind: Any, error: BaseException, traceback: TracebackType | None) -> None:
         if isinstance(error, PulmError):
-            print(f"error: {error}", file=sys.stderr)
+            sys.stderr.write(f"error: {error}\n")  # In one piece, since a thread may log too.
         else:
             self._earlier(kind, error, traceback)
 

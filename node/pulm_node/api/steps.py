@@ -40,6 +40,7 @@ from pulm_node.sync.timing import QUICK_HEARTBEAT
 from pulm_node.update_notices import UpdateNotices
 from pulm_node.waits import DRAIN, QUIET_SECONDS, Source, Wait, Waiting
 
+RECENT = 8  # The newest of k steps counts RECENT / k, so the last quarter of them counts 90%.
 WIDER_FOR_LISTENERS = 4  # Their weights are as old as their transfer was long.
 # Between these two waits, the rounds may run in the background while the script goes on.
 HAND_OVER, HAND_BACK = Wait(Source.NOTHING, -1), Wait(Source.NOTHING, -2)
@@ -63,6 +64,8 @@ class Steps:
         """Whether the node takes part in the rounds, and whether it has been in a step."""
         self.counted_back = self.alone = False
         """Whether a merge has lowered its count of steps, and whether its last step heard none."""
+        self.share_alone = 0.0
+        """The share of its steps that heard none, in which about the last quarter counts."""
         self._moved = False  # It has come to a round in which others may be in mid-step.
         self.certificate: float | None = None
         self.w_error: float | None = None
@@ -324,6 +327,8 @@ class Steps:
         slot.stale = mixing.listens and len(slot.adopted) < call.pieces
         if not mixing.listens:
             self.counted_back |= steps <= slot.steps
+            weight = min(1, RECENT * self.period / max(1, steps))
+            self.share_alone += weight * (self.alone - self.share_alone)
             self.certificate, self.w_error = mixing.certificate, mixing.w_error
             slot.steps, slot.submitted = steps, 0
             if slot.timer:

@@ -135,7 +135,8 @@ def agree(
                 steps.begin_at(0)
                 steps.alone = steps.counted_back = False  # The loops and the weights have met.
                 collective.finish(members := collective.own.members, has_quorum=True)
-                return Agreement(members)
+                _warn_if_trained_apart(recovery, call)
+                return Agreement(members, share_alone=steps.share_alone)
         elif not any(len(it.members) >= board.quorum for it in collective.operations().values()):
             collective.finish(found.members, has_quorum=False)
             if not has_quorum:
@@ -150,6 +151,16 @@ def agree(
     if not recovery.has_fetched:
         raise collective.no_quorum([board.index])
     return Agreement((), ok=False)
+
+
+def _warn_if_trained_apart(recovery: Recovery, call: Call) -> None:
+    board, share = recovery.board, recovery.steps.share_alone
+    if share > 1 / 2 and not board.experiment.elastic:
+        board.warn(
+            f"node {board.index} took {share:.0%} of its recent steps without hearing another "
+            f"node. So {call} has averaged models that were trained apart, and the result may fit "
+            "nobody's data. Check the links, and train on."
+        )
 
 
 def _settle(slots: list[Slot]) -> None:
