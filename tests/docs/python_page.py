@@ -19,9 +19,10 @@ print(result.ok, round(result.summary["accuracy"], 2))
 True 0.9
 ```
 
-This page is made from the docstrings. Its names, and [our rules](../../pulm/rules), from which you
-may derive, are the whole public API, and keep working in later releases. Everything else in
-submodules may change.
+This page is made from the docstrings. Its names and our rules are the whole public API, and keep
+working in later releases. Everything else in submodules may change. The rules from which you may
+derive are `pulm.rules.pulm.Pulm`, `pulm.rules.pulm_dgd.PulmDgd`, `pulm.rules.gossip.Gossip`,
+`pulm.rules.gossip.Dgd` and the others in [`pulm.rules`](../../pulm/rules).
 
 | Package | Is for |
 |---|---|
@@ -30,8 +31,6 @@ submodules may change.
 | [`pulm_cli`](#pulm_cli) | runs on local processes, and [sweeps](../guides/sweeps.md) |
 """  # noqa: E501
 PACKAGES = ("pulm_node", "pulm", "pulm_cli")
-# Users meet these only as parts of a public result.
-PARTS = {"pulm_node": ["status.NodeStatus", "status.Notice"], "pulm": ["arrays.Heard"]}
 # The runtime calls these, and a user's rule has no need of them.
 INTERNAL = {"Rule.shape", "Rule.speak", "Rule.hold", "Rule.needs_out_degree", "Notice.of_line"}
 
@@ -57,7 +56,7 @@ def section(name, it):
     if it.is_function:
         return [f"### {name}", "", signature(name, it), "", text(it), ""]
     lines = [f"### {name}", ""]
-    if name in ("Readings", "Part"):  # Users make these themselves.
+    if name in ("Readings", "Part", "Heard"):  # Users make these themselves.
         lines += [signature(name, it["__init__"]), ""]
     lines += [text(it), ""]
     members = {} if name == "Experiment" else it.all_members
@@ -85,6 +84,6 @@ def page():
         homes = [f"{getattr(module, name).__module__}.{name}" for name in module.__all__]
         homes.sort(key=lambda path: not found[path].is_function)
         lines += [f"## {package}", ""]
-        for path in (*homes, *(f"{package}.{it}" for it in PARTS.get(package, ()))):
+        for path in homes:
             lines += section(found[path].name, found[path])
     return "\n".join(lines)

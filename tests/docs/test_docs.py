@@ -121,8 +121,11 @@ def test_files_and_local_commands_work_as_written(page, folder):
             done = pulm(*words, cwd=folder)
             assert done.returncode == 0, f"{words}: {done.stderr}"
             assert "no effect" not in done.stderr, f"{words}: {done.stderr}"
+    text = page.read_text(encoding="utf-8")
     for program in blocks(page, "python"):
-        subprocess.run([sys.executable, "-c", program], cwd=folder, check=True)
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=folder, text=True)
+        if shown := re.search(rf"(?s){re.escape(program)}```\n\n```text\n(.*?)```", text):
+            assert printed == shown[1]
 
 
 def test_the_page_on_own_rules_shows_the_shipped_examples():
