@@ -70,7 +70,7 @@ def test_a_rule_that_averages_implies_its_task_and_may_stop_at_a_tolerance(mine)
     [
         ({"algorithm.beta": 1}, "algorithm.beta = 1: should be less than 1"),
         ({"algorithm.betta": 0.5}, r"Did you mean algorithm.beta\?"),
-        ({"algorithm.name": "pulm-dgd"}, "algorithm.beta is not a setting"),
+        ({"algorithm.name": "pulm-dgd", "algorithm.beta": 0.5}, "algorithm.beta is not a setting"),
         ({"algorithm.name": "mine/rule.py:Momentun"}, r"Did you mean Momentum\?"),
         ({"algorithm.tolerance": 0.1}, "takes none"),
         ({"algorithm.mixing": "least-squares"}, "remove mixing"),
@@ -105,7 +105,7 @@ def test_a_wrong_class_is_refused_when_it_is_loaded(mine, old, new, said):
     [
         ("step_size * self.m", "step_size * self.m[:, None]", r"shape \(31, 31\). Make it"),
         ("axis=0)", "axis=0).astype('f4')", "self.message is float32"),
-        ("axis=0)", "axis=0).tolist()", "self.message is a list"),
+        ("axis=0)", "axis=0).tolist()", "self.message is an object of the type list"),
         ("axis=0)", "axis=0) / 0", "self.message is not finite"),
         ("self.x = self.message", "self.x = None", "self.x is not set"),
         ("self.message = np", "for m in inbox: m *= 2\n        self.message = np", "read-only"),

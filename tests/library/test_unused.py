@@ -292,5 +292,3 @@ def test_an_own_rules_settings_get_a_warning_when_another_rule_is_run_in_its_pla
     file = ROOT / "examples/own-rule/experiment.toml"
     assert load_experiment(file, {"algorithm.name": "pulm-dgd"}).algorithm.model_extra == {}
     assert warned_of(caplog.text) == {"algorithm.beta"}
-    with pytest.raises(InputError, match=r"algorithm\.beta is not a setting"):
-        load_experiment(file, {"algorithm.name": "pulm-dgd", "algorithm.beta": 0.5})

@@ -7,8 +7,9 @@ import numpy as np
 from pulm import load_experiment
 from pulm_node import join
 
-timeout = 14.0 if os.environ["PULM_INDEX"] == "2" else 0.5
-cluster = join(load_experiment(os.environ["PULM_EXPERIMENT"], {"runtime.death_timeout": timeout}))
+# A long grace lengthens the timeout as a slow link does, and leaves the heartbeats as they are.
+slower = {"runtime.grace": 12.0} if os.environ["PULM_INDEX"] == "2" else {}
+cluster = join(load_experiment(os.environ["PULM_EXPERIMENT"], slower))
 cluster.average(0.0, name="all are here")
 if cluster.index == 0:
     os._exit(1)
