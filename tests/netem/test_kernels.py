@@ -89,7 +89,6 @@ def test_cuts_need_no_numgen_and_random_loss_is_refused_by_name_without_it(lacki
 
 
 @pytest.mark.root
-@pytest.mark.thorough
 def test_the_service_learns_of_the_kernel_from_a_sidecar_of_this_release_or_the_last():
     def service(host):
         return lan.call(host, Pods, lan.address[host], "127.0.0.1", "nftables", "zmq")
