@@ -200,11 +200,6 @@ class Node(GossipNode):
         self.engine = Engine(self.channel, self.pacer, self.waits, experiment.elastic)
         self.waiting_for, self._began = self._pacer_waits_for, self.clock()
         self._silence_log = SilenceLog(setup.node, self.inbox)
-        # The clock has no heartbeats, and its links move. A script's calls name who is missing.
-        self._usual_silence = 0.0
-        if timetable:
-            outage = 4 * experiment.runtime.death_timeout + 2 * timetable.exchange_seconds
-            self._usual_silence = math.inf if script else outage
 
     @property
     def timing(self) -> Timing:
@@ -214,7 +209,15 @@ class Node(GossipNode):
         self.pacer.tick()
         self.engine.times.fold()
         super().tick()
-        self._silence_log.look(self.ticked_at, self._usual_silence or 2 * self.timing.timeout)
+        self._silence_log.look(self.ticked_at, self._usual_silence())
+
+    def _usual_silence(self) -> float:
+        """Return for how many seconds a sender may be silent before the log says so."""
+        if not isinstance(pacer := self.pacer, ClockPacer):
+            return 2 * self.timing.timeout
+        # The clock has no heartbeats, and its links move. A script's calls name who is missing.
+        outage = 4 * self.timing.runtime.death_timeout + 2 * pacer.timetable.exchange_seconds
+        return math.inf if pacer.parts.is_script else outage
 
     def warnings(self) -> list[str]:
         """Return the node's advice on its settings, and on senders from other runs."""

@@ -125,6 +125,7 @@ def run_node(
 
 
 def _judged(agent: Agent, shares: Shares, folder: Path) -> Finished:
+    """Find what this node's result lacks, and warn if it has a node's data only in part."""
     experiment, node = agent.task.experiment, agent.node
     updates = {node: counts} if (counts := agent.update_counts()) else {}
     found = shortfalls(experiment, agent.certificate(), {node: shares}, updates)

@@ -94,9 +94,8 @@ def low_share_warnings(experiment: Experiment, shares: Shares) -> list[str]:
     measured = ((node, shares[node]) for node in experiment.honest if not experiment.elastic)
     return [
         f"Warning: the data of node {node} was in only {share:.0%} of the last quarter's "
-        "exchanges. "
-        f"If that node was missing at the end, the {_result(experiment)} leans towards the other "
-        "nodes' data. Start all nodes again with more steps."
+        f"exchanges. If that node was missing at the end, the {_result(experiment)} leans towards "
+        "the other nodes' data. Start all nodes again with more steps."
         for node, share in measured
         if share is not None and LEAST_SHARE <= share < LOW_SHARE
     ]

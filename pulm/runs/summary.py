@@ -48,7 +48,7 @@ class Result:
 
     @property
     def ok(self) -> bool:
-        """`False` if the run missed its tolerance, or its result lacks a node's data or updates.
+        """`False` if the run diverged, missed its tolerance, or lacks a node's data or updates.
 
         `summary["incomplete"]` then has a sentence for each cause.
         """
@@ -100,10 +100,11 @@ def _summary(
     )
     skipped_steps = ending.skipped_steps if ending else 0
     apart = _disconnection(run)
-    incomplete = shortfalls(experiment, certificate, measured, updates) if finished else None
-    if incomplete is not None and not (measured or experiment.elastic):
-        incomplete += apart  # Simulated nodes measure no shares, which would show this.
-    if incomplete is not None:
+    incomplete = None
+    if finished:
+        incomplete = shortfalls(experiment, certificate, measured, updates)
+        if not (measured or experiment.elastic):
+            incomplete += apart  # Simulated nodes measure no shares, which would show this.
         firsts = filter(None, (first_loss(run.node(node)) for node in experiment.honest))
         incomplete += blown_up(max(firsts, default=None), evaluation.loss, BLOWN_UP)
     warnings = [*_faulty_senders(experiment), *apart, *read_warnings(run, range(experiment.nodes))]
