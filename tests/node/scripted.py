@@ -121,6 +121,7 @@ class Plan:
     loop: str = "while"
     size: int = 2
     numbers: int = 2  # in an average
+    rounds: int = 500  # the most for an average
     weights: tuple[float | None, ...] = (None,) * 9
     slowness: tuple[float, ...] = (1,) * 9
     apart: bool = False  # whether each node adds its index to its weights before it agrees
@@ -236,7 +237,7 @@ class Program:
         call = Call("average", f"{line} {turn}" * plan.named, "shape (2,)", f"a.py:{line}")
         x = plan.value(self.node, line, turn)
         averaging = self.script.means.average(
-            x, call, 1e-3, 500, plan.timeout, plan.weights[self.node]
+            x, call, 1e-3, plan.rounds, plan.timeout, plan.weights[self.node]
         )
         mean = yield from self.script.guarded(averaging)
         plan.results.append(Result(self.node, line, turn, mean, began, self.clock() - began))

@@ -161,6 +161,7 @@ def test_a_node_does_not_give_up_on_a_member_that_still_waits_for_a_dead_node(co
     settings = FULL | {"runtime.sync": "neighbours"}
     for log in copies("begins_late.py", 3, settings=settings).finish(1, 0, 0)[1:]:
         assert "mean 1.500000 of (1, 2), ok True" in log
+        assert figures(r"in (\d+) rounds", [log])[0] < 500  # 50 a second, for one timeout of 5 s
 
 
 @pytest.mark.thorough

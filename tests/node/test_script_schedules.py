@@ -12,6 +12,7 @@ from pulm_node.api.calls import Call
 from pulm_node.api.collective import Collective
 from pulm_node.api.steps import Steps
 from pulm_node.api.weights import AGREE_TOLERANCE
+from pulm_node.sync.timing import Timing
 from tests.node.schedule import LIMIT
 from tests.node.scripted import REAL_LINKS, Counter, Plan
 from tests.support import also, thorough
@@ -234,6 +235,31 @@ def test_a_death_costs_one_timeout_and_then_nothing(sync, links, tmp_path):
     assert own[-1].mean.members == (0, 1)
     assert not wrong_means(plan)
     assert sum(it.seconds > 1 for it in own if it.began > 3) == 1
+
+
+def seem_slow(node, seconds):
+    """Lengthen one node's timeout, as its own estimate of a slow link does."""
+    pacer = node.inner.pacer
+    runtime = pacer.timing.runtime.model_copy(update={"death_timeout": seconds})
+    pacer.timing = Timing.of(runtime, 0, loopback=False)
+
+
+@pytest.mark.parametrize("nodes", [3, 5])
+@pytest.mark.parametrize(("rounds", "late"), [(50, 3), (500, 3), (500, 8), also(10_000, 8)])
+def test_a_member_that_begins_late_costs_the_others_few_rounds(nodes, rounds, late, tmp_path):
+    """Node 1 still waits for the dead node 0 when the others begin, and relays their messages."""
+    plan = Plan(optimizers=0, epochs=6, seconds=0.9, numbers=100, rounds=rounds)
+    world = plan.world(
+        tmp_path, settings=REAL_LINKS | {"nodes": nodes, "runtime.sync": "neighbours"}
+    )
+    world.at(2, lambda: seem_slow(world.nodes[1], late))
+    world.at(2.5, lambda: world.nodes[0].kill())
+    world.run(until=60)
+    means = [it.mean for it in plan.results if it.began > 2.5]
+    assert max(it.seconds for it in plan.results) > late
+    assert {(it.members, it.ok) for it in means} == {(tuple(range(1, nodes)), True)}
+    assert max(it.rounds for it in means) < 200
+    assert not wrong_means(plan)
 
 
 @pytest.mark.parametrize("sync", ["neighbours", "clock"])

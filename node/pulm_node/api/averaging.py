@@ -13,9 +13,10 @@ for all of them. A node that has met its tolerance says so on the board, and sen
 go on. The piece is over when all have said so. No node that is not a member is ever waited for.
 Such a node may be the only path between members, so it passes on an attempt that drags on.
 
-A node gives up when its certificate has long stopped falling. But members may begin far apart,
-since each waits for a dead node by its own estimate of the link. So a node says on the board that
-it has begun, once its attempt lasts, and does not give up while a member has not.
+A node gives up when its rounds are spent, or its certificate has long stopped falling. But members
+may begin far apart, since each waits for a dead node by its own estimate of the link. So once an
+attempt has taken a timeout or half its rounds, a node says on the board that it has begun. If it
+then makes no headway, or half its rounds are spent, it pauses until all members have said so.
 """
 
 import hashlib
@@ -129,9 +130,13 @@ class Averaging:
                 self._packets[sender].popleft()
 
     def _messages(self, sender: int, attempt: Attempt) -> dict[int, Packet]:
-        """Return the packets of the current piece that have come from a sender, by round."""
-        here = attempt.tag, attempt.piece
-        return {it.round: it for it in [*self._packets[sender]] if it[:2] == here}
+        """Return the packets of the current piece that have come from a sender, by round.
+
+        What a member passes on before it has begun is left out, or it would end our rounds.
+        """
+        here, is_member = (attempt.tag, attempt.piece), sender in dict(attempt.incarnations)
+        packets = (it for it in [*self._packets[sender]] if it[:2] == here)
+        return {it.round: it for it in packets if it.member == sender or not is_member}
 
     def _forget(self, is_spent: Callable[[int, Packet], bool]) -> None:
         with self._board.lock:
@@ -226,12 +231,15 @@ class Averaging:
         while True:
             if (certificate := own.current_certificate()) < 0.99 * lowest or not attempt.goal:
                 lowest, fell_at = certificate, clock()
-            if clock() > began + board.timeout and not collective.own.attempt:
+            falls_short = own.value is None and certificate > attempt.goal > 0
+            is_half_spent = falls_short and attempt.rounds <= 2 * round < 2 * attempt.rounds
+            if (is_half_spent or clock() > began + board.timeout) and not collective.own.attempt:
                 collective.publish(attempt=collective.attempt, piece=BEGUN)
-            stalled = clock() > fell_at + stall_seconds()
-            if stalled and own.value is None and not attempt.all_have_begun():
+            is_stuck = falls_short and clock() > fell_at + board.timeout
+            if (is_half_spent or is_stuck) and not attempt.all_have_begun():
                 yield from collective.until(lambda: attempt.all_have_begun() or attempt.is_void())
-                stalled, fell_at = False, clock()
+                fell_at = clock()
+            stalled = clock() > fell_at + stall_seconds()
             late, is_first = clock() >= collective.deadline, own.value is None
             gives_up = is_first and (round >= attempt.rounds or stalled or late)
             if certificate <= attempt.goal or gives_up:

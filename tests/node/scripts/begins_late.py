@@ -14,4 +14,4 @@ cluster.average(0.0, name="all are here")
 if cluster.index == 0:
     os._exit(1)
 mean = cluster.average(np.full(100, float(cluster.index)), name="without node 0")
-print(f"mean {mean.value.mean():.6f} of {mean.members}, ok {mean.ok}")
+print(f"mean {mean.value.mean():.6f} of {mean.members}, ok {mean.ok}, in {mean.rounds} rounds")
