@@ -45,6 +45,7 @@ from tests.support import ROOT, wait_for
 NODES, ACCURACY, CAP, SEEDS = 6, 0.95, 60, 3
 FORK = multiprocessing.get_context("fork")
 TORCH = "torch"
+UNLIKE_DATA: dict[str, Any] = {"task.heterogeneity": 10, "algorithm.step_size": 0.5}
 
 
 def example(name: str) -> dict[str, Any]:
@@ -53,13 +54,15 @@ def example(name: str) -> dict[str, Any]:
 
 def rates() -> None:
     print("Logistic regression by the clock, with the pace that pulm chooses")
-    for title, nodes, chain in (
-        ("six", 6, False),
-        ("a chain of six", 6, True),
-        ("twenty", 20, False),
+    for title, nodes, chain, changes in (
+        ("six", 6, False, {}),
+        ("a chain of six", 6, True, {}),
+        ("twenty", 20, False, {}),
+        ("unlike data", 6, False, UNLIKE_DATA),
+        ("and decay", 6, False, UNLIKE_DATA | {"algorithm.decay": "cosine"}),
     ):
         for seed in range(SEEDS if nodes == 6 else 1):
-            settings = example("logistic") | {"nodes": nodes}
+            settings = example("logistic") | {"nodes": nodes} | changes
             with (
                 scratch() as folder,
                 radio(nodes, radio_faults(nodes, chain=chain, seed=seed)) as lan,
