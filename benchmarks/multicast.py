@@ -5,6 +5,7 @@ packets at their receivers, and tbf limits what each node sends. Multicast is co
 """
 
 import os
+import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -44,7 +45,12 @@ def cluster(
         started = start_on(lan, stack, PULM, folder, settings)
         wait_for_rounds(lan, started, folder)
         lan.apply(Fault("loss", "all links", tuple(permutations(range(NODES), 2)), amount=loss))
-        yield lan, [psutil.Process(it.pid) for it in started.values() if it.poll() is None]
+        hosts = [*range(NODES), *[COORDINATOR] * (sync == "barrier")]
+        try:
+            yield lan, [psutil.Process(started[host].pid) for host in hosts]
+        finally:
+            if ended := [host for host in hosts if started[host].poll() is not None]:
+                sys.exit(f"These hosts have ended: {ended}\n{(folder / 'log').read_text()}")
 
 
 def reading(lan: Lan, processes: Processes) -> Counter[str]:
