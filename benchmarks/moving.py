@@ -59,7 +59,7 @@ def rates() -> None:
         ("a chain of six", 6, True, {}),
         ("twenty", 20, False, {}),
         ("unlike data", 6, False, UNLIKE_DATA),
-        ("and decay", 6, False, UNLIKE_DATA | {"algorithm.decay": "cosine"}),
+        ("unlike, cosine", 6, False, UNLIKE_DATA | {"algorithm.decay": "cosine"}),
     ):
         for seed in range(SEEDS if nodes == 6 else 1):
             settings = example("logistic") | {"nodes": nodes} | changes

@@ -45,7 +45,7 @@ def cluster(
         started = start_on(lan, stack, PULM, folder, settings)
         wait_for_rounds(lan, started, folder)
         lan.apply(Fault("loss", "all links", tuple(permutations(range(NODES), 2)), amount=loss))
-        hosts = [*range(NODES), *[COORDINATOR] * (sync == "barrier")]
+        hosts = [host for host in started if host != COORDINATOR or sync == "barrier"]
         try:
             yield lan, [psutil.Process(started[host].pid) for host in hosts]
         finally:

@@ -26,6 +26,7 @@ import zlib
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -83,19 +84,23 @@ class Attempt:
     silent: set[int]
     piece: int = 0
 
+    @cached_property
+    def members(self) -> tuple[int, ...]:
+        return tuple(j for j, _ in self.incarnations)
+
     def is_void(self) -> bool:
         return _incarnations(self.collective) != self.incarnations
 
     def is_over(self) -> bool:
         """Return whether no member needs more rounds for the current piece."""
-        operations = map(self.collective.operations().get, (j for j, _ in self.incarnations))
+        operations = map(self.collective.operations().get, self.members)
         return all(
             it and it.attempt == self.tag.hex() and it.piece >= self.piece for it in operations
         )
 
     def all_have_begun(self) -> bool:
         operations = self.collective.operations()
-        return all(operations[j].attempt for j, _ in self.incarnations if j in operations)
+        return all(operations[j].attempt for j in self.members if j in operations)
 
     def rounds_needed(self) -> int:
         here = self.tag.hex(), self.piece
@@ -134,9 +139,9 @@ class Averaging:
 
         What a member passes on before it has begun is left out, or it would end our rounds.
         """
-        here, is_member = (attempt.tag, attempt.piece), sender in dict(attempt.incarnations)
+        here, members = (attempt.tag, attempt.piece), attempt.members
         packets = (it for it in [*self._packets[sender]] if it[:2] == here)
-        return {it.round: it for it in packets if it.member == sender or not is_member}
+        return {it.round: it for it in packets if it.member == sender or sender not in members}
 
     def _forget(self, is_spent: Callable[[int, Packet], bool]) -> None:
         with self._board.lock:
@@ -185,7 +190,7 @@ class Averaging:
         done: Done,
     ) -> Waiting[bool]:
         """Write all pieces but the last, which goes into `done`. False if the members change."""
-        members, shares = tuple(j for j, _ in attempt.incarnations), shares_of(attempt.weights)
+        members, shares = attempt.members, shares_of(attempt.weights)
         has_weight = any(it != 0 for it in attempt.weights)
         certificate, rounds = 0.0, 0
         for attempt.piece, part in enumerate(pieces):
