@@ -2,11 +2,13 @@
 
 import csv
 import json
+import os
 import re
 import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import pulm_cli
@@ -27,6 +29,15 @@ FIXTURES, SECOND, THIRD = (ROOT / "tests/fixtures" / it for it in ("0.1", "0.2",
 @pytest.fixture
 def stored(tmp_path):
     return RunFolder(shutil.copytree(FIXTURES / "run", tmp_path / "run"))
+
+
+def copy_of(release, run, tmp_path):
+    """A copy of a stored run. It names its model file by the whole path, as a release does."""
+    copy = shutil.copytree(release, tmp_path / release.name)
+    for file in (copy / run).rglob("experiment.toml"):
+        upward = re.compile(r'(?<=model = ")(\.\./)+')
+        file.write_text(upward.sub(f"{(copy / run).parent}/", file.read_text()))
+    return RunFolder(copy / run)
 
 
 def test_the_public_names_are_there():
@@ -90,10 +101,7 @@ def test_a_folded_run_with_no_coordinator_replays_and_resumes(tmp_path):
 
 @pytest.mark.thorough
 def test_a_run_with_the_released_rounding_and_weighting_replays_and_resumes_with_todays(tmp_path):
-    stored = RunFolder(shutil.copytree(SECOND / "rounded", tmp_path / "rounded") / "run")
-    for file in stored.path.rglob("experiment.toml"):  # The release wrote the whole path.
-        model = re.compile(r"(\.\./)+(?=model\.py)")
-        file.write_text(model.sub(f"{stored.path.parent}/", file.read_text()))
+    stored = copy_of(SECOND, "rounded/run", tmp_path)
     assert replay(stored) == 12
     done = pulm("run", "--resume", "--out", stored.path, "--set=steps=20")
     assert "resuming from step 12" in done.stderr
@@ -130,7 +138,7 @@ def test_the_third_releases_settings_graph_and_rule_give_its_numbers(tmp_path, f
 @pytest.mark.thorough
 @pytest.mark.parametrize(("name", "steps"), [("clock", 12), ("sparse", 24)])
 def test_runs_by_the_clock_and_with_sparse_updates_replay_and_resume(tmp_path, name, steps):
-    stored = RunFolder(shutil.copytree(THIRD / name, tmp_path / "run"))
+    stored = copy_of(THIRD, name, tmp_path)
     found, written = summarize(stored, None), stored.summary()
     for key in ("steps", "rounds", "bytes_sent", "shares", "contributions", "updates", "warnings"):
         assert found.get(key) == written.get(key)
@@ -139,6 +147,17 @@ def test_runs_by_the_clock_and_with_sparse_updates_replay_and_resume(tmp_path, n
     done = pulm("run", "--resume", "--out", stored.path, f"--set=steps={2 * steps}")
     assert f"resuming from step {steps}" in done.stderr
     assert replay(RunFolder(stored.path)) == 2 * steps
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "run", ["0.1/run", "0.2/run", "0.2/rounded/run", "0.3/clock", "0.3/sparse"]
+)
+def test_a_stored_run_replays_without_this_processors_vector_instructions(run):
+    found = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    plain = {"NPY_DISABLE_CPU_FEATURES": " ".join(found), "ATEN_CPU_CAPABILITY": "default"}
+    done = pulm("replay", FIXTURES.parent / run, env=os.environ | plain)
+    assert (done.returncode, "match, bit for bit" in done.stdout) == (0, True), done.stderr
 
 
 @pytest.mark.thorough
