@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from rich.filesize import decimal
 
 from pulm.errors import name_nodes
+from pulm.runs.completeness import LOW_SHARE
 
 if TYPE_CHECKING:
     from pulm.experiment.settings import NetworkSettings
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 MOST_ABSENCES = 5
 MOST_SITES = 12
 MOST_WARNINGS = 3
-LOW_SHARE = 0.9  # as in pulm.runs.completeness, which `pulm --help` must not wait to import
 BRIEF = ("nodes", "steps", "seconds", "accuracy", "guess_accuracy", "rmse", "guess_rmse", "r2")
 # By the summary's key: a name, a format, and what it means to someone who has read nothing.
 ROWS = {

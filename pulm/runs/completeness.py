@@ -14,13 +14,18 @@ updates, though other nodes hold them and they are not just new. Its model is th
 A run whose loss has blown up is incomplete too, even if all its numbers are still finite.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 from pulm.errors import Incomplete, name_nodes
-from pulm.experiment import Experiment
-from pulm.sparse.holdings import UpdateCounts
+
+if TYPE_CHECKING:  # `pulm --help` imports this module, and must not wait for these.
+    from pulm.experiment import Experiment
+    from pulm.sparse.holdings import UpdateCounts
 
 LEAST_SHARE, MOST_OVERDUE = 0.5, 0.02
 LOW_SHARE = 0.9  # A run with a share below this is complete, but its result leans away from a node.
