@@ -4,6 +4,7 @@ import logging
 import random
 import re
 import shutil
+from itertools import product
 
 import numpy as np
 import pytest
@@ -313,6 +314,39 @@ def test_a_step_in_which_nobody_was_heard_is_reported_and_is_whole(tmp_path, war
     assert slot.adapter.x[0] == pytest.approx(slot.steps)
     assert slot.steps == 50
     assert "node 0 heard no other node in step" in warnings.text
+
+
+@pytest.mark.parametrize(
+    ("fault", "sync"),
+    # Without a barrier, a node that is cut off misses no step, but takes them alone.
+    [("cut", "barrier"), *product(["freeze", "kill"], thorough(["barrier"], SYNCS))],
+)
+@pytest.mark.parametrize(("leaves_at", "is_late"), [(20, False), (125, True)])
+def test_a_node_warns_just_if_it_was_away_towards_the_end(
+    leaves_at, is_late, fault, sync, tmp_path, warnings
+):
+    plan = Plan(epochs=1, batches=160, lines=(), seconds=0.1)
+    settings = {"runtime.sync": sync, "runtime.compute_seconds": 0.12}
+    world = plan.world(tmp_path, settings=REAL_LINKS | settings)
+    faults = {
+        "freeze": lambda: setattr(world.nodes[2], "frozen_until", world.now + 3),
+        "kill": lambda: world.kill(world.nodes[2], 3),
+        "cut": lambda: world.partition([2], 3),
+    }
+
+    def leave():
+        is_due = len(plan.steps_at.get(0, ())) >= leaves_at
+        faults[fault]() if is_due else world.at(world.now + 0.05, leave)
+
+    world.at(0, leave)
+    assert [it.agreement.members for it in finished(world)] == [(0, 1, 2)] * 3
+    said = re.findall(r"node (\d) was away for up to (\d+)%", warnings.text)
+    missed = len(plan.steps_at[0]) - len(plan.steps_at[2])
+    assert missed > 4
+    assert [node for node, _ in said] == ["2"] * is_late
+    # The last quarter is 40 steps. A restarted node does not know that it took the first five.
+    most = missed + 2 + 5 * (fault == "kill")
+    assert all(missed <= round(int(percent) * 0.4) <= most for _, percent in said)
 
 
 @pytest.mark.parametrize("sync", ["barrier", "neighbours"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from pulm.errors import name_nodes
 from pulm.measures import estimated_consensus_error
-from pulm.runs.completeness import overdue_updates
+from pulm.runs.completeness import LOW_SHARE, overdue_updates
 from pulm_node.api.board import FINAL
 from pulm_node.api.calls import State, Status
 from pulm_node.api.recovery import Recovery
@@ -71,6 +71,13 @@ def _warn(recovery: Recovery) -> None:
         advice = "The cluster had taken them." if left_out <= recovery.missed_steps() else AGREE
         said = "node %d left out its last %d steps, since node %d had ended. %s"
         log.warning(said, board.index, left_out, recovery.ended_by, advice)
+    missed = max((slot.share_missed() for slot in slots), default=0)
+    if 1 - missed < LOW_SHARE and not board.experiment.elastic:
+        log.warning(
+            "node %d was away for up to %.0f%% of the last quarter's steps, so the model may lean "
+            "towards the other nodes' data. Validate it on this node's data, or train on.",
+            *(board.index, 100 * missed),
+        )
     if counts := recovery.steps.update_counts():
         for sentence in overdue_updates({board.index: counts}):
             log.warning("%s", sentence)
