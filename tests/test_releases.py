@@ -34,8 +34,8 @@ def stored(tmp_path):
 def copy_of(release, run, tmp_path):
     """A copy of a stored run. It names its model file by the whole path, as a release does."""
     copy = shutil.copytree(release, tmp_path / release.name)
+    upward = re.compile(r'(?<=model = ")(\.\./)+')
     for file in (copy / run).rglob("experiment.toml"):
-        upward = re.compile(r'(?<=model = ")(\.\./)+')
         file.write_text(upward.sub(f"{(copy / run).parent}/", file.read_text()))
     return RunFolder(copy / run)
 

@@ -316,30 +316,49 @@ def test_a_step_in_which_nobody_was_heard_is_reported_and_is_whole(tmp_path, war
     assert "node 0 heard no other node in step" in warnings.text
 
 
-@pytest.mark.parametrize(
-    ("fault", "sync"),
-    # Without a barrier, a node that is cut off misses no step, but takes them alone.
-    [("cut", "barrier"), *product(["freeze", "kill"], thorough(["barrier"], SYNCS))],
-)
-@pytest.mark.parametrize(("leaves_at", "is_late"), [(20, False), (125, True)])
-def test_a_node_warns_just_if_it_was_away_towards_the_end(
-    leaves_at, is_late, fault, sync, tmp_path, warnings
-):
+def run_with_an_absence(fault, leaves_at, sync, folder):
+    """Run 160 steps, in which node 2 has a fault of three seconds from step `leaves_at` on."""
     plan = Plan(epochs=1, batches=160, lines=(), seconds=0.1)
     settings = {"runtime.sync": sync, "runtime.compute_seconds": 0.12}
-    world = plan.world(tmp_path, settings=REAL_LINKS | settings)
+    world = plan.world(folder, settings=REAL_LINKS | settings)
     faults = {
         "freeze": lambda: setattr(world.nodes[2], "frozen_until", world.now + 3),
         "kill": lambda: world.kill(world.nodes[2], 3),
         "cut": lambda: world.partition([2], 3),
     }
 
-    def leave():
-        is_due = len(plan.steps_at.get(0, ())) >= leaves_at
-        faults[fault]() if is_due else world.at(world.now + 0.05, leave)
+    def leave_when_due():
+        if len(plan.steps_at.get(0, ())) >= leaves_at:
+            faults[fault]()
+        else:
+            world.at(world.now + 0.05, leave_when_due)
 
-    world.at(0, leave)
+    world.at(0, leave_when_due)
     assert [it.agreement.members for it in finished(world)] == [(0, 1, 2)] * 3
+    return plan
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("sync", ["neighbours", "clock", "auto"])
+@pytest.mark.parametrize("leaves_at", [20, 125])
+def test_without_a_barrier_a_node_that_is_cut_off_is_not_away_but_warns_that_it_trains_alone(
+    leaves_at, sync, tmp_path, warnings
+):
+    plan = run_with_an_absence("cut", leaves_at, sync, tmp_path)
+    assert len(plan.steps_at[2]) >= 160
+    assert "node 2 heard no other node in step" in warnings.text
+    assert "was away" not in warnings.text
+
+
+@pytest.mark.parametrize(
+    ("fault", "sync"),
+    [("cut", "barrier"), *product(["freeze", "kill"], thorough(["barrier"], SYNCS))],
+)
+@pytest.mark.parametrize(("leaves_at", "is_late"), [(20, False), (125, True)])
+def test_a_node_warns_just_if_it_was_away_towards_the_end(
+    leaves_at, is_late, fault, sync, tmp_path, warnings
+):
+    plan = run_with_an_absence(fault, leaves_at, sync, tmp_path)
     said = re.findall(r"node (\d) was away for up to (\d+)%", warnings.text)
     missed = len(plan.steps_at[0]) - len(plan.steps_at[2])
     assert missed > 4

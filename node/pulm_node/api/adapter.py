@@ -153,9 +153,9 @@ class Slot:
     """Whether the cluster may have stepped since it got them."""
     missed: int = 0
     """How many steps the cluster has taken that the script's loop has not counted."""
-    caught_up: list[range] = field(default_factory=list)
-    """The cluster's steps that it has taken over from other nodes. After a restart, those include
-    the steps that its former process took."""
+    steps_away: list[range] = field(default_factory=list)
+    """The steps that the cluster took while this node was away. A restarted node cannot tell them
+    from the steps that its former process took, so it counts both."""
     left_out: int = 0
     """How many of the script's steps came after the others had stopped training."""
     resumed_at: int | None = None
@@ -183,16 +183,16 @@ class Slot:
     def newest_step(self) -> int:
         return self.steps + self.submitted + self.pending
 
-    def share_missed(self) -> float:
-        """Return the share of the last quarter of its steps that it has only caught up on."""
+    def share_away(self) -> float:
+        """Return the share of the last quarter's steps for which this node may have been away."""
         first, end = self.steps * 3 // 4, self.steps
-        missed = sum(len(range(max(it.start, first), min(it.stop, end))) for it in self.caught_up)
-        return min(1.0, missed / max(1, end - first))
+        away = sum(len(range(max(it.start, first), min(it.stop, end))) for it in self.steps_away)
+        return min(1.0, away / max(1, end - first))
 
     def move_to(self, steps: int, returning: bool = True) -> None:
         """Take the count that goes with weights from other nodes."""
         if returning and steps > self.steps:
-            self.caught_up.append(range(self.steps, steps))
+            self.steps_away.append(range(self.steps, steps))
         self.missed += (steps - self.newest_step) * returning
         self.steps, self.submitted, self.pending, self.left_out = steps, 0, 0, 0
         self.own_submitted, self.own_pending, self.adopted = 0, 0, set()

@@ -139,9 +139,9 @@ class Averaging:
 
         What a member passes on before it has begun is left out, or it would end our rounds.
         """
-        here, members = (attempt.tag, attempt.piece), attempt.members
+        here, is_member = (attempt.tag, attempt.piece), sender in attempt.members
         packets = (it for it in [*self._packets[sender]] if it[:2] == here)
-        return {it.round: it for it in packets if it.member == sender or sender not in members}
+        return {it.round: it for it in packets if it.member == sender or not is_member}
 
     def _forget(self, is_spent: Callable[[int, Packet], bool]) -> None:
         with self._board.lock:

@@ -71,12 +71,13 @@ def _warn(recovery: Recovery) -> None:
         advice = "The cluster had taken them." if left_out <= recovery.missed_steps() else AGREE
         said = "node %d left out its last %d steps, since node %d had ended. %s"
         log.warning(said, board.index, left_out, recovery.ended_by, advice)
-    missed = max((slot.share_missed() for slot in slots), default=0)
-    if 1 - missed < LOW_SHARE and not board.experiment.elastic:
+    share_away = max((slot.share_away() for slot in slots), default=0)
+    if 1 - share_away < LOW_SHARE and not board.experiment.elastic:
         log.warning(
             "node %d was away for up to %.0f%% of the last quarter's steps, so the model may lean "
             "towards the other nodes' data. Validate it on this node's data, or train on.",
-            *(board.index, 100 * missed),
+            board.index,
+            100 * share_away,
         )
     if counts := recovery.steps.update_counts():
         for sentence in overdue_updates({board.index: counts}):
